@@ -1,0 +1,1 @@
+"""The criteria, as BoTorch acquisition functions, and the searches that use them."""

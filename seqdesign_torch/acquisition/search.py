@@ -1,0 +1,140 @@
+"""A seeded search for a criterion's maximum: score candidates, then climb from the best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics.checks import as_bounds
+from ..numerics.lbfgs import minimize_each
+from ..numerics.normal import sobol_uniform
+
+Score = Callable[[Tensor], Tensor]  # `b x q x d` to `b`
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where a proposal may lie.
+
+    Attributes:
+        bounds: `2 x d`, float64, on the model's device.
+        rng: the source of every random choice.
+        draw: gives n candidates, `n x d`; by default Sobol points in the box.
+        fixed: `d` flags of the columns that take listed values only, so no search may move them.
+        contains: `... x d` to `...`, for a support that is less than the box.
+        log_success: `... x d` to `...`, the log probability that a run there gives an output.
+    """
+
+    bounds: Tensor
+    rng: np.random.Generator
+    draw: Callable[[int], Tensor] | None = None
+    fixed: Tensor | None = None
+    contains: Callable[[Tensor], Tensor] | None = None
+    log_success: Callable[[Tensor], Tensor] | None = None
+
+    @classmethod
+    def of(cls, bounds: Any, seed: int, dim: int | None, device: torch.device) -> "Region":
+        """The region that a user's `bounds` argument stands for."""
+        if isinstance(bounds, Region):
+            return bounds
+        return cls(as_bounds(bounds, "bounds", dim, device), np.random.default_rng(seed))
+
+    @property
+    def width(self) -> Tensor:
+        return self.bounds[1] - self.bounds[0]
+
+    def candidates(self, n: int) -> Tensor:
+        if self.draw is not None:
+            return self.draw(n).to(self.bounds)
+        unit = self.bounds.new_tensor(sobol_uniform(n, self.bounds.shape[1], self.rng))
+        return self.bounds[0] + self.width * unit
+
+    def around(self, centres: Tensor, n: int) -> Tensor:
+        """Up to n points of the region near the `k x d` centres, at distances of many sizes."""
+        picked = centres[torch.arange(n, device=centres.device) % len(centres)]
+        steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
+        moved = picked + self.width * self.bounds.new_tensor(steps)
+        if self.fixed is not None:
+            moved = torch.where(self.fixed, picked, moved)
+        moved = moved.clamp(self.bounds[0], self.bounds[1])
+        return moved if self.contains is None else moved[self.contains(moved)]
+
+    def holding(self, columns: Tensor) -> "Region":
+        """The same region, with the flagged columns fixed as well."""
+        return replace(self, fixed=columns if self.fixed is None else self.fixed | columns)
+
+    def penalised(self, score: Score) -> Score:
+        """A score on a log scale, weighted by the chance that every run succeeds."""
+        log_success = self.log_success
+        return score if log_success is None else lambda X: score(X) + log_success(X).sum(-1)
+
+
+def ascend(
+    score: Score, region: Region, starts: Tensor, *, maxiter: int = 40, ftol: float = 1e-6
+) -> tuple[Tensor, Tensor]:
+    """Climb from each of `starts` (`b x q x d`); returns the ends and their penalised scores."""
+    score, width = region.penalised(score), region.width
+    starts = starts.to(region.bounds)
+    free = width > 0 if region.fixed is None else (width > 0) & ~region.fixed
+    with torch.no_grad():
+        first = score(starts).double()
+    if not free.any() or not maxiter:
+        return starts, first
+    shape, unit_width = starts.shape[1:], width.masked_fill(~free, 1)
+    # L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
+    stretch = 10.0
+    start_unit = ((starts - region.bounds[0]) / unit_width).clamp(0, 1)
+    # Fixed columns ride along as variables with no gradient, so each start keeps its own.
+    start_unit = torch.where(free, start_unit * stretch, starts)
+    limits = torch.stack([torch.zeros_like(width), torch.full_like(width, stretch)], 1)
+    limits[~free] = limits.new_tensor([-torch.inf, torch.inf])
+
+    def to_points(unit: Tensor) -> Tensor:
+        moved = (region.bounds[0] + unit * (width / stretch)).minimum(region.bounds[1])
+        return torch.where(free, moved, unit.detach())
+
+    @torch.enable_grad()
+    def objective(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        unit = starts.new_tensor(flat).view(-1, *shape).requires_grad_()
+        loss = -score(to_points(unit)).double()
+        gradient = torch.autograd.grad(loss.sum(), unit)[0].nan_to_num(0.0, 0.0, 0.0)
+        loss = loss.detach().nan_to_num(1e300, 1e300, 1e300)
+        return loss.cpu().numpy(), gradient.flatten(1).cpu().numpy()
+
+    flat, losses = minimize_each(
+        objective,
+        start_unit.flatten(1).cpu().numpy(),
+        limits.repeat(shape[0], 1).cpu().numpy(),
+        ftol=ftol,
+        maxiter=maxiter,
+    )
+    ends, values = to_points(starts.new_tensor(flat).view_as(starts)), -starts.new_tensor(losses)
+    better = values > first
+    if region.contains is not None:
+        better &= region.contains(ends).all(-1)
+    return torch.where(better[:, None, None], ends, starts), torch.where(better, values, first)
+
+
+def best_point(
+    score: Score,
+    region: Region,
+    candidates: Tensor,
+    *,
+    num_starts: int = 4,
+    maxiter: int = 40,
+    ftol: float = 1e-6,
+) -> tuple[Tensor, Tensor]:
+    """The best point (`1 x d`) reached from the best of the `n x d` candidates, and its score."""
+    with torch.no_grad():
+        values = region.penalised(score)(candidates[:, None]).double()
+    values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    if not values.isfinite().any():
+        raise FloatingPointError("The criterion is not finite at any candidate.")
+    values, rows = values.topk(max(1, min(num_starts, int(values.isfinite().sum()))))
+    points = candidates[rows, None]
+    if num_starts and maxiter:
+        points, values = ascend(score, region, points, maxiter=maxiter, ftol=ftol)
+    return points[values.argmax()], values.max()

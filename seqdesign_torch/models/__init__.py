@@ -1,0 +1,1 @@
+"""Kriging, and the one adapter that reads any supported model."""

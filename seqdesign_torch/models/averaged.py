@@ -1,0 +1,158 @@
+"""The moments of the mean response L(c) = Σ w_j Y(c, e_j) over an environment's support."""
+
+import torch
+from botorch.models.transforms import input as transforms
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.means import ConstantMean, ZeroMean
+from torch import Tensor, nn
+
+from ..numerics.chunks import chunk_slices
+from .kernels import ProductCorrelationKernel
+from .moments import DoubleModule, Moments, Prior, Projection
+from .warps import Rescale, Unskew
+
+_COLUMNWISE = (
+    *(nn.Identity, nn.Sequential, Rescale, Unskew),
+    *(transforms.AffineInputTransform, transforms.Normalize, transforms.InputStandardize),
+    *(transforms.Log10, transforms.ChainedInputTransform),
+)
+
+
+def _factorises(prior: Prior) -> bool:
+    """Whether the prior covariance is a stationary product over the user's inputs."""
+    kernel = prior.kernel
+    while type(kernel) is ScaleKernel:
+        kernel = kernel.base_kernel
+    return (
+        type(kernel) in (ProductCorrelationKernel, RBFKernel)
+        and all(type(part) in _COLUMNWISE for part in prior.warp.modules())
+        and (prior.mean_module is None or type(prior.mean_module) in (ConstantMean, ZeroMean))
+    )
+
+
+class Averaged(DoubleModule):
+    """L for any kernel, by sums over the m support points.
+
+    A projection of L keeps as its `Z` the warped rows (c, e_j), `... x k x m x d`.
+
+    Args:
+        dims, points, weights: the environment's columns, `m x len(dims)` support and weights.
+    """
+
+    points: Tensor
+    weights: Tensor
+    order: Tensor
+    controls: Tensor
+
+    def __init__(self, moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> None:
+        super().__init__()
+        self.moments = moments
+        controls = [i for i in range(moments.dim) if i not in dims]
+        columns = torch.tensor(controls + dims, device=moments.X.device)
+        self.register_buffer("points", points.to(moments.X), persistent=False)
+        self.register_buffer("weights", weights.to(moments.X), persistent=False)
+        self.register_buffer("order", columns.argsort(), persistent=False)
+        self.register_buffer("controls", columns[: len(controls)], persistent=False)
+
+    @property
+    def pair_cost(self) -> int:
+        """Kernel values in one covariance between two mean responses."""
+        return len(self.points) ** 2
+
+    def rows(self, C: Tensor, environments: Tensor) -> Tensor:
+        """Whole rows, `... x m x d`, from controls `...  x dc` and `m x de` environments."""
+        shape = (*C.shape[:-1], len(environments), -1)
+        return torch.cat([C[..., None, :].expand(shape), environments.expand(shape)], -1)[
+            ..., self.order
+        ]
+
+    def project(self, C: Tensor) -> Projection:
+        """L at the controls `C`, `... x k x dc`."""
+        prior, w = self.moments.prior, self.weights
+        Z = prior.warp(self.rows(C, self.points))
+        cross = self.prior_with_points(Z, self.moments.Z)
+        variance = prior.covariance(Z, Z) @ w @ w
+        return self.moments.project_from(Z, cross, w @ prior.basis(Z), prior.mean(Z) @ w, variance)
+
+    @torch.no_grad()
+    def project_sample(self, C: Tensor) -> Projection:
+        """`project` for a large fixed set, `k x dc`."""
+        cost = self.pair_cost + self.pair_cost**0.5 * len(self.moments.y)
+        parts = [self.project(C[rows]) for rows in chunk_slices(len(C), cost, C.device)]
+        return Projection(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+    def prior_with_points(self, Z: Tensor, points: Tensor) -> Tensor:
+        """Prior covariance of L (`... x k`) with the process at warped `points`, `... x k x n`."""
+        each = self.moments.prior.covariance(Z.flatten(-3, -2), points)
+        return self.weights @ each.unflatten(-2, Z.shape[-3:-1])
+
+    def prior_between(self, Z1: Tensor, Z2: Tensor) -> Tensor:
+        """Prior covariance between mean responses, `... x k1 x k2`."""
+        chunks = chunk_slices(Z1.shape[-3], Z2.shape[-3] * self.pair_cost, Z1.device)
+        with_rows = [self.prior_with_points(Z1[..., c, :, :], Z2.flatten(-3, -2)) for c in chunks]
+        return torch.cat(with_rows, -2).unflatten(-1, Z2.shape[-3:-1]) @ self.weights
+
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        return self.prior_between(first.Z, second.Z) + self.moments.correction(first, second)
+
+    def covariance_with_points(self, response: Projection, points: Projection) -> Tensor:
+        prior = self.prior_with_points(response.Z, points.Z)
+        return prior + self.moments.correction(response, points)
+
+
+class FactoredAveraged(Averaged):
+    """L for a product kernel, where the sums over the support are done once for all controls.
+
+    Each control is represented by one row, at the environment's mean. The covariance of two such
+    rows is the controls' factor alone, and the environment's factor is a stored number.
+    """
+
+    support: Tensor
+    centre: Tensor
+    is_control: Tensor
+    with_runs: Tensor
+    with_itself: Tensor
+
+    def __init__(self, moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> None:
+        super().__init__(moments, dims, points, weights)
+        support = moments.prior.warp(self.rows(moments.X[0, self.controls], self.points))
+        self.register_buffer("support", support, persistent=False)
+        self.register_buffer("centre", self.weights @ support, persistent=False)
+        self.register_buffer("is_control", self.order < len(self.controls), persistent=False)
+        self.register_buffer("with_runs", self._environment_factor(moments.Z), persistent=False)
+        chunks = chunk_slices(len(support), len(support), support.device)
+        each = torch.cat([self._environment_factor(support[rows]) for rows in chunks])
+        self.register_buffer("with_itself", each @ self.weights, persistent=False)
+
+    @property
+    def pair_cost(self) -> int:
+        return 1
+
+    def _at_centre(self, Z: Tensor) -> Tensor:
+        return torch.where(self.is_control, Z, self.centre)
+
+    def _environment_factor(self, Z: Tensor) -> Tensor:
+        """The mean correlation of each row's environment with the support."""
+        prior, pinned = self.moments.prior, torch.where(self.is_control, self.support[0], Z)
+        return prior.covariance(pinned, self.support) @ self.weights / prior.variance(pinned)
+
+    def project(self, C: Tensor) -> Projection:
+        prior = self.moments.prior
+        Z = self._at_centre(prior.warp(self.rows(C, self.points[:1])[..., 0, :]))
+        cross = prior.covariance(Z, self._at_centre(self.moments.Z)) * self.with_runs
+        variance = prior.variance(Z) * self.with_itself
+        return self.moments.project_from(Z, cross, prior.basis(Z), prior.mean(Z), variance)
+
+    def prior_with_points(self, Z: Tensor, points: Tensor) -> Tensor:
+        controls = self.moments.prior.covariance(Z, self._at_centre(points))
+        return controls * self._environment_factor(points)[..., None, :]
+
+    def prior_between(self, Z1: Tensor, Z2: Tensor) -> Tensor:
+        return self.moments.prior.covariance(Z1, Z2) * self.with_itself
+
+
+@torch.no_grad()
+def averaged(moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> Averaged:
+    """The mean response of a process, by the factored path if its kernel allows."""
+    kind = FactoredAveraged if _factorises(moments.prior) else Averaged
+    return kind(moments, dims, points, weights)

@@ -1,0 +1,329 @@
+"""Universal kriging as a BoTorch model."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import GP
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor, nn
+
+from ..numerics.checks import as_count, require_choice
+from .families import Family, ModuleFamily, ProductFamily
+from .kernels import KERNEL_NAMES, ProductCorrelationKernel
+from .moments import Moments, Prior, trend_basis
+from .reml import Estimate, RestrictedLikelihood
+from .training_data import as_positive, check_trend, distinct_runs
+from .warps import Rescale
+
+TRENDS = ("constant", "linear")
+# In multiples of each input's range. The long end lets an input that does nothing drop out.
+LENGTHSCALE_RANGE = (0.005, 100.0)
+# With more runs than this, the starts are compared on a subset and only the best goes on.
+_SEARCH_RUNS = 300
+
+
+class _UnclampedNormal(MultivariateNormal):
+    """GPyTorch raises every variance to 1e-10, which is large in some units."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean)
+
+
+class Kriging(Model, GP, FantasizeMixin):
+    """A Gaussian process whose trend has a flat prior, so that its uncertainty counts too.
+
+    Everything is in the user's units, and computed in float64. Whatever is None is estimated by
+    REML, in `fit` or else at first use.
+
+    Args:
+        train_X: `n x d` inputs. Without noise, a repeated run is kept once.
+        train_Y: `n` or `n x 1` outputs.
+        kernel: "matern32", "matern52", "rbf", "matern" (its smoothness estimated too), each a
+            product over the inputs; or a GPyTorch kernel, which is copied and sees each input
+            scaled to the unit range.
+        trend: "constant" or "linear".
+        lengthscale: one number, or `d`.
+        variance: of the process.
+        noise_variance: of a run; one number, or `n`. 0 interpolates.
+        lengthscale_bounds: the least and the greatest estimate, each one number or `d`. By
+            default 0.005 and 100 times each input's range.
+        input_transform: a fixed, differentiable map applied to the inputs first, such as a
+            logarithm. Length scales and the trend are then in its units.
+    """
+
+    train_X: Tensor
+    train_Y: Tensor
+    train_noise: Tensor
+    variance: Tensor
+    lengthscale_limits: Tensor
+    covar_module: Any
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        *,
+        kernel: str | Kernel = "matern52",
+        trend: str = "constant",
+        lengthscale: Any = None,
+        variance: float | Tensor | None = None,
+        noise_variance: float | Tensor | None = 0.0,
+        lengthscale_bounds: tuple[Any, Any] | None = None,
+        input_transform: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(trend, "trend", TRENDS)
+        X, y, noise = distinct_runs(train_X, train_Y, noise_variance)
+        dim = X.shape[1]
+        self.trend = trend
+        given = {"lengthscale": lengthscale, "variance": variance, "noise": noise_variance}
+        self._estimated = {name for name, value in given.items() if value is None}
+        self.register_buffer("train_X", X)
+        self.register_buffer("train_Y", y[:, None])
+        self.register_buffer("train_noise", noise)
+        variance = 1.0 if variance is None else variance
+        self.register_buffer("variance", as_positive(variance, "variance", 1, X)[0])
+        self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
+        self.likelihood.to(X).requires_grad_(False)
+
+        first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
+        low, high = first.to(X).eval().requires_grad_(False)(X).aminmax(dim=0)
+        unit = torch.where(high > low, high - low, 1)
+        check_trend(trend_basis(trend, (first(X) - low) / unit), trend, bool(self._estimated))
+        self.covar_module = _own_kernel(kernel, dim).to(X)
+        if lengthscale is not None:
+            # Measuring the inputs in length scales serves any kernel, with one scale or many.
+            unit = as_positive(lengthscale, "lengthscale", dim, X)
+            _freeze_lengthscales(self.covar_module)
+        self.warp = nn.Sequential(first, Rescale(low, unit))
+        self.register_buffer("lengthscale_limits", _limits(lengthscale_bounds, unit))
+        self.loss: float | None = None
+        self._cache: Moments | None = None
+        self.eval()
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.train_Y.shape[:-2]
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y[..., 0]
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """`d` length scales, for a kernel that has them."""
+        return self.covar_module.lengthscale.detach()[0] * self.warp[1].unit
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """Of a new run: the mean over the runs so far."""
+        return self.train_noise.mean()
+
+    @property
+    def smoothness(self) -> float:
+        """The ν of a Matérn kernel."""
+        return self.covar_module.nu
+
+    @property
+    def trend_coefficients(self) -> Tensor:
+        """The intercept, then for a linear trend each input's slope."""
+        beta, rescale = self.moments.beta[:, 0], self.warp[1]
+        slopes = beta[1:] / rescale.unit[: len(beta) - 1]
+        intercept = self.moments.prior.offset + beta[0] - slopes @ rescale.origin[: len(slopes)]
+        return torch.cat([intercept[None], slopes])
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """The fit of a named kernel as plain numbers, to start a later `fit` from."""
+        values = {"lengthscale": self.lengthscale.tolist()}
+        values["noise_ratio"] = float(self.noise_variance / self.variance)
+        if self.covar_module.name == "matern":
+            values["smoothness"] = self.smoothness
+        return values
+
+    @torch.no_grad()
+    def fit(self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3) -> Self:
+        """Estimate by REML what was left as None. `loss` is then -2 log likelihood, plus a constant.
+
+        Args:
+            start: the `hyperparameters()` of an earlier fit, to search from as well.
+            num_starts: how many other points to search from, the likeliest of ten.
+        """
+        num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
+        dtype = self.train_X.dtype
+        self.double()
+        y = self.train_targets
+        y_scale = float((y - y.mean()).square().mean().sqrt()) if y.max() > y.min() else 1.0
+        whole = self._likelihood(slice(None), y_scale)
+        starts = []
+        if start is not None:
+            if "lengthscale" in self._estimated:
+                scales = as_positive(start["lengthscale"], "start", self.train_X.shape[1], y)
+                self.covar_module.lengthscale = scales / self.warp[1].unit
+            if "smoothness" in start and self.covar_module.name == "matern":
+                self.covar_module.nu = start["smoothness"]
+            starts.append(whole.with_ratio(whole.family.current(), start["noise_ratio"]))
+        if not len(whole.bounds) or y.max() == y.min():
+            estimate = whole.estimate(whole.starts()[0])
+        else:
+            large = len(y) > _SEARCH_RUNS
+            if large and num_starts:
+                subset = self._likelihood(slice(None, None, -(-len(y) // _SEARCH_RUNS)), y_scale)
+                starts.append(subset.minimize(subset.best_starts(num_starts)).parameters)
+            elif num_starts:
+                starts += whole.best_starts(num_starts)
+            estimate = whole.avoid_white_noise(whole.minimize(starts, 15 if large else 60))
+        self._store(whole.family, estimate, y_scale)
+        return self.to(dtype)
+
+    def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
+        Z, y = self.warp(self.train_X[rows]), self.train_targets
+        limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
+        product = type(self.covar_module) is ProductCorrelationKernel
+        family = (ProductFamily if product else ModuleFamily)(self.covar_module, Z, limits)
+        noise = float(self.noise_variance)
+        known = noise > 0 and "noise" not in self._estimated
+        return RestrictedLikelihood(
+            family,
+            trend_basis(self.trend, Z),
+            (y[rows] - y.median()) / y_scale,
+            self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
+            None if "variance" in self._estimated else float(self.variance) / y_scale**2,
+            None if "noise" in self._estimated else noise / y_scale**2,
+        )
+
+    def _store(self, family: Family, estimate: Estimate, y_scale: float) -> None:
+        family.store(estimate.parameters[: len(family.bounds)])
+        if "variance" in self._estimated:
+            self.variance.fill_(estimate.variance * y_scale**2)
+        if "noise" in self._estimated:
+            self.train_noise.fill_(estimate.noise * y_scale**2)
+        self.likelihood.noise_covar.raw_noise.data.fill_(self.noise_variance)
+        self.loss, self._cache = estimate.loss, None
+
+    def custom_fit(self, mll: Any, **_: Any) -> Any:
+        """What `fit_gpytorch_mll` calls."""
+        self.fit()
+        return mll.eval()
+
+    @property
+    def moments(self) -> Moments:
+        """The factorised process, built at first use."""
+        if self._cache is None:
+            if self.loss is None:
+                self.fit()
+            X, y, noise = self.train_X.double(), self.train_targets.double(), self.train_noise
+            warp, kernel = (copy.deepcopy(m).double() for m in (self.warp, self.covar_module))
+            amplitude = self.variance.double().clone()
+            prior = Prior(warp, kernel, amplitude, y.median(), trend=self.trend)
+            dof = len(y) - trend_basis(self.trend, X).shape[-1]
+            student = "variance" in self._estimated and dof > 2
+            noise = noise.double().clone()
+            self._remember(Moments(prior, X, y, noise, noise.mean(), dof=dof if student else None))
+        assert self._cache is not None
+        return self._cache
+
+    def _remember(self, moments: Moments) -> None:
+        # Not as a submodule: a cache must not change the keys of the state dict.
+        self.__dict__["_cache"] = moments
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> GPyTorchPosterior:
+        """The joint normal law at `X`, `batch x q x d`."""
+        moments = self.moments
+        if X.ndim < 2 or X.shape[-1] != moments.dim:
+            raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
+        points = moments.project(X.double())
+        # Rounding can leave the variance at a run a little below zero.
+        variance = points.variance.clamp_min(moments.floor / 4)
+        if isinstance(observation_noise, Tensor):
+            variance = variance + observation_noise[..., 0]
+        elif observation_noise:
+            variance = variance + moments.noise
+        covariance = moments.covariance(points, points).expand(*variance.shape, -1)
+        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
+        mean, covariance = points.mean.to(self.train_X), covariance.to(self.train_X)
+        lazy = DenseLinearOperator(covariance.expand(*mean.shape, -1))
+        posterior = GPyTorchPosterior(_UnclampedNormal(mean, lazy))
+        return posterior if posterior_transform is None else posterior_transform(posterior)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        return self.posterior(X).distribution
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """A new model with the same hyperparameters and more runs.
+
+        `X` is `batch x q x d`. `Y` and `noise` are `batch x q x 1`, and `Y` may have further
+        leading dimensions for fantasies.
+        """
+        if Y.shape[-2:] != (X.shape[-2], 1):
+            raise ValueError(f"Y must have shape batch x {X.shape[-2]} x 1; got {tuple(Y.shape)}.")
+        noise = None if noise is None else noise[..., 0].double()
+        moments = self.moments.observed(X.double(), Y[..., 0].double(), noise)
+        runs = (moments.X, moments.y[..., None], moments.train_noise)
+        replaced = (self.train_X, self.train_Y, self.train_noise)
+        memo = {id(old): new.to(old) for old, new in zip(replaced, runs, strict=True)}
+        return copy.deepcopy(self, {**memo, id(self._cache): moments})
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if self._cache is not None:
+            self._cache._apply(fn)
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        return self.variance.new_tensor(torch.nan if self.loss is None else self.loss)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.loss, self._cache = None if state.isnan() else float(state), None
+
+
+def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        require_choice(kernel, "kernel", KERNEL_NAMES)
+        return ProductCorrelationKernel(kernel, dim)
+    if kernel.batch_shape:
+        raise ValueError("kernel must have no batch shape: Kriging models one output.")
+    # The process variance is Kriging's own, and could not be told from an output scale.
+    return copy.deepcopy(kernel.base_kernel if type(kernel) is ScaleKernel else kernel)
+
+
+def _freeze_lengthscales(kernel: Kernel) -> None:
+    parts = [part for part in kernel.modules() if getattr(part, "has_lengthscale", False)]
+    if not parts:
+        raise ValueError("lengthscale was given, but the kernel has none; leave it as None.")
+    for part in parts:
+        part.lengthscale = torch.ones_like(part.raw_lengthscale)
+        part.raw_lengthscale.requires_grad_(False)
+
+
+def _limits(bounds: tuple[Any, Any] | None, unit: Tensor) -> Tensor:
+    if bounds is None:
+        return unit.new_tensor(LENGTHSCALE_RANGE)[:, None].repeat(1, len(unit))
+    limits = torch.stack([as_positive(x, "lengthscale_bounds", len(unit), unit) for x in bounds])
+    if len(limits) != 2 or (limits[0] > limits[1]).any():
+        raise ValueError(f"lengthscale_bounds must be (least, greatest); got {bounds!r}.")
+    return limits / unit

@@ -1,0 +1,37 @@
+"""Leave-one-out cross-validation from one factorisation."""
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from .adapter import empty_like_model, moments_of
+from .moments import Moments
+
+
+def _predictions(moments: Moments) -> tuple[Tensor, Tensor]:
+    runs, terms = moments.whitened_basis.shape
+    if runs <= terms:
+        raise ValueError(f"model has {runs} runs; leaving one out needs {terms + 1}. Add runs.")
+    return moments.leave_one_out()
+
+
+def standardised_squared_errors(moments: Moments) -> Tensor:
+    """Each run's squared leave-one-out residual over its variance, `n`."""
+    mean, variance = _predictions(moments)
+    return (moments.y - mean).square() / variance
+
+
+def leave_one_out(model: Model) -> tuple[Tensor, Tensor]:
+    """The mean and variance, each `n`, of every run's output as predicted from the other runs.
+
+    Hyperparameters are held fixed. `Kriging` estimates its trend again each time. The variance
+    includes the run's noise.
+    """
+    mean, variance = _predictions(moments_of(model))
+    like = empty_like_model(model)
+    return mean.to(like), variance.to(like)
+
+
+def expected_squared_loo(model: Model) -> Tensor:
+    """ES-LOO, `n`: each squared leave-one-out error's expectation over its standard deviation."""
+    ratio = standardised_squared_errors(moments_of(model))
+    return ((1 + ratio) / (2 + 4 * ratio).sqrt()).to(empty_like_model(model))

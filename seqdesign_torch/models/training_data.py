@@ -1,0 +1,65 @@
+"""The checks of the runs and hyperparameters that `Kriging` is given."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics.checks import as_double, as_outputs, as_points, require_finite
+
+
+class ConflictingRunsError(ValueError):
+    """The same inputs gave different outputs to a model that has no noise."""
+
+
+def as_positive(value: Any, name: str, size: int, like: Tensor, zero: bool = False) -> Tensor:
+    """`size` positive numbers, from that many or from one."""
+    values = as_double(value, name, like.device).flatten()
+    allowed = values.isfinite() & ((values >= 0) if zero else (values > 0))
+    if len(values) not in (1, size) or not allowed.all():
+        count = "a number" if size == 1 else f"one number or {size}"
+        sign = "zero or more" if zero else "above zero"
+        raise ValueError(f"{name} must be {count}, finite and {sign}, or None; got {value!r}.")
+    return values.expand(size).clone()
+
+
+def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Checked `X` (`n x d`), `y` and noise (`n`), without the repeats of a noise-free run."""
+    X = as_points(train_X, "train_X").clone()
+    y = as_outputs(train_Y, "train_Y", len(X), X.device).clone()
+    require_finite(y, "train_Y")
+    if not len(X):
+        raise ValueError("train_X is empty; give at least two runs.")
+    if noise_variance is None:
+        return X, y, torch.ones_like(y)
+    noise = as_positive(noise_variance, "noise_variance", len(X), X, zero=True)
+    rows = torch.arange(len(X), device=X.device)
+    group = X.unique(dim=0, return_inverse=True)[1]
+    group = torch.where(noise == 0, group, len(X) + rows)
+    first = rows.new_full((2 * len(X),), len(X)).scatter_reduce_(0, group, rows, "amin")[group]
+    # A deterministic simulator may still differ in its last digits from one run to the next.
+    differs = (y - y[first]).abs() > 1e-10 * (y.max() - y.min()) + 1e-14 * y.abs()
+    if differs.any():
+        row = int(differs.nonzero()[0, 0])
+        raise ConflictingRunsError(
+            f"Rows {int(first[row])} and {row} of train_X are equal but their outputs differ "
+            f"({float(y[first[row]])!r} and {float(y[row])!r}), and the model has no noise. Allow "
+            "noise: noise_variance=None estimates it."
+        )
+    keep = first == rows
+    return X[keep], y[keep], noise[keep]
+
+
+def check_trend(basis: Tensor, trend: str, estimating: bool) -> None:
+    runs, terms = basis.shape
+    if runs < terms + estimating:
+        raise ValueError(
+            f"train_X has {runs} distinct runs, but trend={trend!r} has {terms} terms and needs "
+            f"at least {terms + estimating} runs. Add runs"
+            + (", or use trend='constant'." if terms > 1 else ".")
+        )
+    if terms > 1 and torch.linalg.matrix_rank(basis, rtol=1e-10) < terms:
+        raise ValueError(
+            "train_X does not determine a linear trend: a column is constant, or a combination "
+            "of others. Drop that column, or use trend='constant'."
+        )

@@ -1,0 +1,43 @@
+"""SciPy's L-BFGS-B, from several starts at once."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from botorch.generation import gen
+from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
+
+Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@cache
+def _scipy_threads() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def minimize_each(
+    objective: Objective, starts: np.ndarray, bounds: np.ndarray, *, ftol: float, maxiter: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise from each row of `starts` (`b x k`) within `bounds` (`k x 2`).
+
+    `objective` maps `b x k` points to `b` values and `b x k` gradients. Returns the `b x k` end
+    points and their values, each no worse than its start however the search stopped.
+    """
+    options = {"ftol": ftol, "maxiter": maxiter, "maxls": 8}
+    box = [tuple(pair) for pair in bounds]
+
+    def single(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(x[None])
+        return value[0], gradient[0]
+
+    # The idle threads of SciPy's BLAS spin, and slow torch's down several times.
+    with _scipy_threads().limit(limits=1):
+        # BoTorch offers its batched driver only for the versions of SciPy that it has checked.
+        if batched := getattr(gen, "fmin_l_bfgs_b_batched", None):
+            return batched(objective, starts, bounds=box, factr=None, **options)[:2]
+        ends = [
+            minimize(single, x, jac=True, method="L-BFGS-B", bounds=box, options=options)
+            for x in starts
+        ]
+    return np.stack([end.x for end in ends]), np.array([end.fun for end in ends])

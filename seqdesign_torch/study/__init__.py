@@ -1,0 +1,1 @@
+"""The ask/tell loop, its journal, and the running of simulators."""

@@ -1,0 +1,131 @@
+"""Keeps the ledger in step with the journal, through failed writes and interruptions."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from .journal import Journal, JournalError, Record, as_stored
+from .ledger import Finished, Ledger, study_record
+from .simulator import StudyError
+
+
+class Logbook:
+    """A ledger that changes only once the journal, if there is one, holds the change."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.ledger = Ledger()
+        self.journal = None if path is None else Journal(path)
+        self.unsaved: list[Finished] = []  # finished, but the write failed
+        self._header: Record = {}
+        self._writing = False
+        if self.journal is not None:
+            for line, record in enumerate(self.journal.read(), 1):
+                try:
+                    self.ledger.apply(record)
+                except KeyError as error:
+                    raise self.journal.damaged(line, f"the field {error} is missing") from None
+                except (TypeError, ValueError) as error:
+                    raise self.journal.damaged(line, str(error)) from None
+
+    def recall(self, **given: Any) -> Record:
+        """The journal's header, once it is known to agree with each of `given` that is not None.
+
+        A journal without runs binds nobody: correcting the inputs may be the very cure for first
+        runs that all failed.
+        """
+        header = self.ledger.header
+        for key, value in as_stored(given).items():
+            if not header or value is None or value == header[key]:
+                continue
+            if not self.ledger.size:
+                return {}
+            assert self.journal is not None
+            what = "inputs" if key == "names" else key
+            raise JournalError(
+                f"The journal {self.journal.path} belongs to a study with different {what}: "
+                f"{_difference(header[key], value, key)}. Restore the {what} to resume it, or "
+                "give another path to start a new study."
+            )
+        return header
+
+    def identify(self, **header: Any) -> None:
+        """Set the header. It is written with the first record, so that opening writes nothing."""
+        self._header = as_stored(header)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the lock, having first saved what an earlier failed write left over."""
+        if self._writing:
+            raise StudyError("This study is busy in run, ask or tell. Wait for that call to end.")
+        self._writing = True
+        try:
+            with nullcontext() if self.journal is None else self.journal.locked():
+                self.finish([])
+                yield
+        finally:
+            self._writing = False
+
+    def commit(self, record: Record) -> None:
+        with _uninterrupted():
+            opening = [] if self.ledger.header == self._header else [study_record(self._header)]
+            for each in as_stored([*opening, record]):
+                if self.journal is not None:
+                    self.journal.append(each)
+                self.ledger.apply(each)
+
+    def finish(self, runs: Iterable[Finished]) -> None:
+        """Record the runs as one line, or keep them for the next attempt."""
+        with _uninterrupted():
+            self.unsaved += runs
+            if not self.unsaved:
+                return
+            try:
+                self.commit(self.ledger.tell_record(self.unsaved))
+            except StudyError as error:
+                raise StudyError(
+                    f"{error}\nThese finished runs are not in the journal. This Study object keeps "
+                    "them, and saves them at its next run, ask or tell:\n"
+                    + _listing(self._header["names"], self.unsaved)
+                ) from error.__cause__
+            self.unsaved = []
+
+
+def _listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
+    """The runs at full precision, fit to be told again by hand."""
+    lines = []
+    for _, x, outcome in runs:
+        inputs = ", ".join(f"{name} = {value!r}" for name, value in zip(names, x, strict=True))
+        output = f"failed: {outcome.cause}" if outcome.y is None else f"y = {outcome.y!r}"
+        lines.append(f"  {inputs}: {output}")
+    return "\n".join(lines)
+
+
+def _difference(old: Any, new: Any, where: str) -> str:
+    """The first place at which two JSON values differ."""
+    if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
+        key = next(key for key in old if old[key] != new[key])
+        return _difference(old[key], new[key], f"{where}.{key}")
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        index = next(i for i in range(len(old)) if old[i] != new[i])
+        return _difference(old[index], new[index], f"{where}[{index}]")
+    return f"{where} was {old!r:.200} and is now {new!r:.200}"
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, which between the write and the ledger's update would set them apart."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])

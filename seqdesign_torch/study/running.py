@@ -1,0 +1,225 @@
+"""Spends a budget of runs, in this process or on an executor."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+
+from .evaluation import Function, run_row, run_rows
+from .ledger import Finished, dismiss_record
+from .logbook import Logbook
+from .simulator import Outcome, Simulator, StudyError, run_simulator
+
+# This many failures before any success mean a broken simulator, not a failing region.
+FIRST_RUNS = 5
+
+
+def as_executor(executor: Any) -> Any:
+    """Something whose `submit` returns `concurrent.futures` futures, or None."""
+    if executor is None:
+        return None
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise ValueError(
+            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), or a "
+            f"Dask client; got {executor!r}."
+        )
+    if hasattr(executor, "get_executor"):
+        # Dask would otherwise answer a repeated call from its cache.
+        return executor.get_executor(pure=False)
+    return executor
+
+
+@dataclass
+class Runner:
+    """One call of `Study.run`, which holds the logbook's lock meanwhile.
+
+    `propose(q)` records up to q new pending runs and returns their numbers, none if the goal is
+    met. `show()` refreshes the progress bar.
+    """
+
+    f: Function | Simulator
+    budget: int
+    batch_size: int
+    device: torch.device
+    logbook: Logbook
+    propose: Callable[[int], list[int]]
+    show: Callable[[], None]
+    _flying: dict[Future[Outcome], int] = field(default_factory=dict)
+    _well_formed: bool = False
+    _last_failure: Outcome | None = None
+
+    def run(self, executor: Any) -> None:
+        try:
+            if executor is None:
+                self._run_here()
+            else:
+                self._run_on(executor)
+            if self._hopeless(min(FIRST_RUNS, self.budget)):
+                raise self._give_up()
+        except BaseException as error:
+            self._wind_down(error)
+            raise
+
+    def _next(self, room: int) -> list[int]:
+        """Up to `room` runs to start: unfinished ones if there are any, or else new ones."""
+        ledger = self.logbook.ledger
+        room = min(room, self.budget - ledger.finished - len(self._flying))
+        # Failures already on record do not stop a call that has yet to try f.
+        if room <= 0 or (self._last_failure is not None and self._hopeless(FIRST_RUNS)):
+            return []
+        started = set(self._flying.values())
+        # A broken batch is not topped up, so that later batches are those of an unbroken study.
+        numbers = [n for n in ledger.pending if n not in started][:room] or self.propose(room)
+        self.show()
+        return numbers
+
+    def _run_here(self) -> None:
+        f, pending = self.f, self.logbook.ledger.pending
+        while numbers := self._next(self.batch_size):
+            if isinstance(f, Simulator):
+                first = numbers[0]  # the rest of its batch stays pending, and so comes next
+                self._record({first: run_simulator(f, first, list(pending[first]))})
+            else:
+                self._call(f, numbers)
+
+    def _call(self, f: Function, numbers: list[int]) -> None:
+        outcomes = run_rows(f, [self.logbook.ledger.pending[n] for n in numbers], self.device)
+        if not isinstance(outcomes, Outcome):
+            self._record(dict(zip(numbers, outcomes, strict=True)))
+        elif len(numbers) == 1:
+            self._record({numbers[0]: outcomes})
+        else:
+            self._require_well_formed(outcomes)
+            # One bad row must not cost the others their outputs.
+            for number in numbers:
+                self._call(f, [number])
+
+    def _run_on(self, executor: Any) -> None:
+        while True:
+            while numbers := self._next(self.batch_size - len(self._flying)):
+                for number in numbers:
+                    self._flying[self._submit(executor, number)] = number
+            if not self._flying:
+                return
+            # In short waits: a cancelled future may wake nobody, nor does Ctrl-C on Windows.
+            while not (done := [future for future in self._flying if future.done()]):
+                wait(self._flying, 1.0, FIRST_COMPLETED)
+            self._collect(done)
+
+    def _submit(self, executor: Any, number: int) -> Future[Outcome]:
+        x = self.logbook.ledger.pending[number]
+        # Bound here, since Dask takes apart the lists and dataclasses among a task's arguments.
+        if isinstance(self.f, Simulator):
+            task = partial(run_simulator, self.f, number, list(x))
+        else:
+            task = partial(run_row, self.f, x)
+        try:
+            return executor.submit(task)
+        except Exception as error:
+            raise _executor_error(error) from error
+
+    def _collect(self, done: list[Future[Outcome]]) -> None:
+        """Record what came back. Tasks catch f's errors, so any other is the executor's."""
+        outcomes, trouble = {}, None
+        for future in done:
+            cancelled = future.cancelled()
+            error = CancelledError("a run was cancelled") if cancelled else future.exception()
+            if error is None:
+                outcomes[self._flying[future]] = future.result()
+            elif type(error).__name__ == "KilledWorker":
+                # Dask has by now seen this very run take down several workers in turn.
+                outcomes[self._flying[future]] = Outcome.of_error(error)
+            else:
+                trouble = error
+        if isinstance(trouble, KeyboardInterrupt):
+            raise trouble
+        self._record(outcomes)
+        for future in done:
+            del self._flying[future]
+        if trouble is not None:
+            raise _executor_error(trouble) from trouble
+
+    def _require_well_formed(self, outcome: Outcome) -> None:
+        """A wrong shape from the start is a mistake in f; a later one is a failed run."""
+        if outcome.malformed and not self._well_formed:
+            raise ValueError(outcome.cause)
+
+    def _record(self, outcomes: Mapping[int, Outcome]) -> None:
+        self._well_formed |= any(outcome.y is not None for outcome in outcomes.values())
+        for outcome in outcomes.values():
+            self._require_well_formed(outcome)
+            if outcome.y is None:
+                self._last_failure = outcome
+        pending = self.logbook.ledger.pending
+        self.logbook.finish([Finished(n, pending[n], outcome) for n, outcome in outcomes.items()])
+        self.show()
+
+    def _hopeless(self, failures: int) -> bool:
+        ledger = self.logbook.ledger
+        return not ledger.y and len(ledger.failures) >= failures
+
+    def _give_up(self) -> StudyError:
+        failures = self.logbook.ledger.failures
+        causes = Counter(failure.cause for failure in failures).most_common(FIRST_RUNS)
+        count = len(failures)
+        reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
+        lines = [f"{reason}:"]
+        lines += [f"  {cause}" + f" ({times} runs)" * (times > 1) for cause, times in causes]
+        if self._last_failure is not None and self._last_failure.trace:
+            lines.append(self._last_failure.trace.rstrip())
+        lines.append(
+            "Correct the simulator or the inputs, and run again: these failures are dismissed and "
+            "do not count against the budget."
+        )
+        self.logbook.commit(dismiss_record(reason))
+        return StudyError("\n".join(lines))
+
+    def _wind_down(self, error: BaseException) -> None:
+        """Keep the outputs that have arrived and end the rest, which stay pending."""
+        try:
+            if arrived := self._arrived():
+                self.logbook.finish(arrived)
+        except StudyError as failed_write:
+            error.add_note(str(failed_write))
+        finally:
+            for future in self._flying:
+                future.cancel()
+            if isinstance(self.f, Simulator):
+                self.f.stop()
+
+    def _arrived(self) -> list[Finished]:
+        """Successes only: Ctrl-C reaches the children too, and is no fault of their inputs."""
+        pending = self.logbook.ledger.pending
+        kept = {run.number for run in self.logbook.unsaved}
+        return [
+            Finished(number, pending[number], future.result())
+            for future, number in self._flying.items()
+            if number in pending and number not in kept and _succeeded(future)
+        ]
+
+
+def _succeeded(future: Future[Outcome]) -> bool:
+    if not future.done() or future.cancelled() or future.exception() is not None:
+        return False
+    return future.result().y is not None
+
+
+def _executor_error(error: BaseException) -> StudyError:
+    if isinstance(error, BrokenExecutor):
+        cure = (
+            "Run again with a new executor. If one of the pending runs crashes its worker every "
+            "time, tell the study that its output is NaN."
+        )
+    else:
+        cure = (
+            "Check that the executor is still open and that its workers can load f (a process "
+            "pool needs a function defined at the top level of a module), then run again."
+        )
+    return StudyError(
+        f"The executor failed ({type(error).__name__}: {error}). The unfinished runs stay pending "
+        f"and have cost none of the budget. {cure}"
+    )

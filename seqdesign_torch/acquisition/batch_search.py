@@ -1,0 +1,218 @@
+"""The searches behind the batch strategies, on the model's float64 moments."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..models.adapter import empty_like_model, moments_of
+from ..models.moments import Moments
+from ..numerics.checks import as_count, as_double, as_points
+from ..numerics.chunks import map_rows
+from ..numerics.linalg import sequential_cholesky
+from ..numerics.multipoint import MAX_POINTS, log_multipoint
+from ..numerics.normal import log_expected_improvement, sobol_normal
+from .search import Region, Score, ascend, best_point
+
+_SPREAD, _NEARBY, _BEST_RUNS = 1024, 512, 5
+# Points closer than this fraction of the box in every input are the same point.
+_SAME = 1e-6
+_SEARCH_LATTICE = 128
+_DRAWS = 128
+# With more points held than this, the closed form costs far more than the simulated gain.
+_MOST_HELD = 7
+
+
+class BatchSearch:
+    """One request for a batch. The arguments are those of the strategies in `batches`."""
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Any,
+        q: int,
+        best_f: float | Tensor | None,
+        maximize: bool,
+        X_pending: Tensor | None,
+        seed: int,
+    ) -> None:
+        self.q = as_count(q, "q")
+        self.moments = moments = moments_of(model)
+        self.dtype, device = empty_like_model(model).dtype, moments.X.device
+        self.region = Region.of(bounds, as_count(seed, "seed", 0), moments.dim, device)
+        self.sign = 1.0 if maximize else -1.0
+        self.pending = moments.X[:0]
+        if X_pending is not None and len(X_pending):
+            self.pending = as_points(X_pending, "X_pending", moments.dim, device)
+        self.spent = moments.X[:0] if moments.noisy else moments.X
+        merit = self.sign * (moments.mean(moments.X) if moments.noisy else moments.y)
+        # Like `merit`, the threshold is signed so that larger is better.
+        self.threshold = merit.max()
+        if best_f is not None:
+            given = as_double(best_f, "best_f", device)
+            if given.numel() != 1 or not given.isfinite().all():
+                raise ValueError(f"best_f must be one finite number or None; got {best_f!r}.")
+            self.threshold = self.sign * given.reshape(())
+        self.candidates = self._candidates(merit)
+
+    def _candidates(self, merit: Tensor) -> Tensor:
+        region, runs = self.region, self.moments.X
+        inside = ((runs >= region.bounds[0]) & (runs <= region.bounds[1])).all(1)
+        points = region.candidates(max(_SPREAD, 4 * self.q))
+        if inside.any():
+            best = runs[inside][merit[inside].argsort(descending=True)[:_BEST_RUNS]]
+            points = torch.cat([points, region.around(best, _NEARBY)])
+        return points[self._apart(points, torch.cat([self.spent, self.pending]))]
+
+    def _distances(self, first: Tensor, second: Tensor) -> Tensor:
+        """The largest gap in any input, in units of the least gap that counts."""
+        rounding = torch.finfo(self.dtype).eps * self.region.bounds.abs().amax(0)
+        unit = (_SAME * self.region.width + rounding).clamp_min(1e-300)
+        return torch.cdist(first / unit, second / unit, p=math.inf)
+
+    def _apart(self, points: Tensor, others: Tensor) -> Tensor:
+        return (self._distances(points, others) > 1).all(-1)
+
+    def _pick(self, score: Score, batch: Tensor, candidates: Tensor, maxiter: int) -> Tensor:
+        """The best point that repeats none in `batch`, no pending point and no exact run."""
+        candidates = candidates[self._apart(candidates, batch)]
+        if not len(candidates):
+            raise ValueError(
+                f"q is {self.q}, but only {len(batch)} points were found that are neither run nor "
+                "pending; ask for fewer, or widen the inputs."
+            )
+        point, _ = best_point(score, self.region, candidates, maxiter=maxiter, ftol=1e-5)
+        if self._apart(point, torch.cat([self.spent, self.pending, batch])):
+            return point
+        return best_point(score, self.region, candidates, maxiter=0)[0]
+
+    def _log_ei(self, moments: Moments, threshold: Tensor) -> Score:
+        def score(X: Tensor) -> Tensor:
+            points = moments.project(X[:, 0])
+            sd = points.variance.clamp_min(moments.floor / 4).sqrt()
+            return log_expected_improvement(self.sign * points.mean - threshold, sd)
+
+        return partial(map_rows, score, row_cost=len(moments.y))
+
+    def _law(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean above the threshold, and the covariance, at `... x m x d` points."""
+        points = self.moments.project(X)
+        variance = points.variance.clamp_min(self.moments.floor / 4)
+        covariance = self.moments.covariance(points, points).diagonal_scatter(variance, 0, -2, -1)
+        return self.sign * points.mean - self.threshold, covariance
+
+    def _log_qei(self, held: Tensor, num_points: int | None) -> Score:
+        def score(X: Tensor) -> Tensor:
+            X = torch.cat([X, held.expand(len(X), -1, -1)], 1)
+            # A failed run loses its own share of the batch's value, not all of it. The factor
+            # weighs the region's penalty accordingly.
+            return X.shape[1] * log_multipoint(*self._law(X), num_points)
+
+        return score
+
+    def _log_gain(self, held: Tensor) -> Score:
+        """The log q-EI that one point adds to `held`: its EI over their best, given their outputs.
+
+        Simulating those outputs costs far less than the closed form, and takes any number.
+        """
+        moments = self.moments
+        anchors = moments.project(held)
+        excess, covariance = self._law(held)
+        identity = torch.eye(len(held), dtype=held.dtype, device=held.device)
+        loadings, _ = sequential_cholesky(
+            torch.cat([covariance, identity], 1), held.new_zeros(()), 100 * moments.floor
+        )
+        factor, whiten = loadings.chunk(2, 1)
+        draws = held.new_tensor(sobol_normal(_DRAWS, len(held), self.region.rng))
+        bar = self.threshold + (excess + draws @ factor).amax(1).clamp_min(0)
+
+        def score(X: Tensor) -> Tensor:
+            points = moments.project(X[:, 0])
+            slopes = moments.covariance(points, anchors) @ whiten.T
+            sd = (points.variance - slopes.square().sum(1)).clamp_min(moments.floor / 4).sqrt()
+            excess = self.sign * points.mean[:, None] + slopes @ draws.T - bar
+            return log_expected_improvement(excess, sd[:, None]).logsumexp(1)
+
+        return partial(map_rows, score, row_cost=max(len(moments.y), _DRAWS))
+
+    @cached_property
+    def _opening(self) -> Tensor:
+        """With nothing pending, every strategy starts at the maximum of EI."""
+        score = self._log_ei(self.moments, self.threshold)
+        return self._pick(score, self.pending[:0], self.candidates, 40)
+
+    def _start(self) -> Tensor:
+        return self.pending[:0] if len(self.pending) else self._opening
+
+    @torch.no_grad()
+    def lying(self, lie: Tensor | None, maxiter: int = 25) -> Tensor:
+        """Maximise EI q times, as if each point gave `lie`, or its posterior mean if None."""
+        moments, threshold, batch = self.moments, self.threshold, self._start()
+        untold = torch.cat([self.pending, batch])
+        while len(batch) < self.q:
+            for point in untold.split(1):
+                known = moments.project(point)
+                # An output that is certain already cannot be given another value.
+                if known.variance > moments.floor:
+                    moments = moments.observed(point, known.mean if lie is None else lie[None])
+                threshold = threshold.maximum(self.sign * moments.mean(point)[0])
+            untold = self._pick(self._log_ei(moments, threshold), batch, self.candidates, maxiter)
+            batch = torch.cat([batch, untold])
+        return batch
+
+    @torch.no_grad()
+    def stepwise(self, maxiter: int = 25, closed_form: bool = True) -> Tensor:
+        """Add the point of largest q-EI, q times. The simulated gain picks where to climb from."""
+        batch = self._start()
+        while len(batch) < self.q:
+            held = torch.cat([self.pending, batch])
+            score = self._log_gain(held)
+            candidates = self.candidates
+            if closed_form and len(held) <= _MOST_HELD:
+                candidates = candidates[self._apart(candidates, batch)]
+                gains = self.region.penalised(score)(candidates[:, None])
+                candidates = candidates[gains.argsort(descending=True)[:4]]
+                score = self._log_qei(held, _SEARCH_LATTICE)
+            batch = torch.cat([batch, self._pick(score, batch, candidates, maxiter)])
+        return batch
+
+    @torch.no_grad()
+    def joint(self) -> Tensor:
+        """Climb from rough stepwise, Constant Liar and Believer batches, and keep the best."""
+        if self.q == 1:
+            return self.stepwise()
+        lies = (*self.moments.y.aminmax(), None)
+        starts = [self.stepwise(15, closed_form=False), *(self.lying(lie, 10) for lie in lies)]
+        batches = torch.stack(starts)
+        if self.q + len(self.pending) <= MAX_POINTS:
+            score = self._log_qei(self.pending, _SEARCH_LATTICE)
+            ends, _ = ascend(score, self.region, batches, maxiter=60, ftol=1e-5)
+            distinct = (self._distances(ends, ends) <= 1).sum((1, 2)) == self.q
+            fresh = self._apart(ends, torch.cat([self.spent, self.pending])).all(1)
+            batches = torch.cat([batches, ends[distinct & fresh]])
+        return self.best_of(batches)
+
+    @torch.no_grad()
+    def best_of(self, batches: Tensor) -> Tensor:
+        """The one of `b x q x d` batches with the largest q-EI."""
+        if self.q + len(self.pending) <= MAX_POINTS:
+            score = self._log_qei(self.pending, None)
+        else:
+            score = self._simulated_log_qei
+        return batches[self.region.penalised(score)(batches).argmax()]
+
+    def _simulated_log_qei(self, X: Tensor) -> Tensor:
+        """`_log_qei` by Monte Carlo, with the same draws for every batch."""
+        X = torch.cat([X, self.pending.expand(len(X), -1, -1)], 1)
+        excess, covariance = self._law(X)
+        values, vectors = torch.linalg.eigh(covariance)
+        # The leading directions get the first, most even, Sobol coordinates.
+        factor = (vectors * values.clamp_min(0).sqrt()[:, None]).flip(-1)
+        draws = X.new_tensor(sobol_normal(8192, X.shape[1], self.region.rng))
+        simulated = (excess[:, None] + draws @ factor.mT).amax(-1).clamp_min(0).mean(1).log()
+        # Where no draw improves, the best single point still ranks the batches.
+        sd = covariance.diagonal(dim1=1, dim2=2).sqrt()
+        return X.shape[1] * simulated.maximum(log_expected_improvement(excess, sd).amax(1))

@@ -1,0 +1,121 @@
+"""Multipoint expected improvement in closed form, for any model with a Gaussian posterior."""
+
+import math
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from ..models.adapter import UnsupportedModelError
+from ..models.kriging import Kriging
+from ..numerics.checks import as_double, require_finite
+from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
+from .base import Constants, Criterion
+
+
+class qAnalyticExpectedImprovement(Criterion):
+    """The expected improvement of the best of q points, by Tallis' formula.
+
+    It is deterministic, and keeps its relative accuracy and its gradient on unpromising batches.
+    An ensemble's value is the mean of its members' values.
+
+    Args:
+        model: any model whose posterior is Gaussian, with one output after `posterior_transform`.
+        best_f: the value to improve on.
+        maximize: whether larger outputs are better.
+        posterior_transform: for example, to weight several outputs into one.
+        X_pending: `m x d` points that join every batch; q + m may be 20 at most.
+        num_points: the size of the lattice, which trades time for accuracy.
+    """
+
+    _log = False
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor,
+        *,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        num_points: int | None = None,
+    ) -> None:
+        super().__init__(model, _input_dim(model))
+        if posterior_transform is None and model.num_outputs != 1:
+            raise UnsupportedModelError(
+                f"model has {model.num_outputs} outputs; give a posterior_transform, such as "
+                "ScalarizedPosteriorTransform, that makes one of them."
+            )
+        threshold = as_double(best_f, "best_f", self._like.device)
+        if threshold.numel() != 1:
+            raise ValueError(f"best_f must be one number; got shape {tuple(threshold.shape)}.")
+        require_finite(threshold, "best_f")
+        self._threshold = Constants(value=threshold.reshape(()).clone())
+        self.sign = 1.0 if maximize else -1.0
+        self.posterior_transform = posterior_transform
+        self.num_points = check_num_points(num_points)
+        self.set_X_pending(X_pending)
+
+    @property
+    def best_f(self) -> Tensor:
+        return self._threshold.value
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        if pending is not None:
+            check_batch_size(len(pending) + 1)
+
+    def _row_cost(self, q: int) -> float:
+        # For the posterior at a usual number of runs; the formula makes its own chunks.
+        return 64 * (q + (0 if self._pending.X is None else len(self._pending.X)))
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        if self._pending.X is not None:
+            X = torch.cat([X, self._pending.X.expand(len(X), -1, -1)], 1)
+        check_batch_size(X.shape[1])
+        mean, covariance = self._normal_law(X.to(self._like.dtype))
+        value = log_multipoint(self.sign * (mean - self.best_f), covariance, self.num_points)
+        if value.ndim > 1:
+            value = value.logsumexp(1) - math.log(value.shape[1])
+        return value if self._log else value.exp()
+
+    def _normal_law(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means `b x [members x] q` and their covariances, in float64."""
+        name = type(self.model).__name__
+        ensemble = is_ensemble(self.model)
+        if len(getattr(self.model, "batch_shape", ())) > ensemble:
+            raise UnsupportedModelError(
+                f"model is a batch of {name} models, which is not supported; give one model or an "
+                "ensemble."
+            )
+        posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
+        if not isinstance(posterior, GPyTorchPosterior):
+            raise UnsupportedModelError(
+                f"model is a {name} with a {type(posterior).__name__}, but the closed form needs "
+                "a Gaussian posterior. Use BoTorch's qLogExpectedImprovement."
+            )
+        normal = posterior.distribution
+        if normal.event_shape.numel() != X.shape[1]:
+            raise UnsupportedModelError(
+                f"model is a {name} that gives {normal.event_shape.numel()} values for "
+                f"{X.shape[1]} points; give a posterior_transform that leaves one for each point."
+            )
+        mean = normal.mean.reshape(*normal.batch_shape, -1)
+        covariance = normal.lazy_covariance_matrix.to_dense().expand(*mean.shape, -1)
+        return mean.double(), covariance.double()
+
+
+class qLogAnalyticExpectedImprovement(qAnalyticExpectedImprovement):
+    """The logarithm of `qAnalyticExpectedImprovement`, which is the form to optimise.
+
+    It stays finite, with a useful gradient, however far the batch is from `best_f`.
+    """
+
+    _log = True
+
+
+def _input_dim(model: Model) -> int | None:
+    """The number of inputs, where the model tells it without doubt."""
+    return model.train_X.shape[-1] if isinstance(model, Kriging) else None

@@ -23,16 +23,19 @@ _NAMES_BY_MODULE = {
         "stepwise_qei",
     ],
     "acquisition.emulation": [
-        "ExpectedImprovementForGlobalFit",
+        "LogExpectedImprovementForGlobalFit",
+        "LogMutualInformation",
         "LogPosteriorVariance",
+    ],
+    "acquisition.weighted_variance": [
         "LogWeightedIntegratedVariance",
-        "MutualInformation",
         "WeightedIntegratedVariance",
     ],
     "acquisition.integrated": [
         "IntegratedExpectedImprovement",
         "IntegratedPredictionError",
         "LogIntegratedExpectedImprovement",
+        "LogIntegratedPredictionError",
     ],
     "acquisition.integrated_search": ["propose_integrated"],
     "acquisition.multipoint": ["qAnalyticExpectedImprovement", "qLogAnalyticExpectedImprovement"],

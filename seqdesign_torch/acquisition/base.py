@@ -8,9 +8,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.adapter import empty_like_model, moments_of
-from ..models.moments import DoubleModule, Moments
+from ..models.moments import DoubleModule, FixedSet, Moments
 from ..numerics.checks import as_points
 from ..numerics.chunks import map_rows
+from ..numerics.linalg import sequential_cholesky
 
 
 class Constants(DoubleModule):
@@ -97,3 +98,25 @@ class MomentCriterion(Criterion):
 
     def _prepare(self, pending: Tensor | None) -> None:
         self._ahead = self._current.given_pending(pending)
+
+
+class SampleCriterion(MomentCriterion):
+    """A criterion of how a run moves the mean on a fixed sample, `_fixed.X`."""
+
+    _fixed: Constants
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        super()._prepare(pending)
+        self._sample = FixedSet(self._ahead.project_sample(self._fixed.X))
+
+    def _slopes(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`b x q x l` slopes and `b x q` variances, each point after those before it."""
+        moments, points = self._ahead, self._ahead.project(X)
+        covariance = moments.covariance(points, self._sample.points)
+        if X.shape[1] == 1:
+            observed = points.variance + moments.noise
+            weight = observed.clamp_min(moments.floor).rsqrt() * (observed > moments.floor)
+            return covariance * weight[..., None], points.variance
+        joint = torch.cat([moments.covariance(points, points), covariance], -1)
+        loadings, variances = sequential_cholesky(joint, moments.noise, moments.floor)
+        return loadings[..., X.shape[1] :], variances

@@ -47,10 +47,16 @@ class Region:
         return self.bounds[1] - self.bounds[0]
 
     def candidates(self, n: int) -> Tensor:
+        """Up to n points of the region, spread over it."""
         if self.draw is not None:
-            return self.draw(n).to(self.bounds)
+            return self.allowed(self.draw(n).to(self.bounds))
         unit = self.bounds.new_tensor(sobol_uniform(n, self.bounds.shape[1], self.rng))
-        return self.bounds[0] + self.width * unit
+        return self.allowed(self.bounds[0] + self.width * unit)
+
+    def allowed(self, X: Tensor) -> Tensor:
+        """The rows of `X` that the region contains; all of them if it contains none."""
+        inside = X if self.contains is None else X[self.contains(X)]
+        return inside if len(inside) else X
 
     def around(self, centres: Tensor, n: int) -> Tensor:
         """Up to n points of the region near the `k x d` centres, at distances of many sizes."""

@@ -53,7 +53,9 @@ class ProductFamily:
         first, second = torch.triu_indices(len(Z), len(Z), 1, device=Z.device)
         self.above, self.below = first * len(Z) + second, second * len(Z) + first
         self.chunks = chunk_slices(len(first), Z.shape[1], Z.device)
-        self.gaps = [(Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in self.chunks]
+        self.gaps = [
+            (Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in self.chunks
+        ]
         self.scales = 0 if limits is None else Z.shape[1]
         self.free_nu = kernel.name == "matern"
         rows = [] if limits is None else limits.T.tolist()

@@ -20,6 +20,11 @@ def standardised_squared_errors(moments: Moments) -> Tensor:
     return (moments.y - mean).square() / variance
 
 
+def expected_squared_errors(moments: Moments) -> Tensor:
+    ratio = standardised_squared_errors(moments)
+    return (1 + ratio) / (2 + 4 * ratio).sqrt()
+
+
 def leave_one_out(model: Model) -> tuple[Tensor, Tensor]:
     """The mean and variance, each `n`, of every run's output as predicted from the other runs.
 
@@ -33,5 +38,4 @@ def leave_one_out(model: Model) -> tuple[Tensor, Tensor]:
 
 def expected_squared_loo(model: Model) -> Tensor:
     """ES-LOO, `n`: each squared leave-one-out error's expectation over its standard deviation."""
-    ratio = standardised_squared_errors(moments_of(model))
-    return ((1 + ratio) / (2 + 4 * ratio).sqrt()).to(empty_like_model(model))
+    return expected_squared_errors(moments_of(model)).to(empty_like_model(model))

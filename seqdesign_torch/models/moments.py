@@ -76,6 +76,10 @@ class Prior(DoubleModule):
             return self.amplitude.expand(Z.shape[:-1])
         return self.amplitude * self.kernel(Z, Z, diag=True)
 
+    def correlation(self, Z1: Tensor, Z2: Tensor) -> Tensor:
+        scale = self.variance(Z1).rsqrt()[..., None] * self.variance(Z2).rsqrt()[..., None, :]
+        return self.covariance(Z1, Z2) * scale
+
     def mean(self, Z: Tensor) -> Tensor:
         if self.mean_module is None:
             return self.offset.expand(Z.shape[:-1])
@@ -93,7 +97,7 @@ class Projection(NamedTuple):
     mean: Tensor  # `... x m`
     variance: Tensor  # `... x m`
 
-    def select(self, rows: Tensor) -> "Projection":
+    def select(self, rows: Tensor | slice) -> "Projection":
         return Projection(*(x[rows] for x in self))
 
 
@@ -144,7 +148,9 @@ class Moments(DoubleModule):
         factor, nugget = nugget_cholesky(prior.covariance(Z, Z) + torch.diag_embed(train_noise))
         basis = torch.linalg.solve_triangular(factor, prior.basis(Z), upper=False)
         orthonormal, trend_factor = torch.linalg.qr(basis)
-        whitened = torch.linalg.solve_triangular(factor, (y - prior.mean(Z))[..., None], upper=False)
+        whitened = torch.linalg.solve_triangular(
+            factor, (y - prior.mean(Z))[..., None], upper=False
+        )
         along_trend = orthonormal.mT @ whitened
         residual = whitened - orthonormal @ along_trend
         n, p = basis.shape[-2:]

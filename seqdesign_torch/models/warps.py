@@ -39,7 +39,9 @@ class Unskew(nn.Module):
         skewed = (torch.maximum(down, up) > 1.25 * torch.minimum(down, up)) & (down * up > 0)
         self.register_buffer("median", median.clone())
         self.register_buffer("bend", torch.where(skewed, 1 / down - 1 / up, 0))
-        self.register_buffer("least", torch.where(skewed, torch.minimum(down / up, up / down), 1) / 4)
+        self.register_buffer(
+            "least", torch.where(skewed, torch.minimum(down / up, up / down), 1) / 4
+        )
 
     @property
     def changes_anything(self) -> bool:

@@ -27,7 +27,9 @@ _LEAST_EXPONENT = -600.0
 def _from_independence(h: Tensor, k: Tensor, rho: Tensor, rule: Tensor) -> Tensor:
     angle = rho.asin()
     sine = (rule[0, :, None] * angle).sin_()
-    exponent = torch.addcmul(-0.5 * (h * h + k * k), sine, h * k).div_(sine.square_().neg_().add_(1))
+    exponent = torch.addcmul(-0.5 * (h * h + k * k), sine, h * k).div_(
+        sine.square_().neg_().add_(1)
+    )
     integral = rule[1] @ exponent.clamp_min_(_LEAST_EXPONENT).exp_()
     return cdf(h) * cdf(k) + integral * angle / (2 * math.pi)
 

@@ -125,7 +125,9 @@ def _cut(block: _Block, pieces: int, rough: bool = False) -> _Cells:
     below = high < floor
     kept = (low <= ceiling).logical_xor_(below)
     cell, column = kept.flatten(0, 1).nonzero().unbind(1)
-    edges = torch.searchsorted(cell.contiguous(), torch.arange(z[:, 1:].numel() + 1, device=z.device))
+    edges = torch.searchsorted(
+        cell.contiguous(), torch.arange(z[:, 1:].numel() + 1, device=z.device)
+    )
     row = cell.div(pieces, rounding_mode="trunc")
     return _Cells(
         block.owner[:, None].expand(-1, pieces).flatten(),
@@ -194,10 +196,12 @@ def _leaves(whole: _Block) -> tuple[_Cells, Tensor]:
     """Cut until the cells are small. Returns all cells made, and which of them to walk."""
     made: list[_Cells] = []
     small: list[Tensor] = []
-    cells = _join([
-        _cut(_Block(*(x if isinstance(x, int) else x[rows] for x in whole)), 2, rough=True)
-        for rows in chunk_slices(len(whole.owner), whole.slope.shape[1], whole.owner.device)
-    ])
+    cells = _join(
+        [
+            _cut(_Block(*(x if isinstance(x, int) else x[rows] for x in whole)), 2, rough=True)
+            for rows in chunk_slices(len(whole.owner), whole.slope.shape[1], whole.owner.device)
+        ]
+    )
     done = cells.count <= _WALK_LINES
     for _ in range(_MOST_CUTS):
         parts, stalled = [], []

@@ -90,5 +90,7 @@ class Result:
             lines.append("At: " + ", ".join(f"{name} = {x:.6g}" for name, x in best.items()))
         if self.q2 is not None:
             lines.append(f"Q²: {self.q2:.6f}")
-        lines.append(f"Runs: {self.runs}" + (f", of which {self.failed} failed" * bool(self.failed)))
+        lines.append(
+            f"Runs: {self.runs}" + (f", of which {self.failed} failed" * bool(self.failed))
+        )
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

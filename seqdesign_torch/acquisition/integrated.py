@@ -1,0 +1,192 @@
+"""Criteria for the mean response L(c) = Σ w_j Y(c, e_j) over an environment.
+
+From Williams, Santner and Notz, "Sequential design of computer experiments to minimize
+integrated response functions".
+"""
+
+import math
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from scipy.special import chdtri, ndtri
+from torch import Tensor
+
+from ..inputs.environment import Environment, support_of
+from ..models.averaged import averaged
+from ..models.moments import FixedSet
+from ..numerics.checks import as_count
+from ..numerics.linalg import sequential_cholesky
+from ..numerics.normal import log_expected_improvement, sobol_uniform
+from .base import Constants, MomentCriterion
+
+# Sobol columns for pending points and the points of a batch. Later ones reuse them, shifted.
+_SPARE_COLUMNS = 64
+
+
+class LogIntegratedExpectedImprovement(MomentCriterion):
+    """The logarithm of the expected improvement of L(c) on the best L at the controls run so far.
+
+    `X` holds the control columns only. On a `Kriging` whose variance was estimated, the
+    uncertainty of that variance counts too.
+
+    Args:
+        model: `Kriging`, or an exact single-output BoTorch GP, on controls and environment.
+        environment: its `dims` are indices.
+        maximize: False looks for the least mean response.
+        num_samples: Sobol draws of L at the controls run so far, shared by all candidates.
+        X_pending: running points, as controls or as whole rows.
+        seed: of the draws.
+    """
+
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        environment: Environment,
+        *,
+        maximize: bool = True,
+        num_samples: int = 128,
+        X_pending: Tensor | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(model)
+        moments = self._current
+        num_samples = as_count(num_samples, "num_samples", most=2**20)
+        self.sign = 1.0 if maximize else -1.0
+        self._response = averaged(moments, *support_of(environment, moments.dim))
+        self._dim = len(self._response.controls)
+        self._draw_runs(num_samples, np.random.default_rng(seed))
+        self.set_X_pending(X_pending)
+
+    @torch.no_grad()
+    def _draw_runs(self, num_samples: int, rng: np.random.Generator) -> None:
+        moments, response = self._current, self._response
+        controls = moments.X[:, response.controls].unique(dim=0)
+        runs = response.project_sample(controls)
+        values, vectors = torch.linalg.eigh(response.covariance(runs, runs))
+        # Clustered controls make the covariance singular. The largest directions come first,
+        # where Sobol points are most even, and with a sign that rounding cannot flip.
+        keep = (values > torch.maximum(1e-10 * values[-1], 10 * moments.floor)).nonzero()[:, 0]
+        sd, vectors = values[keep.flip(0)].sqrt(), vectors[:, keep.flip(0)]
+        ramp = torch.arange(1, len(values) + 1, dtype=sd.dtype, device=sd.device).sqrt()
+        vectors = vectors * (ramp @ vectors).sign()
+        uniform = sobol_uniform(num_samples, 1 + len(sd) + _SPARE_COLUMNS, rng)
+        scale = np.ones(num_samples)
+        if moments.dof is not None:
+            scale = np.sqrt(moments.dof / chdtri(moments.dof, uniform[:, 0]))
+        normal = sd.new_tensor(ndtri(uniform[:, 1:]).T)
+        draws = normal[: len(sd)] * sd.new_tensor(scale)
+        best = (self.sign * (runs.mean[:, None] + (vectors * sd) @ draws)).amax(0)
+        self._runs = Constants(
+            controls=controls,
+            whiten=vectors / sd,
+            draws=draws,
+            best=best,
+            scale=sd.new_tensor(scale),
+            spare=normal[len(sd) :],
+        )
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None and X_pending.shape[-1] == self._current.dim:
+            X_pending = X_pending.to(self._like.device)[..., self._response.controls]
+        super().set_X_pending(X_pending)
+
+    def _spare(self, index: int) -> Tensor:
+        shift, column = divmod(index, _SPARE_COLUMNS)
+        return self._runs.spare[column].roll(shift) * self._runs.scale
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        runs, response = self._runs, self._response
+        controls = runs.controls if pending is None else torch.cat([runs.controls, pending])
+        known = response.project_sample(controls)
+        count = len(controls) - len(runs.controls)
+        whiten = torch.nn.functional.pad(runs.whiten, (0, 0, 0, count))
+        draws, best = runs.draws, runs.best
+        for j, row in enumerate(range(len(runs.controls), len(controls))):
+            # One Gram-Schmidt step makes the pending L(c) one more independent draw.
+            loadings = response.covariance(known.select(slice(row, row + 1)), known)[0] @ whiten
+            left = known.variance[row] - loadings.square().sum()
+            weight = left.clamp_min(self._current.floor).rsqrt() * (left > self._current.floor)
+            drawn = known.mean[row] + loadings @ draws + left * weight * self._spare(j)
+            column = -(whiten @ loadings)
+            column[row] += 1
+            whiten = torch.cat([whiten, (column * weight)[:, None]], 1)
+            draws = torch.cat([draws, self._spare(j)[None]])
+            best = best.maximum(self.sign * drawn)
+        self._known, self._pending_count = FixedSet(known), count
+        self._drawn = Constants(whiten=whiten, draws=draws, best=best)
+
+    def _row_cost(self, q: int) -> float:
+        known = len(self._drawn.whiten) + q
+        return q * max(len(self._drawn.best), known * self._response.pair_cost)
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        response, drawn, floor = self._response, self._drawn, self._current.floor
+        points, q = response.project(X), X.shape[1]
+        loadings = response.covariance(points, self._known.points) @ drawn.whiten
+        mean, best = points.mean[..., None] + loadings @ drawn.draws, drawn.best
+        if q == 1:
+            left = (points.variance - loadings.square().sum(-1)).clamp_min(0)
+        else:
+            within = response.covariance(points, points) - loadings @ loadings.mT
+            effects, left = sequential_cholesky(within, torch.zeros_like(floor), floor)
+            spare = torch.stack([self._spare(self._pending_count + j) for j in range(q)])
+            mean = mean + effects.triu(1).mT @ spare
+            own = effects.diagonal(dim1=-2, dim2=-1)[..., None] * spare
+            reached = (self.sign * (mean + own))[:, :-1]
+            best = torch.cat([best.expand(len(X), 1, -1), reached], 1).cummax(1).values
+        sd = left.maximum(floor).sqrt()[..., None] * self._runs.scale
+        each = log_expected_improvement(self.sign * mean - best, sd).flatten(1)
+        return each.logsumexp(1) - math.log(each.shape[1])
+
+
+class IntegratedExpectedImprovement(LogIntegratedExpectedImprovement):
+    """The expected improvement of the mean response. Optimise the `Log` form instead."""
+
+    _log = False
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        return super()._evaluate(X).exp()
+
+
+class IntegratedPredictionError(MomentCriterion):
+    """Minus the expected squared error of the predicted L(c) after a run at the row (c, e).
+
+    `X` and `X_pending` hold whole rows. Fix the controls, and optimise the environment.
+    """
+
+    def __init__(
+        self, model: Model, environment: Environment, *, X_pending: Tensor | None = None
+    ) -> None:
+        super().__init__(model)
+        self._support = support_of(environment, self._current.dim)
+        self.set_X_pending(X_pending)
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        super()._prepare(pending)
+        self._response = averaged(self._ahead, *self._support)
+
+    def _row_cost(self, q: int) -> float:
+        runs, response = len(self._ahead.y), self._response
+        return q * (response.pair_cost + runs * response.pair_cost**0.5 + len(response.points))
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        moments, response, q = self._ahead, self._response, X.shape[1]
+        points, means = moments.project(X), response.project(X[..., response.controls])
+        cross = response.covariance_with_points(means, points).mT
+        within = points.variance[..., None] if q == 1 else moments.covariance(points, points)
+        joint = torch.cat([within, cross], -1)
+        loadings, _ = sequential_cholesky(joint, moments.noise, moments.floor)
+        error = (means.variance - loadings[..., q:].triu().square().sum(1)).clamp_min(0).mean(1)
+        return -error if moments.dof is None else -error * (moments.dof / (moments.dof - 2))
+
+
+class LogIntegratedPredictionError(IntegratedPredictionError):
+    """Minus the logarithm of that error, which is the form to optimise."""
+
+    _log = True
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        return -(self._current.floor - super()._evaluate(X)).log()

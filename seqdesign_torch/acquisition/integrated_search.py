@@ -1,0 +1,101 @@
+"""Both steps of Williams, Santner and Notz: choose the controls, then the environment."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..inputs.environment import Environment, support_of
+from ..models.adapter import empty_like_model, moments_of
+from ..models.averaged import Averaged, averaged
+from ..numerics.checks import as_count, as_points
+from .integrated import LogIntegratedExpectedImprovement, LogIntegratedPredictionError
+from .search import Region, best_point
+
+
+def control_region(region: Region, response: Averaged) -> Region:
+    """The controls of a region. They are feasible where some typical environment is."""
+    columns, log_success, contains = response.controls, region.log_success, region.contains
+    typical = response.points[response.weights.topk(min(8, len(response.weights))).indices]
+    return Region(
+        region.bounds[:, columns],
+        region.rng,
+        draw=lambda n: region.candidates(n)[:, columns],
+        fixed=None if region.fixed is None else region.fixed[columns],
+        contains=contains and (lambda C: contains(response.rows(C, typical)).any(-1)),
+        log_success=log_success and (lambda C: log_success(response.rows(C, typical)).amax(-1)),
+    )
+
+
+def control_candidates(controls: Region, response: Averaged, sign: float, n: int) -> Tensor:
+    """About n controls: half spread out, half near the best of those run so far."""
+    run = response.moments.X[:, response.controls]
+    leaders = run[(sign * response.project_sample(run).mean).topk(min(5, len(run))).indices]
+    return torch.cat([controls.candidates(n // 2), controls.around(leaders, n // 2)])
+
+
+def search_integrated(
+    model: Model,
+    environment: Environment,
+    region: Region,
+    q: int,
+    *,
+    maximize: bool,
+    num_samples: int,
+    pending: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """`q x d` rows, and the log expected improvement of the first."""
+    seed = int(region.rng.integers(2**31))
+    improvement = LogIntegratedExpectedImprovement(
+        model, environment, maximize=maximize, num_samples=num_samples, X_pending=pending, seed=seed
+    )
+    error = LogIntegratedPredictionError(model, environment, X_pending=pending)
+    moments = moments_of(model)
+    response = averaged(moments, *support_of(environment, moments.dim))
+    controls, is_control = control_region(region, response), response.order < len(response.controls)
+    rows = moments.X[:0] if pending is None else pending
+    gains = []
+    for j in range(q):
+        if j:
+            improvement.set_X_pending(rows)
+            error.set_X_pending(rows)
+        candidates = control_candidates(controls, response, improvement.sign, 512)
+        control, gain = best_point(improvement, controls, candidates, maxiter=25, ftol=1e-5)
+        whole = response.rows(control[0], response.points[:1])
+        candidates = region.allowed(torch.where(is_control, whole, region.candidates(128)))
+        held = replace(region.holding(is_control), draw=None)
+        row, _ = best_point(error, held, candidates, num_starts=2, maxiter=20, ftol=1e-5)
+        rows = torch.cat([rows, row])
+        gains.append(gain)
+    return rows[-q:], gains[0]
+
+
+def propose_integrated(
+    model: Model,
+    environment: Environment,
+    bounds: Any,
+    q: int = 1,
+    *,
+    maximize: bool = True,
+    num_samples: int = 128,
+    X_pending: Tensor | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """The next q runs, `q x d`, towards the controls with the best mean over the environment.
+
+    `bounds` is `2 x d` and `X_pending` is `m x d`, environmental columns included.
+    """
+    like, dim = empty_like_model(model), moments_of(model).dim
+    pending = None if X_pending is None else as_points(X_pending, "X_pending", dim, like.device)
+    rows, _ = search_integrated(
+        model,
+        environment,
+        Region.of(bounds, seed, dim, like.device),
+        as_count(q, "q"),
+        maximize=maximize,
+        num_samples=num_samples,
+        pending=pending,
+    )
+    return rows.to(like)

@@ -1,0 +1,28 @@
+"""The repulsion product Π (1 - correlation), in logarithms since it underflows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..models.moments import Prior
+
+
+def log_apart(correlation: Tensor) -> Tensor:
+    """log(1 - correlation), finite where two points coincide."""
+    return (1 - correlation).clamp_min(1e-30).log()
+
+
+def log_repulsion(prior: Prior, Z: Tensor, others: Tensor) -> Tensor:
+    """For each of `Z` (`b x q x d`), from `others` (`m x d`) and the batch's earlier points."""
+    total = torch.zeros_like(Z[..., 0])
+    if len(others):
+        total = total + log_apart(prior.correlation(Z, others)).sum(-1)
+    if Z.shape[1] > 1:
+        total = total + log_apart(prior.correlation(Z, Z).tril(-1)).sum(-1)
+    return total
+
+
+def log_mean(log_values: Tensor) -> Tensor:
+    """The logarithm of a batch's mean value, from `b x q` logarithms."""
+    return log_values.logsumexp(-1) - math.log(log_values.shape[-1])

@@ -1,0 +1,126 @@
+"""What a study needs from a goal: how to propose runs, and how to conclude."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..acquisition.base import Criterion
+from ..acquisition.search import Region, best_point
+from ..inputs.designs import distances
+from ..inputs.laws import Inputs
+from ..models.moments import Moments
+from ..numerics.checks import require_choice
+
+
+@dataclass(frozen=True)
+class State:
+    """A study at one moment. Tensors are float64, on the model's device.
+
+    Attributes:
+        pending: `m x d` points that are running, or that failed: neither is worth a new run.
+        region: where proposals may lie. Its `rng` makes every random choice.
+        memory: plain data that the goal keeps from one proposal to the next.
+    """
+
+    inputs: Inputs
+    model: Model
+    moments: Moments
+    pending: Tensor
+    region: Region
+    n_init: int
+    memory: dict[str, Any]
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self.region.rng
+
+    def sample(self, n: int) -> Tensor:
+        return self.inputs.sample(n, self.rng).to(self.pending)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`details` are further fields of the study's `Result`."""
+
+    estimate: float
+    interval: tuple[float, float]
+    best_x: Tensor | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    model_error: float = 0.0  # the interval's half width without sampling error, where they differ
+
+
+class Proposal(NamedTuple):
+    X: Tensor  # `q x d`
+    answer: Answer  # a quick one, for the history
+    gain: float | None = None
+
+
+class Goal:
+    """A question for a study. Goals hold settings only, so one may serve many studies."""
+
+    CRITERIA: ClassVar[tuple[str, ...]]
+    label: str  # what the estimate is, in words
+
+    def __init__(self, criterion: str, tolerance: float | None) -> None:
+        require_choice(criterion, "criterion", self.CRITERIA)
+        number = isinstance(tolerance, int | float) and 0 < tolerance < math.inf
+        if tolerance is not None and not number:
+            raise ValueError(f"tolerance must be a number above zero, or None; got {tolerance!r}.")
+        self.criterion, self.tolerance = criterion, tolerance
+
+    def describe(self) -> dict[str, Any]:
+        """The question as plain data, without the settings of how it is pursued."""
+        raise NotImplementedError
+
+    def check(self, inputs: Inputs) -> None:
+        """Refuse inputs that do not suit the goal, before any run."""
+
+    def propose(self, state: State, q: int) -> Proposal:
+        raise NotImplementedError
+
+    def conclude(self, state: State) -> Answer:
+        raise NotImplementedError
+
+    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
+        """Whether `tolerance` is reached, given a quick answer and every proposal's gain."""
+        raise NotImplementedError
+
+    def doubt_from_failures(self) -> str | None:
+        """How failed runs may have spoilt the answer."""
+        return None
+
+    def __repr__(self) -> str:
+        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k != "label")
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def untried(candidates: Tensor, tried: Tensor) -> Tensor:
+    """The candidates that are not rows of `tried`; all of them if none is left."""
+    if not len(tried):
+        return candidates
+    fresh = candidates[distances(candidates, tried).amin(1) > 0]
+    return fresh if len(fresh) else candidates
+
+
+def greedy_batch(
+    criterion: Criterion, region: Region, candidates: Tensor, q: int, **search: Any
+) -> Tensor:
+    """q points, each the best of a log-scale criterion with those before it pending."""
+    before, chosen = criterion.X_pending, candidates[:0]
+    for j in range(q):
+        if j:
+            criterion.set_X_pending(chosen if before is None else torch.cat([before, chosen]))
+        point, _ = best_point(criterion, region, untried(candidates, chosen), **search)
+        chosen = torch.cat([chosen, point])
+    return chosen
+
+
+def central_interval(draws: Tensor) -> tuple[float, float]:
+    low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+    return low, high

@@ -1,0 +1,176 @@
+"""What is a quantile of the output?"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..acquisition.quantile import (
+    LogQuantileVariance,
+    QuantileProbability,
+    checked_alpha,
+    require_sample_for,
+)
+from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
+from ..inputs.laws import Inputs
+from ..models.calibration import error_inflation
+from ..models.moments import Projection
+from ..models.paths import sample_errors
+from ..numerics.checks import as_count
+from ..numerics.normal import log_pdf
+from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch, untried
+from .quantile_sample import Band, Pool, band_of, draw_pool, level_of, sampling_error
+
+# The rarest event that the largest pool still holds some tens of times.
+_LEAST_TAIL = 1e-5
+
+
+class _LogProbability(QuantileProbability):
+    """J^prob on the scale that the search and the failure penalty expect."""
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        return -(1e-12 - super()._evaluate(X)).log()
+
+
+class Quantile(Goal):
+    """The output's quantile of level `alpha`, under the inputs' law.
+
+    Args:
+        alpha: between 0.00001 and 0.99999.
+        criterion: "variance" (J^Var) or "probability" (J^prob). For comparison, "random" draws
+            from the law, and "two_stage" spreads a batch where simulated paths put the quantile.
+        tolerance: stop when half the interval's width is below this, in the output's units.
+        sample_size: the points of the law that the criterion sees, renewed at each step.
+        num_candidates: how many promising points are scored.
+        polish: climb from the best candidate by gradient.
+        focus: spend `sample_size` only on points that can cross the level. The paper does not.
+    """
+
+    CRITERIA = ("variance", "probability", "random", "two_stage")
+
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        criterion: str = "variance",
+        tolerance: float | None = None,
+        sample_size: int = 1000,
+        num_candidates: int = 300,
+        polish: bool = True,
+        focus: bool = True,
+    ) -> None:
+        self.alpha = checked_alpha(alpha)
+        if min(self.alpha, 1 - self.alpha) < _LEAST_TAIL * (1 - 1e-9):
+            raise ValueError(
+                f"alpha={alpha} is too extreme to estimate from a sample; keep it between "
+                f"{_LEAST_TAIL} and {1 - _LEAST_TAIL}."
+            )
+        super().__init__(criterion, tolerance)
+        self.sample_size = as_count(sample_size, "sample_size", 20, 1_000_000)
+        self.num_candidates = as_count(num_candidates, "num_candidates", most=100_000)
+        self.polish, self.focus = polish, focus
+        if not focus:
+            require_sample_for(self.alpha, self.sample_size, "sample_size")
+        self.label = f"{100 * self.alpha:.6g}% quantile"
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "quantile", "alpha": self.alpha}
+
+    def check(self, inputs: Inputs) -> None:
+        require_sample_for(self.alpha, int(min(inputs.size, 2**22)), "inputs")
+
+    def doubt_from_failures(self) -> str:
+        return (
+            "The quantile may be biased by the failed runs: where they lie, the output is "
+            "extrapolated from the others."
+        )
+
+    def propose(self, state: State, q: int) -> Proposal:
+        pool = draw_pool(state, self.alpha, max(2**14, 4 * (self.sample_size // 2)), beyond=150)
+        points = state.moments.project_sample(pool.X)
+        band = band_of(pool, points, self.alpha, self.sample_size, state.moments.floor)
+        paths = self._paths(state, band, 128, rank=64)
+        answer = self._answer(state, band, paths, points.mean, pool.replicates)
+        tried = torch.cat([state.moments.X, state.pending])
+        if self.criterion == "random":
+            rows = untried(state.region.allowed(pool.X), tried)
+            return Proposal(rows[state.rng.choice(len(rows), q, replace=q > len(rows))], answer)
+        # The tails of an unbounded law reach past its usual box.
+        low, high = pool.X.aminmax(dim=0)
+        box = state.region.bounds
+        region = replace(
+            state.region, bounds=torch.stack([box[0].minimum(low), box[1].maximum(high)])
+        )
+        search = {"num_starts": int(self.polish), "maxiter": 8, "ftol": 1e-3}
+        criterion: Any
+        if self.criterion == "two_stage":
+            paths = self._paths(state, band, max(512, 8 * q), rank=128)
+            cloud = band.X[paths.kthvalue(band.rank + 1).indices]
+            criterion = LogWeightedIntegratedVariance(
+                state.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=state.pending
+            )
+            candidates, search = region.allowed(cloud.unique(dim=0)), {"num_starts": 0}
+        else:
+            kind = LogQuantileVariance if self.criterion == "variance" else _LogProbability
+            if self.focus:
+                level = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
+                criterion = kind(state.model, band.X, level, X_pending=state.pending)
+                criterion._densify(band.density)
+            else:
+                sample = state.sample(self.sample_size)
+                criterion = kind(state.model, sample, self.alpha, X_pending=state.pending)
+            candidates = self._candidates(state, pool, points, band.density, q)
+        return Proposal(
+            greedy_batch(criterion, region, untried(candidates, tried), q, **search), answer
+        )
+
+    def _candidates(
+        self, state: State, pool: Pool, points: Projection, density: float, q: int
+    ) -> Tensor:
+        """Points of the pool, drawn with weights φ((estimate - mean) / sd)."""
+        sd = points.variance.maximum(state.moments.floor).sqrt()
+        weight = log_pdf((points.mean - level_of(points.mean, self.alpha)) / (density * sd))
+        if state.region.contains is not None:
+            weight = weight - 1e12 * ~state.region.contains(pool.X)
+        # The largest of log weights plus Gumbel noise are a weighted draw without replacement.
+        keys = weight + weight.new_tensor(state.rng.gumbel(size=len(weight)))
+        rows = keys.topk(min(max(self.num_candidates, 2 * q), len(keys))).indices
+        return state.region.allowed(pool.X[rows])
+
+    def _paths(self, state: State, band: Band, count: int, rank: int) -> Tensor:
+        errors = sample_errors(state.moments, band.points, count, state.rng, rank=rank)
+        return band.intercepts + errors
+
+    def _answer(
+        self, state: State, band: Band, paths: Tensor, mean: Tensor, replicates: int
+    ) -> Answer:
+        estimate = float(level_of(mean, self.alpha))
+        # The band's own level is at zero, so these are the paths' quantiles minus the mean's.
+        shifts = paths.kthvalue(band.rank + 1).values
+        bias = shifts.mean()
+        spread = (shifts - bias) * error_inflation(state.moments, band.X)
+        noise = shifts.new_tensor(state.rng.standard_t(max(replicates - 1, 3), len(shifts)))
+        low, high = central_interval(
+            bias + spread + noise * sampling_error(mean, replicates, self.alpha)
+        )
+        details = {"posterior_mean": estimate + float(bias), "alpha": self.alpha}
+        interval = (estimate + min(low, 0), estimate + max(high, 0))
+        return Answer(estimate, interval, details=details, model_error=2 * float(spread.std()))
+
+    def conclude(self, state: State) -> Answer:
+        large = draw_pool(state, self.alpha, 2**19, beyond=2000)
+        pool = draw_pool(state, self.alpha, 2**15, beyond=500)
+        points = state.moments.project_sample(pool.X)
+        band = band_of(pool, points, self.alpha, 3000, state.moments.floor)
+        paths = self._paths(state, band, 1024, rank=256)
+        return self._answer(state, band, paths, state.moments.mean(large.X), large.replicates)
+
+    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
+        assert self.tolerance is not None
+        # The quick interval has more sampling error, so only the full one can decide.
+        if answer.model_error > 1.5 * self.tolerance:
+            return False
+        low, high = self.conclude(state).interval
+        return high - low <= 2 * self.tolerance

@@ -1,0 +1,87 @@
+"""Samples of the input law for a quantile: a large one, and its part that can cross the level."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models.moments import Projection
+from ..numerics.quantile_level import quantile_rank
+from .base import State
+
+_REPLICATES = 4
+# A point further than this many standard deviations from the level stays on its side.
+_REACH = 3.5
+
+
+class Pool(NamedTuple):
+    """A sample whose leading rows, however many, follow the law too."""
+
+    X: Tensor
+    replicates: int  # independent samples, interleaved; 1 for the whole of a table
+
+
+class Band(NamedTuple):
+    """The points of a pool that can cross the level. The others only shift the rank."""
+
+    X: Tensor
+    points: Projection
+    intercepts: Tensor  # distances of the means from the level, as in a sample of `density`
+    rank: int
+    density: float  # times that of the pool
+
+
+def draw_pool(state: State, alpha: float, size: int, beyond: int) -> Pool:
+    """At least `size` points, and enough for `beyond` of them to lie past the quantile."""
+    wanted = max(size, 2 ** math.ceil(math.log2(beyond / min(alpha, 1 - alpha))))
+    wanted = min(wanted, 64 * size, 2**22)
+    if state.inputs.size <= wanted:
+        return Pool(state.sample(wanted), 1)
+    parts = [state.sample(wanted // _REPLICATES) for _ in range(_REPLICATES)]
+    return Pool(torch.stack(parts, 1).flatten(0, 1), _REPLICATES)
+
+
+def level_of(values: Tensor, alpha: float) -> Tensor:
+    """The quantile along the last dimension."""
+    return values.kthvalue(quantile_rank(values.shape[-1], alpha) + 1).values
+
+
+def sampling_error(mean: Tensor, replicates: int, alpha: float) -> Tensor:
+    """The standard error of a pool's quantile, from the spread of its independent parts."""
+    if replicates == 1:
+        return mean.new_zeros(())
+    return level_of(mean.view(-1, replicates).T, alpha).std() / math.sqrt(replicates)
+
+
+def band_of(pool: Pool, points: Projection, alpha: float, size: int, floor: Tensor) -> Band:
+    """At most about `size` points that stand for the pool near its level.
+
+    If more can cross the level, the pool is cut short. If fewer can, as once the model is good, a
+    few points would decide everything; the nearest points then move in towards the level, and so
+    stand for a denser sample.
+    """
+    sd, tail = points.variance.maximum(floor).sqrt(), min(alpha, 1 - alpha)
+
+    def distance(count: int) -> tuple[Tensor, Tensor]:
+        gap = points.mean[:count] - level_of(points.mean[:count], alpha)
+        return gap, gap.abs() / sd[:count]
+
+    total = len(sd)
+    crossing = int((distance(total)[1] < _REACH).sum())
+    count = min(total, max(total * size // max(crossing, 1), math.ceil(20 / tail)))
+    gap, far = distance(count)
+    # The law's density is nearly constant over as many points as lie past the quantile.
+    least = max(1, min(size, int(count * tail)))
+    reach = max(float(far.kthvalue(least).values), _REACH)
+    reach = min(reach, float(far.kthvalue(min(size + size // 8, count)).values))
+    rank, order = quantile_rank(count, alpha), gap.argsort(stable=True)
+    keep = far[order] <= reach
+    keep[max(rank - 8, 0) : rank + 9] = True
+    # Where many means tie with the level, only their number matters.
+    position = keep.cumsum(0) - keep[:rank].sum()
+    keep &= position.abs() <= 2 * size
+    rows = order[keep]
+    density = max(reach / _REACH, 1.0) if pool.replicates > 1 else 1.0
+    below = int(keep[:rank].sum())
+    return Band(pool.X[rows], points.select(rows), gap[rows] / density, below, density)

@@ -1,0 +1,149 @@
+"""The inputs that cannot be controlled, and their law."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import ndtr
+from torch import Tensor
+
+from ..numerics.checks import as_count, as_double, as_points
+from .laws import Independent
+from .marginals import Marginal, as_marginal
+from .space import as_inputs
+
+MAX_SUPPORT = 100_000
+# A product of quadratures larger than this gives way to as many Sobol points.
+_LARGEST_GRID = 1024
+
+
+def _gauss_rule(marginal: Marginal, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a mean over one law."""
+    if marginal.discrete:
+        values, counts = np.unique(
+            marginal.quantile((np.arange(2**16) + 0.5) / 2**16), return_counts=True
+        )
+        return values, counts if marginal.mass is None else marginal.mass(values)
+    if not np.isfinite(marginal.support).all():
+        # On the normal scale the nodes stay where the mass is, however heavy the tail.
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        return marginal.quantile(ndtr(nodes).clip(1e-15, 1 - 1e-15)), weights
+    # The law's own Gauss rule: Stieltjes' recurrence on a fine grid, then Golub and Welsch.
+    z = np.linspace(-7, 7, 4001)
+    x, mass = marginal.quantile(ndtr(z)), np.exp(-0.25 * z**2)
+    previous, current, diagonal, beside = np.zeros_like(x), mass / np.linalg.norm(mass), [], [0.0]
+    for _ in range(count):
+        diagonal.append(current @ (x * current))
+        following = (x - diagonal[-1]) * current - beside[-1] * previous
+        beside.append(float(np.linalg.norm(following)))
+        previous, current = current, following / beside[-1]
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    return nodes, vectors[0] ** 2
+
+
+class Environment:
+    """Environmental inputs, as a weighted table of their values.
+
+    Args:
+        dims: the columns, by index, or by input name in a `Study`.
+        points: `m x len(dims)` support points; `m` for a single column.
+        weights: `m`, not negative; normalised to sum to 1. Equal by default.
+    """
+
+    def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
+        given = [dims] if isinstance(dims, int | str) else list(dims)
+        self.dims = [x if isinstance(x, str) else as_count(x, "dims", least=-100) for x in given]
+        if not self.dims or len(set(self.dims)) < len(self.dims):
+            raise ValueError(f"dims must list one or more columns, each once; got {self.dims}.")
+        table = as_double(points, "points", "cpu")
+        table = table[:, None] if table.ndim == 1 == len(self.dims) else table
+        self.points = as_points(table, "points", len(self.dims)).clone()
+        as_count(len(table), "The number of points", most=MAX_SUPPORT)
+        mass = torch.ones_like(table[:, 0]) if weights is None else as_double(weights, "weights")
+        if mass.shape != (len(table),):
+            raise ValueError(
+                f"weights must have one entry for each of the {len(table)} points; got shape "
+                f"{tuple(mass.shape)}."
+            )
+        if not (mass.isfinite().all() and (mass >= 0).all() and mass.sum() > 0):
+            raise ValueError("weights must be finite, not negative, and not all zero.")
+        self.weights = (mass / mass.sum()).cpu()
+
+    @classmethod
+    def independent(cls, marginals: Mapping[Any, Any], *, num_nodes: int = 8) -> Self:
+        """The product of one law for each column.
+
+        Args:
+            marginals: from a column to `(points, weights)`, where weights may be None; or to
+                `(low, high)` or a SciPy or torch distribution, which becomes a Gauss rule.
+            num_nodes: of each Gauss rule. If the product of such rules would pass 1,024 points,
+                that many Sobol points replace it.
+        """
+        num_nodes = as_count(num_nodes, "num_nodes", most=64)
+        is_table = {
+            column: isinstance(spec, tuple | list) and len(spec) == 2 and np.ndim(spec[0]) > 0
+            for column, spec in marginals.items()
+        }
+        parts = [cls([c], *marginals[c]) for c in marginals if is_table[c]]
+        laws = {
+            c: as_marginal(marginals[c], f"marginals[{c!r}]") for c in marginals if not is_table[c]
+        }
+        rules = [cls([c], *_gauss_rule(law, num_nodes)) for c, law in laws.items()]
+        if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
+            joint = Independent(list(laws.values()), None)
+            rules = [cls.sampled(list(laws), joint, num_points=_LARGEST_GRID)]
+        parts += rules
+        if not parts:
+            raise ValueError("marginals is empty; give the law of at least one column.")
+        as_count(math.prod(len(p.points) for p in parts), "The number of points", most=MAX_SUPPORT)
+        grid = torch.meshgrid([torch.arange(len(p.points)) for p in parts], indexing="ij")
+        rows = [(part, index.flatten()) for part, index in zip(parts, grid, strict=True)]
+        return cls(
+            [column for part in parts for column in part.dims],
+            torch.cat([part.points[index] for part, index in rows], 1),
+            torch.stack([part.weights[index] for part, index in rows]).prod(0),
+        )
+
+    @classmethod
+    def sampled(
+        cls, dims: Sequence[int | str], law: Any, *, num_points: int = 256, seed: int = 0
+    ) -> Self:
+        """Equally weighted Sobol points of a joint law, in any form that `Study` takes."""
+        count = as_count(num_points, "num_points", most=MAX_SUPPORT)
+        return cls(dims, as_inputs(law).sample(count, np.random.default_rng(seed)))
+
+    def columns(self, dim: int, names: Sequence[str] = ()) -> list[int]:
+        """The indices of `dims` among `dim` inputs, checked to leave a control."""
+        columns = []
+        for column in self.dims:
+            if isinstance(column, str) and column not in names:
+                cure = f"use one of {list(names)}" if names else "outside a Study, use its index"
+                raise ValueError(f"environment names the input {column!r}; {cure}.")
+            index = names.index(column) if isinstance(column, str) else column
+            if not -dim <= index < dim:
+                raise ValueError(f"environment has column {index}, but there are {dim} inputs.")
+            columns.append(index % dim)
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"environment lists a column twice: {self.dims}.")
+        if len(columns) == dim:
+            raise ValueError("environment covers every input; leave at least one as a control.")
+        return columns
+
+    def __repr__(self) -> str:
+        return f"Environment(dims={self.dims}, {len(self.points)} points)"
+
+
+def require_environment(environment: Any) -> Environment:
+    if not isinstance(environment, Environment):
+        raise ValueError(
+            f"environment must be an Environment(dims, points, weights); got {environment!r}."
+        )
+    return environment
+
+
+def support_of(environment: Any, dim: int) -> tuple[list[int], Tensor, Tensor]:
+    """The columns, points and weights of a user's `environment` argument."""
+    return require_environment(environment).columns(dim), environment.points, environment.weights

@@ -1,0 +1,179 @@
+"""Joint laws of the inputs. Everything here is float64 on the CPU."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..numerics.checks import as_double, as_points
+from ..numerics.normal import sobol_uniform
+from .designs import maximin_latin_hypercube
+from .marginals import TAIL, Marginal, in_support, rounded, seeded_sample, torch_identity
+
+MAX_INPUTS = 100
+
+
+def checked_names(names: Sequence[str] | None, dim: int) -> list[str]:
+    if not 1 <= dim <= MAX_INPUTS:
+        raise ValueError(f"inputs must describe between 1 and {MAX_INPUTS} inputs; got {dim}.")
+    if names is None:
+        return [f"x{i + 1}" for i in range(dim)]
+    if len(set(names)) != dim or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f"inputs needs {dim} different names, each a string; got {list(names)}.")
+    return list(names)
+
+
+class Inputs:
+    """What is known of the inputs.
+
+    Attributes:
+        bounds: `2 x d`, a finite box to search in.
+        fixed: `d` flags of the columns that take listed values only.
+        size: the number of rows of a table; infinite for any other law.
+    """
+
+    bounds: Tensor
+    fixed: Tensor
+    size: float = np.inf
+
+    def __init__(self, names: Sequence[str] | None, dim: int) -> None:
+        self.names, self.dim = checked_names(names, dim), dim
+        self.fixed = torch.zeros(dim, dtype=torch.bool)
+
+    def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        raise NotImplementedError
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        """`n x d` points that follow the law, evenly; all of a table that has fewer rows."""
+        return self._from_unit(sobol_uniform(n, self.dim, rng), rng)
+
+    def design(self, n: int, rng: np.random.Generator) -> Tensor:
+        """A maximin Latin hypercube through the law, `n x d`."""
+        return self._from_unit(maximin_latin_hypercube(n, self.dim, rng), rng)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each point is in the law's support: `... x d` to `...`, on X's device."""
+        rows = X.detach().reshape(-1, self.dim).cpu().double()
+        return self._contains(rows).reshape(X.shape[:-1]).to(X.device)
+
+    def _contains(self, X: Tensor) -> Tensor:
+        return X.isfinite().all(1)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data that changes when the inputs do."""
+        return {"names": self.names, "law": self._identity()}
+
+    def _identity(self) -> Any:
+        raise NotImplementedError
+
+
+class Independent(Inputs):
+    def __init__(self, marginals: Sequence[Marginal], names: Sequence[str] | None) -> None:
+        super().__init__(names, len(marginals))
+        self.marginals = marginals
+        self.bounds = torch.from_numpy(np.stack([m.box() for m in marginals], 1)).double()
+        self.fixed = torch.tensor([m.discrete for m in marginals])
+
+    def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        columns = [m.draw(u.copy(), rng) for m, u in zip(self.marginals, unit.T, strict=True)]
+        return torch.from_numpy(np.stack(columns, 1)).double()
+
+    def _contains(self, X: Tensor) -> Tensor:
+        each = [m.contains(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
+        return torch.from_numpy(np.all(each, 0))
+
+    def _identity(self) -> Any:
+        return [m.describe() for m in self.marginals]
+
+
+class MultivariateNormal(Inputs):
+    def __init__(self, mean: Any, covariance: Any, names: Sequence[str] | None = None) -> None:
+        self.mean = as_points(as_double(mean, "mean", "cpu").reshape(1, -1), "mean")[0]
+        super().__init__(names, len(self.mean))
+        self.covariance = as_points(covariance, "covariance", self.dim, "cpu")
+        square = len(self.covariance) == self.dim
+        if not (square and torch.allclose(self.covariance, self.covariance.T, atol=0, rtol=1e-5)):
+            raise ValueError(f"covariance must be a symmetric {self.dim} x {self.dim} matrix.")
+        self.factor, failed = torch.linalg.cholesky_ex(self.covariance)
+        if failed:
+            raise ValueError(
+                "covariance must be positive definite; drop an input that the others determine."
+            )
+        reach = -ndtri(TAIL) * self.covariance.diagonal().sqrt()
+        self.bounds = torch.stack([self.mean - reach, self.mean + reach])
+
+    def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        return self.mean + torch.from_numpy(ndtri(unit)) @ self.factor.T
+
+    def _identity(self) -> Any:
+        return {"mean": rounded(self.mean), "covariance": rounded(self.covariance)}
+
+
+def _nearest_in_rank(rows: Tensor, n: int, rng: np.random.Generator) -> Tensor:
+    """The rows whose ranks are closest to a Latin hypercube with their correlation."""
+    ranks = (rankdata(rows.numpy(), axis=0) - 0.5) / len(rows)
+    scores = ndtri(ranks)
+    values, vectors = np.linalg.eigh(scores.T @ scores / len(rows))
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    free, chosen = np.ones(len(rows), dtype=bool), []
+    for target in ndtr(ndtri(maximin_latin_hypercube(n, rows.shape[1], rng)) @ root):
+        distance = np.square(ranks - target).sum(1)
+        chosen.append(int(np.argmin(np.where(free, distance, distance + rows.shape[1]))))
+        free[chosen[-1]] = False
+    return rows[chosen]
+
+
+class Sampled(Inputs):
+    """Any torch distribution that can be sampled."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.law, self.shape = law, law.batch_shape + law.event_shape
+        super().__init__(None, self.shape.numel())
+        rows = self.sample(2**14, np.random.default_rng(0))
+        self.bounds = torch.stack([rows.amin(0), rows.amax(0)])
+        # A declared support can be wider than the true one, as a mixture's is: run draws only.
+        self.fixed = torch.ones_like(self.fixed)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        return seeded_sample(self.law, n, rng).reshape(n, -1)
+
+    def design(self, n: int, rng: np.random.Generator) -> Tensor:
+        return _nearest_in_rank(self.sample(max(2**13, 4 * n), rng), n, rng)
+
+    def _contains(self, X: Tensor) -> Tensor:
+        return in_support(self.law, X.reshape(-1, *self.shape))
+
+    def _identity(self) -> Any:
+        return torch_identity(self.law)
+
+
+class Table(Inputs):
+    """Observed inputs, `n x d`: the law that gives each row the same weight."""
+
+    def __init__(self, rows: Any, names: Sequence[str] | None = None) -> None:
+        self.rows = as_points(rows, "inputs", device="cpu").clone()
+        super().__init__(names, self.rows.shape[1])
+        if len(self.rows) < 3:
+            raise ValueError(f"inputs, as a table, needs at least 3 rows; got {len(self.rows)}.")
+        self.size = len(self.rows)
+        self.bounds = torch.stack([self.rows.amin(0), self.rows.amax(0)])
+        self.fixed = torch.ones_like(self.fixed)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        return self.rows[rng.choice(len(self.rows), min(n, len(self.rows)), replace=False)]
+
+    def design(self, n: int, rng: np.random.Generator) -> Tensor:
+        return _nearest_in_rank(self.sample(max(2**13, 4 * n), rng).unique(dim=0), n, rng)
+
+    def _contains(self, X: Tensor) -> Tensor:
+        return torch.tensor([bool((self.rows == x).all(1).any()) for x in X], dtype=torch.bool)
+
+    def _identity(self) -> Any:
+        data = np.ascontiguousarray(self.rows.numpy(), dtype="<f8").tobytes()
+        return {"rows": len(self.rows), "sha256": hashlib.sha256(data).hexdigest()}

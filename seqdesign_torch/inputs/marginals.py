@@ -1,0 +1,198 @@
+"""The law of one input, from a range, a SciPy distribution or a torch distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..numerics.seeding import seeded_torch
+
+# An unbounded input is searched between these quantiles.
+TAIL = 1e-4
+_PROBES = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+
+
+def rounded(values: Any) -> list[float]:
+    """Numbers that identify a law, without the last digits, which vary between libraries."""
+    return [float(f"{x:.8g}") + 0.0 for x in np.ravel(values)]
+
+
+def seeded_sample(law: Distribution, n: int, rng: np.random.Generator) -> Tensor:
+    """`n x ...` draws on the CPU, leaving torch's global random state as it was."""
+    with seeded_torch(rng):
+        return law.sample(torch.Size([n])).detach().cpu().double()
+
+
+def torch_identity(law: Distribution) -> list[Any]:
+    """The name and moments of a law; its draws may change between versions of torch."""
+    try:
+        moments = torch.cat([law.mean.flatten(), law.variance.flatten()]).nan_to_num().tolist()
+    except NotImplementedError:
+        moments = []
+    return [type(law).__name__, *(float(f"{x:.5g}") for x in moments)]
+
+
+def in_support(law: Distribution, X: Tensor) -> Tensor:
+    """Which rows of `X` (`n x ...`, on the CPU) a torch law allows."""
+    try:
+        support = law.support
+    except NotImplementedError:
+        support = None
+    if support is None:
+        return torch.ones(len(X), dtype=torch.bool)
+    device = _device_of(law)
+    return support.check(X.to(device)).reshape(len(X), -1).all(1).cpu()
+
+
+class Marginal:
+    """A law given by its quantile function."""
+
+    def __init__(
+        self,
+        quantile: Callable[[np.ndarray], np.ndarray],
+        support: tuple[float, float],
+        mass: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self.quantile, self.support, self.mass = quantile, support, mass
+        self.discrete = mass is not None
+
+    def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Values in the order of the probabilities `u`."""
+        return np.clip(self.quantile(u), *self.support)
+
+    def contains(self, x: np.ndarray) -> np.ndarray:
+        if self.mass is not None:
+            return self.mass(x) > 0
+        return (x >= self.support[0]) & (x <= self.support[1])
+
+    def box(self) -> np.ndarray:
+        """The range to search: the support if that is finite, else all but the tails."""
+        if np.isfinite(self.support).all():
+            return np.array(self.support)
+        return self.quantile(np.array([TAIL, 1 - TAIL]))
+
+    def describe(self) -> list[Any]:
+        return rounded(self.quantile(_PROBES))
+
+
+class SampledMarginal(Marginal):
+    """A torch law with no quantile function."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+        self.sorted = np.sort(seeded_sample(law, 2**16, np.random.default_rng(0)).numpy().ravel())
+        super().__init__(self._quantile, (self.sorted[0], self.sorted[-1]))
+        self.discrete = bool(getattr(law.support, "is_discrete", False))
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return self.sorted[np.minimum((u * len(self.sorted)).astype(int), len(self.sorted) - 1)]
+
+    def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        # A larger sample, thinned in order, is nearly stratified.
+        fresh = np.sort(seeded_sample(self.law, max(4 * len(u), 2**14), rng).numpy().ravel())
+        return fresh[(u * len(fresh)).astype(int)]
+
+    def contains(self, x: np.ndarray) -> np.ndarray:
+        return in_support(self.law, torch.from_numpy(x)).numpy()
+
+    def describe(self) -> list[Any]:
+        return torch_identity(self.law)
+
+
+class _Truncated:
+    def __init__(self, law: Any, low: float, high: float) -> None:
+        least, most = law.support()
+        self.law, self.ends = law, (max(low, float(least)), min(high, float(most)))
+        # In the upper tail the survival function keeps the digits that the CDF loses.
+        self.upper = bool(law.cdf(self.ends[0]) > 0.5)
+        self.masses = (law.sf if self.upper else law.cdf)(np.array(self.ends))
+
+    def support(self) -> tuple[float, float]:
+        return self.ends
+
+    def ppf(self, u: Any) -> np.ndarray:
+        mass = self.masses[0] + np.asarray(u) * (self.masses[1] - self.masses[0])
+        return np.clip((self.law.isf if self.upper else self.law.ppf)(mass), *self.ends)
+
+
+def truncated(law: Any, low: float | None, high: float | None) -> Any:
+    """A continuous SciPy distribution restricted to [low, high]; None leaves that side open."""
+    result = _Truncated(law, -np.inf if low is None else low, np.inf if high is None else high)
+    if not (result.ends[0] < result.ends[1] and result.masses[0] != result.masses[1]):
+        raise ValueError(f"The law has no mass between low={low} and high={high}; widen them.")
+    return result
+
+
+class _TorchQuantile:
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+        self.device = _device_of(law)
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self.law.icdf(torch.from_numpy(u).to(self.device)).detach().cpu().double().numpy()
+
+
+def _device_of(law: Distribution) -> torch.device:
+    """Where a torch law keeps its parameters."""
+    for value in vars(law).values():
+        if isinstance(value, Tensor):
+            return value.device
+        if isinstance(value, Distribution):
+            return _device_of(value)
+    return torch.device("cpu")
+
+
+def _from_torch(law: Distribution, name: str) -> Marginal:
+    if (law.batch_shape + law.event_shape).numel() != 1:
+        raise ValueError(
+            f"{name} is a law of several numbers; pass it as the whole of inputs, or give each "
+            "input its own law."
+        )
+    quantile = _TorchQuantile(law)
+    try:
+        quantile(_PROBES)
+    except (NotImplementedError, RuntimeError):
+        return SampledMarginal(law)
+    low, high = (
+        float(getattr(law.support, side, end))
+        for side, end in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+    )
+    return Marginal(quantile, (low, high))
+
+
+class _Linear:
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self.low + u * (self.high - self.low)
+
+
+def as_marginal(spec: Any, name: str) -> Marginal:
+    """The law that a user means by `spec`. `name` is what errors call it."""
+    if isinstance(spec, Distribution):
+        return _from_torch(spec, name)
+    quantile = getattr(spec, "ppf", None) or getattr(spec, "icdf", None)
+    try:
+        if quantile is None:
+            low, high = map(float, spec)
+            if not (low < high and np.isfinite(high - low)):
+                raise ValueError
+            return Marginal(_Linear(low, high), (low, high))
+        low, high = map(float, spec.support())
+        # SciPy's newer classes have both functions, and an infinite density where discrete.
+        continuous = hasattr(spec, "pdf") and np.isfinite(spec.pdf(quantile(_PROBES))).all()
+        marginal = Marginal(
+            quantile, (low, high), None if continuous else getattr(spec, "pmf", None)
+        )
+        if not (np.isfinite(marginal.box()).all() and low < high):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be (low, high) with low below high, or a SciPy or torch distribution "
+            f"of one number with valid parameters; got {spec!r}."
+        ) from None
+    return marginal

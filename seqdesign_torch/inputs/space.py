@@ -1,0 +1,58 @@
+"""From whatever a user passes as `inputs` to a law."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import distributions
+
+from ..numerics.checks import as_bounds, as_double
+from .laws import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
+from .marginals import as_marginal
+
+# Laws whose parameters all broadcast, so that a batch of them can be split into its columns.
+_SEPARABLE = {
+    distributions.Normal: ("loc", "scale"),
+    distributions.LogNormal: ("loc", "scale"),
+    distributions.Gumbel: ("loc", "scale"),
+    distributions.Uniform: ("low", "high"),
+}
+
+
+def _from_torch(law: Any) -> Inputs:
+    if isinstance(law, distributions.MultivariateNormal) and not law.batch_shape:
+        return MultivariateNormal(law.mean, law.covariance_matrix)
+    base = law.base_dist if type(law) is distributions.Independent else law
+    if type(base) in _SEPARABLE:
+        parameters = [getattr(base, name).double().flatten() for name in _SEPARABLE[type(base)]]
+        columns = [type(base)(*each) for each in zip(*parameters, strict=True)]
+        return Independent([as_marginal(column, "inputs") for column in columns], None)
+    if (law.batch_shape + law.event_shape).numel() == 1:
+        return Independent([as_marginal(law, "inputs")], None)
+    return Sampled(law)
+
+
+def as_inputs(spec: Any) -> Inputs:
+    """A `2 x d` box, a dict of ranges and laws, a joint law, or a table of three or more rows."""
+    if isinstance(spec, Inputs):
+        return spec
+    if isinstance(spec, Mapping):
+        names = checked_names(list(spec), len(spec))
+        return Independent([as_marginal(spec[name], f"inputs[{name!r}]") for name in names], names)
+    if isinstance(spec, distributions.Distribution):
+        return _from_torch(spec)
+    if type(spec).__name__ == "multivariate_normal_frozen":
+        return MultivariateNormal(spec.mean, spec.cov)
+    if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
+        return Independent([as_marginal(spec, "inputs")], None)
+    if hasattr(spec, "columns"):
+        return Table(spec.to_numpy(), [str(name) for name in spec.columns])
+    rows = as_double(spec, "inputs", "cpu")
+    if rows.ndim != 2:
+        raise ValueError(
+            "inputs must be 2 x d bounds, a dict from names to (low, high) or distributions, a "
+            f"joint distribution, or an n x d table; got shape {tuple(rows.shape)}."
+        )
+    if len(rows) != 2:
+        return Table(rows)
+    checked_names(None, rows.shape[1])
+    return Independent([as_marginal(x, "inputs") for x in as_bounds(rows, "inputs").T], None)

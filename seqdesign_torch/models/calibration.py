@@ -1,0 +1,26 @@
+"""How far a model's own uncertainty can be trusted, judged by cross-validation."""
+
+import torch
+from torch import Tensor
+
+from ..numerics.chunks import chunk_slices
+from .leave_one_out import standardised_squared_errors
+from .moments import Moments
+
+_NEIGHBOURS = 3
+
+
+@torch.no_grad()
+def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
+    """At each row of `X`, the mean squared standardised error of the most correlated runs."""
+    ratios, prior = standardised_squared_errors(moments), moments.prior
+    local = X.new_empty(len(X))
+    for rows in chunk_slices(len(X), len(ratios), X.device):
+        correlation = prior.correlation(prior.warp(X[rows]), moments.Z)
+        local[rows] = ratios[correlation.topk(min(_NEIGHBOURS, len(ratios))).indices].mean(1)
+    return local
+
+
+def error_inflation(moments: Moments, X: Tensor) -> Tensor:
+    """The factor, at least 1, on standard deviations near the rows of `X`."""
+    return local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean().clamp_min(1).sqrt()

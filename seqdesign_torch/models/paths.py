@@ -1,0 +1,38 @@
+"""Conditional sample paths on a finite set of points."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import low_rank_factor
+from .averaged import Averaged
+from .moments import Moments, Projection
+
+
+@torch.no_grad()
+def sample_errors(
+    process: Moments | Averaged,
+    points: Projection,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    rank: int = 128,
+) -> Tensor:
+    """`count x m` draws of the process minus its mean, in opposite pairs.
+
+    The covariance is a pivoted low-rank factor plus the diagonal that it leaves. If the process
+    variance was estimated, each path has its own, so the draws are Student's.
+    """
+    moments = process if isinstance(process, Moments) else process.moments
+    factor, left = low_rank_factor(
+        points.variance,
+        lambda rows: process.covariance(points.select(rows), points),
+        rank,
+        moments.floor,
+    )
+    half = -(-count // 2)
+    errors = left.new_tensor(rng.standard_normal((half, factor.shape[1]))) @ factor.T
+    errors += left.new_tensor(rng.standard_normal((half, len(left)))) * left.sqrt()
+    if moments.dof is not None:
+        errors *= left.new_tensor(np.sqrt(moments.dof / rng.chisquare(moments.dof, (half, 1))))
+    return torch.cat([errors, -errors])

@@ -1,0 +1,97 @@
+"""A test function with its inputs and its known answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..goals.base import Goal
+from ..goals.optimum import Maximize, Minimize
+from ..goals.quantile import Quantile
+from ..goals.quantile_sample import level_of
+from ..inputs.environment import Environment
+from ..inputs.space import as_inputs
+from ..numerics.checks import as_points
+from ..study.result import Result
+
+_TEST_POINTS = 3000
+_TRUTH_SEED = 20_220_101
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Call it on `n x d` inputs for `n` outputs.
+
+    Attributes:
+        inputs: what `Study` takes.
+        minimum, maximum: where known; of the mean response, if there is an `environment`.
+    """
+
+    function: Callable[[Tensor], Tensor]
+    inputs: Any
+    environment: Environment | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+    _quantiles: dict[float, float] = field(default_factory=dict, repr=False)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.function(X if isinstance(X, Tensor) else as_points(X, "X"))
+
+    def quantiles(self, *alphas: float) -> list[float]:
+        """From four million Sobol points."""
+        if missing := {*alphas, 0.05, 0.95} - set(self._quantiles):
+            law, rng = as_inputs(self.inputs), np.random.default_rng(_TRUTH_SEED)
+            samples = (law.sample(2**20, rng) for _ in range(4))
+            y = torch.cat([self(X) for sample in samples for X in sample.split(2**13)])
+            self._quantiles.update({alpha: float(level_of(y, alpha)) for alpha in missing})
+        return [self._quantiles[alpha] for alpha in alphas]
+
+    def mean_response(self, controls: Tensor) -> float:
+        """The weighted mean over the environment, or the output itself if there is none."""
+        controls = controls.cpu().double()
+        if self.environment is None:
+            return float(self(controls[None]))
+        law, support = as_inputs(self.inputs), self.environment.points
+        columns = self.environment.columns(law.dim, law.names)
+        rows = support.new_empty(len(support), law.dim)
+        rows[:, columns] = support
+        rows[:, [i for i in range(law.dim) if i not in columns]] = controls
+        return float(self(rows) @ self.environment.weights)
+
+    def emulation_error(self, result: Result) -> float:
+        """The RMSE of the result's model at 3,000 random points."""
+        rng = np.random.default_rng(_TRUTH_SEED)
+        X = as_inputs(self.inputs).sample(2**15, rng)[rng.permutation(2**15)[:_TEST_POINTS]]
+        with torch.no_grad():
+            mean = result.model.posterior(X[:, None].to(result.X)).mean.flatten().cpu()
+        return float((mean - self(X)).square().mean().sqrt())
+
+    def truth(self, goal: Goal, result: Result | None = None) -> float | None:
+        """What the interval should hold. For an emulator that is the true error of `result`."""
+        if isinstance(goal, Quantile):
+            return self.quantiles(goal.alpha)[0]
+        if isinstance(goal, Minimize | Maximize):
+            own = type(goal)(self.environment).describe() == goal.describe()
+            return (self.maximum if goal.SIGN > 0 else self.minimum) if own else None
+        return None if result is None else self.emulation_error(result)
+
+    def error(self, goal: Goal, result: Result) -> float | None:
+        """How far a result is from the truth, as `error_label` says; None if that is unknown."""
+        truth = self.truth(goal, result)
+        if truth is not None and isinstance(goal, Quantile):
+            low, high = self.quantiles(0.05, 0.95)
+            return 100 * abs(result.estimate - truth) / (high - low)
+        if truth is None or result.best_x is None:
+            return truth
+        gap = abs(self.mean_response(result.best_x) - truth)
+        return 100 * gap / abs(truth) if self.environment else gap
+
+    def error_label(self, goal: Goal) -> str:
+        if isinstance(goal, Quantile):
+            return "Error, % of the 5–95% range"
+        if isinstance(goal, Minimize | Maximize):
+            return "Gap to the optimum, %" if self.environment else "Regret"
+        return "RMSE at 3,000 test points"

@@ -1,0 +1,56 @@
+"""Numbers as programs print them and as spreadsheets save them."""
+
+import math
+import re
+from typing import NamedTuple
+
+# Fortran writes D for E, and drops the letter before an exponent of three digits.
+_DIGITS = r"(?:\d+\.?\d*|\.\d+)"
+_PLAIN = re.compile(rf"([+-]?{_DIGITS})(?:[EeDdQq]([+-]?\d{{1,4}})|([+-]\d{{3}}))?", re.ASCII)
+_NOT_FINITE = r"(?i:nan(?:\(\w*\))?|inf(?:inity)?|1\.\#(?:inf|ind|qnan)\d*)"
+_IN_TEXT = re.compile(
+    rf"(?<![\w.])[+-]?(?:{_NOT_FINITE}\b|\d*\.\d+[+-]\d{{3}}\b|{_DIGITS}(?:[EeDdQq][+-]?\d+)?)"
+)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, '’]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
+}
+
+
+class Shown(NamedTuple):
+    """A number, and how far rounding to the digits shown may have moved it."""
+
+    value: float
+    rounding: float
+
+    def covers(self, exact: float) -> bool:
+        return abs(exact - self.value) <= self.rounding + 4 * math.ulp(exact)
+
+
+def read_plain(text: str) -> Shown | None:
+    """A number with a decimal point and no grouping; None for anything else."""
+    if re.fullmatch(rf"[+-]?{_NOT_FINITE}", text):
+        return Shown(math.inf if "inf" in text.lower() else math.nan, 0.0)
+    found = _PLAIN.fullmatch(text)
+    if not found or (found[3] and "." not in found[1]):
+        return None
+    exponent = int(found[2] or found[3] or 0)
+    decimals = len(found[1].partition(".")[2])
+    return Shown(float(f"{found[1]}e{exponent}"), float(f"0.5e{exponent - decimals}"))
+
+
+def read_cell(text: str, decimal: str) -> Shown | None:
+    """A spreadsheet's number, given its decimal mark; None if it cannot be read that way."""
+    text = " ".join(text.split()).replace("−", "-").removeprefix("'")
+    other = "," if decimal == "." else "."
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(f"[{other} '’]", "", text)
+    return None if other in text else read_plain(text.replace(",", "."))
+
+
+def last_number(text: str) -> str | None:
+    """NaN counts as a number here, or a run that diverged would give the number before it."""
+    last = None
+    for found in _IN_TEXT.finditer(text):
+        last = found[0]
+    return last

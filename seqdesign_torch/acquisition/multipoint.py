@@ -7,6 +7,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.transforms import is_ensemble
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..models.adapter import UnsupportedModelError
@@ -84,8 +85,7 @@ class qAnalyticExpectedImprovement(Criterion):
     def _normal_law(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means `b x [members x] q` and their covariances, in float64."""
         name = type(self.model).__name__
-        ensemble = is_ensemble(self.model)
-        if len(getattr(self.model, "batch_shape", ())) > ensemble:
+        if isinstance(self.model, GP) and len(self.model.batch_shape) > is_ensemble(self.model):
             raise UnsupportedModelError(
                 f"model is a batch of {name} models, which is not supported; give one model or an "
                 "ensemble."

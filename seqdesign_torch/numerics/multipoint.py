@@ -28,7 +28,7 @@ _MAX_LATTICE = 2**20
 # Two outputs whose difference has this fraction of their variance are one output.
 _SAME = 1e-12
 # This fraction of each variance is made independent, so that no three outputs tie exactly.
-_JITTER = 1e-13
+_JITTER = 1e-12
 # This many standard deviations below the threshold, the formula's two sums cancel to rounding.
 _HOPELESS = -300.0
 
@@ -130,10 +130,10 @@ def log_multipoint(excess: Tensor, covariance: Tensor, num_points: int | None = 
                 gradient[rows] = part
         hopeless = standard.amax(1) < _HOPELESS
     if differentiate:
+        gradients[0].masked_fill_(hopeless[:, None], 0)
+        gradients[1].masked_fill_(hopeless[:, None, None], 0)
         value = with_gradient(value, [excess, covariance], gradients)
     if hopeless.any():
-        for gradient in gradients:
-            gradient[hopeless] = 0
         # The upper bound is off by log q at most, in a value below -45,000.
         value = torch.where(hopeless, _log_singles(excess, covariance)[0].logsumexp(1), value)
     return value.reshape(batch)

@@ -44,10 +44,14 @@ class Logbook:
                 return {}
             assert self.journal is not None
             what = "inputs" if key == "names" else key
+            if key == "inputs":
+                change = _changed_law(header[key]["law"], value["law"], header["names"])
+            else:
+                change = _difference(header[key], value, key)
             raise JournalError(
                 f"The journal {self.journal.path} belongs to a study with different {what}: "
-                f"{_difference(header[key], value, key)}. Restore the {what} to resume it, or "
-                "give another path to start a new study."
+                f"{change}. Restore the {what} to resume it, or give another path to start a new "
+                "study."
             )
         return header
 
@@ -103,6 +107,18 @@ def _listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
     return "\n".join(lines)
 
 
+def _changed_law(old: Any, new: Any, names: Sequence[str]) -> str:
+    """Which inputs differ. Their fingerprints would mean nothing to the user."""
+    per_input = all(
+        isinstance(law, list) and len(law) == len(names) and all(isinstance(m, list) for m in law)
+        for law in (old, new)
+    )
+    if not per_input:
+        return "their law or table has changed"
+    changed = [name for name, was, now in zip(names, old, new, strict=True) if was != now]
+    return f"the range or law of {', '.join(changed)} has changed"
+
+
 def _difference(old: Any, new: Any, where: str) -> str:
     """The first place at which two JSON values differ."""
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
@@ -116,16 +132,17 @@ def _difference(old: Any, new: Any, where: str) -> str:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C, which between the write and the ledger's update would set them apart."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    received = []
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    """Put off signals whose handlers may raise between the write and the ledger's update."""
+    handlers: dict[int, Any] = {}
+    received: list[int] = []
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, lambda number, _: received.append(number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        for each, handler in handlers.items():
+            signal.signal(each, handler)
         if received:
-            handler(*received[0])
+            signal.raise_signal(received[0])

@@ -157,8 +157,16 @@ class Study:
         told = without_repeats(told, self._logbook.unsaved)
         with self._logbook.writing():
             runs = settle(told, self._ledger.pending)
-            self._require_room(sum(run.number is None for run in runs), "X")
+            imported = [run.x for run in runs if run.number is None]
+            self._require_room(len(imported), "X")
             self._logbook.finish(runs)
+        if imported and (outside := int((~self._inputs.contains(self._matrix(imported))).sum())):
+            warnings.warn(
+                f"{outside} of the {len(imported)} imported runs lie outside the range or law of "
+                "the inputs. They are recorded; check their units, and that the columns are in "
+                f"the order {', '.join(self.names)}.",
+                stacklevel=2,
+            )
 
     def result(self) -> Result:
         """The answer from the runs finished so far. Changes neither the study nor its journal."""

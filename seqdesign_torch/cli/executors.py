@@ -64,9 +64,12 @@ def _start_worker() -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     import torch
     from threadpoolctl import threadpool_limits
+    from tqdm import tqdm
 
     torch.set_num_threads(1)
     threadpool_limits(1)
+    # Its default lock is a semaphore, which a terminated worker would leak with a warning.
+    tqdm.set_lock(threading.RLock())
 
 
 def _exit_with_parent() -> None:

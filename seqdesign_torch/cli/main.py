@@ -22,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The study's TOML file.")]
+ConfigPath = Annotated[Path, typer.Argument(help="The study's TOML file.")]
 Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="The study's folder; by default NAME.study beside NAME.toml."),
@@ -111,7 +111,7 @@ def ask(
 @app.command()
 def tell(
     config: ConfigPath,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV: the inputs and a column y.")],
+    file: Annotated[Path, typer.Argument(help="CSV: the inputs and a column y.")],
     out: Out = None,
     column: Annotated[str, typer.Option(metavar="NAME", help="The column of outputs.")] = "y",
     decimal: Annotated[

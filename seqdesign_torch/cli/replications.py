@@ -198,7 +198,7 @@ def _conclude(replicate: Replicate, simulator: Any) -> Row:
         "low": result.interval[0],
         "high": result.interval[1],
         "error": error,
-        "truth": None if problem is None else problem.truth(goal),
+        "truth": None if problem is None else problem.truth(goal, result),
         "runs": result.runs,
         "failed": result.failed,
         "budget": config.budget,

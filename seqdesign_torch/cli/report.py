@@ -75,7 +75,7 @@ def write_replications_report(summary: Summary, title: str, out: Path) -> Path:
     if picture:
         (out / "summary.png").write_bytes(picture)
     parts = [
-        _table(f"{summary.measure.capitalize()}: {summary.label}", summary.table()),
+        _table(summary.label, summary.table()),
         _image("Replications", picture),
         _table("Studies", rows),
     ]

@@ -55,5 +55,4 @@ class Summary:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in table
         ]
-        legend = [f"{self.measure.capitalize()}: {self.label}"] if self.finished else []
-        return "\n".join(lines + legend)
+        return "\n".join([self.label, *lines] if self.finished else lines)

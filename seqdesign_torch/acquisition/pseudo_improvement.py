@@ -12,6 +12,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..models.fitting import WARM_STEPS
 from ..models.kriging import LENGTHSCALE_RANGE, Kriging
 from ..models.leave_one_out import expected_squared_errors
 from ..numerics.checks import as_bounds, as_points
@@ -87,7 +88,7 @@ class LogPseudoExpectedImprovement(MomentCriterion):
         width = bounds[1] - bounds[0]
         limits = (LEAST_LENGTHSCALE * width, LENGTHSCALE_RANGE[1] * width)
         second = Kriging(distinct, scores, kernel="matern32", lengthscale_bounds=limits)
-        second.fit(start=start, num_starts=0 if start else 3)
+        second.fit(start=start, num_starts=0 if start else 3, maxiter=WARM_STEPS if start else 60)
         self.hyperparameters = second.hyperparameters()
         self._second = second.moments
         self._fixed = Constants(bounds=bounds, pseudo=pseudo_points.clone(), best=scores.max())

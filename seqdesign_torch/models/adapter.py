@@ -85,8 +85,7 @@ def moments_of(model: Model) -> Moments:
         return _stock_moments(model)
     if model.batch_shape:
         _refuse(model, "it is a batch of fantasy models")
-    # A criterion that moves to another device must not take the model's own cache along.
-    return copy.deepcopy(model.moments, {id(x): x for x in model.moments.buffers()})
+    return model.moments
 
 
 def empty_like_model(model: Model) -> torch.Tensor:

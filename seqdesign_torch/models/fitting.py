@@ -23,6 +23,8 @@ _HANDICAP = {"matern52": 0.0, "matern32": 2.0, "rbf": 4.0}
 _TREND_HANDICAP = 6.0
 # The choice is made again when the runs have grown by this factor.
 _GROWTH = 1.2
+# In between, each fit takes a few steps from the last one, and so follows the optimum.
+WARM_STEPS = 5
 
 
 class _Choice(NamedTuple):
@@ -92,7 +94,7 @@ class KrigingFitter:
                 trend=choice.trend,
                 noise_variance=self.noise_variance,
                 input_transform=warp if choice.unskew else None,
-            ).fit(start=start, num_starts=num_starts if start else 3)
+            ).fit(start=start, num_starts=num_starts, maxiter=60 if num_starts else WARM_STEPS)
 
         def record(choice: _Choice, model: Kriging, chosen_at: int) -> dict[str, Any]:
             return {**choice._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}

@@ -158,12 +158,15 @@ class Kriging(Model, GP, FantasizeMixin):
         return values
 
     @torch.no_grad()
-    def fit(self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3) -> Self:
+    def fit(
+        self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3, maxiter: int = 60
+    ) -> Self:
         """Estimate by REML what was left as None. `loss` is then -2 log likelihood, plus a constant.
 
         Args:
             start: the `hyperparameters()` of an earlier fit, to search from as well.
             num_starts: how many other points to search from, the likeliest of ten.
+            maxiter: the most steps of each search; 15 at most above 300 runs.
         """
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
         dtype = self.train_X.dtype
@@ -188,7 +191,8 @@ class Kriging(Model, GP, FantasizeMixin):
                 starts.append(subset.minimize(subset.best_starts(num_starts)).parameters)
             elif num_starts:
                 starts += whole.best_starts(num_starts)
-            estimate = whole.avoid_white_noise(whole.minimize(starts, 15 if large else 60))
+            steps = min(maxiter, 15) if large else maxiter
+            estimate = whole.avoid_white_noise(whole.minimize(starts, steps))
         self._store(whole.family, estimate, y_scale)
         return self.to(dtype)
 

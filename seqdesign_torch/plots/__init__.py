@@ -1,0 +1,17 @@
+"""Pictures of results and criteria. Each function returns the matplotlib axes it drew on."""
+
+from .convergence import plot_convergence
+from .criterion import plot_criterion
+from .design import plot_design
+from .leave_one_out import plot_leave_one_out
+from .replications import plot_replications
+from .sweep import plot_sweep
+
+__all__ = [
+    "plot_convergence",
+    "plot_criterion",
+    "plot_design",
+    "plot_leave_one_out",
+    "plot_replications",
+    "plot_sweep",
+]

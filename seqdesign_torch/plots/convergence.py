@@ -1,0 +1,56 @@
+"""The answer of a study as its runs came in."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..study.result import Result
+from .style import BLUE, INK, axes_or_new, label_axes, legend_below
+
+
+def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | None = None) -> Axes:
+    """The estimate and its 95% interval against the number of successful runs.
+
+    The vertical range suits the second half of the study, so a wild start runs off the picture.
+    An emulator's error is drawn whole, on a log scale.
+
+    Args:
+        truth: a known answer, drawn as a line.
+    """
+    if truth is not None and not math.isfinite(truth := float(truth)):
+        raise ValueError(f"truth must be a finite number, or None; got {truth}.")
+    ax = axes_or_new(ax)
+    steps = np.array([(step.runs, step.estimate, *step.interval) for step in result.history])
+    runs, estimate, low, high = steps.T
+    ax.plot(runs, estimate, color=BLUE, marker="o", ms=3.5, lw=1.6, zorder=3, label="Estimate")
+    if len(runs) > 1:
+        ax.fill_between(runs, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    else:
+        ax.vlines(runs, low, high, color=BLUE, alpha=0.18, lw=10, label="95% interval")
+        ax.set_xlim(runs[0] - 1, runs[0] + 1)
+    known = [] if truth is None else [truth]
+    if truth is not None:
+        ax.axhline(truth, color=INK, ls="--", lw=1, label="Truth")
+    if result.rmse is not None and min([low.min(), *known]) > 0:
+        ax.set_yscale("log")
+    elif limits := _readable_range(steps[:, 1:], known):
+        ax.set_ylim(*limits)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.grid(axis="y", alpha=0.25)
+    label_axes(ax, "Successful runs" if result.failed else "Runs", result.label)
+    legend_below(ax)
+    return ax
+
+
+def _readable_range(values: np.ndarray, known: list[float]) -> tuple[float, float] | None:
+    """All of the later steps, and of the earlier ones as much as twice their span allows."""
+    late = np.append(values[(len(values) - 1) // 2 :], known)
+    span = np.ptp(late)
+    if span <= 1e-12 * np.abs(late).max():
+        return None
+    low = max(min(values.min(), late.min()), late.min() - 2 * span)
+    high = min(max(values.max(), late.max()), late.max() + 2 * span)
+    margin = 0.05 * (high - low)
+    return low - margin, high + margin

@@ -1,0 +1,147 @@
+"""The runs of a study over its model."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from ..models.adapter import moments_of
+from ..study.result import Result
+from . import style
+from .style import axes_or_new, label_axes, legend_below, to_numpy
+from .surface import as_image, fill_contours, grid
+
+# More held inputs than this would make the caption larger than the picture.
+_MOST_LISTED = 8
+
+
+def plot_design(
+    result: Result, *, columns: Sequence[int | str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The runs over the model's mean, with the quantile's level, the optimum and failed runs.
+
+    Args:
+        columns: one or two inputs, by name or index; needed if the study has more than two. The
+            others are held at the optimum, or else at the runs' median. Every run is drawn,
+            however far it lies from that slice.
+    """
+    shown = _indices(columns, result.names)
+    best = {}
+    if result.best_x is not None:
+        best = dict(zip(result.best_names, result.best_x.tolist(), strict=True))
+    failed = result.X.new_tensor([failure.x for failure in result.failures])
+    failed = failed.reshape(-1, len(result.names))
+    middle = result.X.median(0).values.tolist()
+    held = [best.get(name, x) for name, x in zip(result.names, middle, strict=True)]
+    ticks, plane = grid(_box(result, failed)[:, shown], 401 if len(shown) == 1 else 101)
+    rows = plane.new_tensor(held).repeat(len(plane), 1)
+    rows[:, shown] = plane
+
+    ax = axes_or_new(ax)
+    names = [result.names[i] for i in shown]
+    runs, failures = to_numpy(result.X[:, shown]), to_numpy(failed[:, shown])
+    optimum = [best.get(name) for name in names]
+    if len(shown) == 1:
+        _mark_runs(ax, result, np.hstack([runs, to_numpy(result.Y)]))
+        _curve(ax, result, ticks[0], rows)
+        if len(failures):
+            # They have no output, so they sit on the axis.
+            on_axis = {"transform": ax.get_xaxis_transform(), **style.CROSS}
+            ax.plot(failures[:, 0], np.zeros(len(failures)), label="Failed", **on_axis)
+        whole = len(best) == len(result.names)
+        _mark_optimum(ax, optimum[0], result.estimate if whole else None)
+        label_axes(ax, names[0], "Output")
+    else:
+        _mark_runs(ax, result, runs)
+        _map(ax, result, ticks, rows)
+        if len(failures):
+            ax.plot(*failures.T, label="Failed", **style.CROSS)
+        _mark_optimum(ax, *optimum)
+        label_axes(ax, *names)
+    legend_below(ax, _caption(result.names, held, shown))
+    return ax
+
+
+def _indices(columns: Sequence[int | str] | None, names: list[str]) -> list[int]:
+    if columns is None:
+        if len(names) > 2:
+            raise ValueError(
+                f"result has {len(names)} inputs, and a picture shows two at most. Pick a slice, "
+                f"as in columns={names[:2]!r}."
+            )
+        return list(range(len(names)))
+    indices = []
+    for column in [columns] if isinstance(columns, int | str) else columns:
+        if isinstance(column, str) and column in names:
+            indices.append(names.index(column))
+        elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+            indices.append(int(column) % len(names))
+        else:
+            raise ValueError(
+                f"columns has {column!r}, which is not an input. Use an index below {len(names)}, "
+                f"or one of {', '.join(map(repr, names))}."
+            )
+    if not 1 <= len(indices) <= 2 or len(set(indices)) < len(indices):
+        raise ValueError(f"columns must list one input, or two different ones; got {columns!r}.")
+    return indices
+
+
+def _box(result: Result, failed: Tensor) -> Tensor:
+    """The study's box, widened for runs in a law's tails and for inputs that never vary."""
+    low, high = torch.cat([result.bounds, result.X, failed]).aminmax(dim=0)
+    margin = (low == high) * torch.where(low == 0, 1, 0.05 * low.abs())
+    return torch.stack([low - margin, high + margin])
+
+
+def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
+    points = moments_of(result.model).project_sample(rows)
+    mean, reach = to_numpy(points.mean), style.Z_95 * to_numpy(points.variance.sqrt())
+    ax.plot(x, mean, color=style.BLUE, lw=1.6, label="Model mean")
+    ax.fill_between(
+        x, mean - reach, mean + reach, color=style.BLUE, alpha=0.18, lw=0, label="95% interval"
+    )
+    if result.alpha is not None:
+        ax.axhline(result.estimate, color=style.ORANGE, lw=1.8, label=result.label)
+
+
+@torch.no_grad()
+def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> None:
+    mean = to_numpy(moments_of(result.model).mean(rows))
+    fill_contours(ax, ticks, mean, "Model mean")
+    if result.alpha is not None and mean.min() < result.estimate < mean.max():
+        image = as_image(mean, ticks)
+        ax.contour(*ticks, image, levels=[result.estimate], colors=style.ORANGE, linestyles="-")
+        # A contour has no legend entry of its own.
+        ax.plot([], [], color=style.ORANGE, label=result.label)
+
+
+def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
+    # The history starts at the first proposal that a model made.
+    first = result.history[0].runs
+    if first < len(points):
+        ax.plot(*points[:first].T, label="Starting design", **style.HOLLOW)
+        ax.plot(*points[first:].T, label="Chosen runs", **style.FILLED)
+    else:
+        ax.plot(*points.T, label="Runs", **style.FILLED)
+
+
+def _mark_optimum(ax: Axes, x: float | None, y: float | None) -> None:
+    """An environmental input has no best value, so along it the optimum is a line."""
+    if x is not None and y is not None:
+        ax.plot(x, y, label="Optimum", **style.STAR)
+    elif x is not None:
+        ax.axvline(x, color=style.ORANGE, lw=1.8, label="Optimum")
+    elif y is not None:
+        ax.axhline(y, color=style.ORANGE, lw=1.8, label="Optimum")
+
+
+def _caption(names: list[str], held: list[float], shown: list[int]) -> str | None:
+    others = [f"{name}={held[i]:.4g}" for i, name in enumerate(names) if i not in shown]
+    if not others:
+        return None
+    if len(others) > _MOST_LISTED:
+        others[_MOST_LISTED:] = ["…"]
+    return textwrap.fill(f"All runs, over the model at {', '.join(others)}", 60)

@@ -9,6 +9,10 @@ With Y_0 the threshold and everything measured from it,
     q-EI = Σ_k μ_k p_k + Σ_(i<k) v_ik w_ik
 
 The gradient is made of the same terms: p_k for μ_k, -w_ik/2 for Σ_ik, and Σ_i w_ik/2 for Σ_kk.
+
+Below the threshold the two sums have opposite signs, and magnify the lattice's error by the square
+of the standard score. There the value is taken as Σ_k EI_k × (the share of it on which Y_k is the
+largest), which has the integrands of the p_k and no cancellation.
 """
 
 from functools import lru_cache
@@ -21,7 +25,7 @@ from torch import Tensor
 from .checks import as_count, as_double, require_finite
 from .chunks import chunk_slices, needs_gradient, with_gradient
 from .normal import log_expected_improvement, log_pdf
-from .orthant import log_orthant, ordered_factor
+from .orthant import log_orthant, log_others, ordered_factor
 
 MAX_POINTS = 20
 _MAX_LATTICE = 2**20
@@ -29,13 +33,18 @@ _MAX_LATTICE = 2**20
 _SAME = 1e-12
 # This fraction of each variance is made independent, so that no three outputs tie exactly.
 _JITTER = 1e-12
-# This many standard deviations below the threshold, the formula's two sums cancel to rounding.
-_HOPELESS = -300.0
+# This many standard deviations below the threshold, the gradient's terms lose their digits.
+_HOPELESS = -1000.0
 
 
 def default_num_points(q: int) -> int:
     """The lattice size that gives the documented accuracy."""
     return 256 if q <= 3 else 1024
+
+
+def _unpromising_score(q: int) -> float:
+    """The standard score below which the sum of shares is more accurate than Tallis' formula."""
+    return -4.0 if q <= 4 else -1.0
 
 
 def check_batch_size(q: int) -> None:
@@ -118,23 +127,27 @@ def log_multipoint(excess: Tensor, covariance: Tensor, num_points: int | None = 
     differentiate = needs_gradient(excess, covariance)
     with torch.no_grad():
         singles, standard = _log_singles(excess, covariance)
-        least, most = singles.amax(1), singles.logsumexp(1)
-        value = torch.empty_like(least)
+        best = standard.amax(1)
+        unpromising, hopeless = best < _unpromising_score(q), best < _HOPELESS
+        value = torch.empty_like(best)
         gradients = [torch.empty_like(excess), torch.empty_like(covariance)]
         for rows in chunk_slices(len(excess), q**3 * (q + 3) / 8, excess.device):
-            bounds = least[rows], most[rows]
             value[rows], *parts = _tallis(
-                excess[rows], covariance[rows], bounds, num_points, differentiate
+                excess[rows],
+                covariance[rows],
+                singles[rows],
+                unpromising[rows],
+                num_points,
+                differentiate,
             )
             for gradient, part in zip(gradients, parts, strict=False):
                 gradient[rows] = part
-        hopeless = standard.amax(1) < _HOPELESS
     if differentiate:
         gradients[0].masked_fill_(hopeless[:, None], 0)
         gradients[1].masked_fill_(hopeless[:, None, None], 0)
         value = with_gradient(value, [excess, covariance], gradients)
     if hopeless.any():
-        # The upper bound is off by log q at most, in a value below -45,000.
+        # The upper bound is off by log q at most, in a value below -500,000.
         value = torch.where(hopeless, _log_singles(excess, covariance)[0].logsumexp(1), value)
     return value.reshape(batch)
 
@@ -183,10 +196,10 @@ def _regular(excess: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     return needless, covariance
 
 
-def _log_terms(
-    mean: Tensor, covariance: Tensor, needless: Tensor, num_points: int
-) -> tuple[Tensor, Tensor]:
-    """log p_k and log w_ik, `t x b`, and what multiplies them in the formula.
+def _orthants(
+    mean: Tensor, covariance: Tensor, needless: Tensor, unpromising: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each term's ordered limits, `q x t x b`, its factor, and its multiplier in the formula.
 
     The arguments include the threshold, and have the batch last: `(q + 1) x [(q + 1) x] b`.
     """
@@ -199,25 +212,33 @@ def _log_terms(
     gaps.sub_(with_leader[:, None])
     multipliers = torch.cat([mean[1:], gaps[0, 0, q:]])
     limits = torch.where(needless[rivals], 1e3 * gaps.diagonal().movedim(-1, 0).sqrt(), limits)
-    limits, factor = ordered_factor(limits.flatten(1), gaps.flatten(2), tied.repeat_interleave(b))
-    split = q * b
-    log_p = log_orthant(limits[:, :split], factor[..., :split], num_points)
-    limits, factor = limits[:, split:], factor[..., split:]
+    pinned = tied[:, None].expand(-1, b)
+    limits, factor = ordered_factor(
+        limits.flatten(1), gaps.flatten(2), (pinned | unpromising).flatten(), pinned.flatten()
+    )
+    return limits.view(q, -1, b), factor.view(q, q, -1, b), multipliers
+
+
+def _log_terms(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
+    """log p_k and then log w_ik, `t x b`."""
+    q, _, b = limits.shape
+    log_p = log_orthant(limits[:, :q].flatten(1), factor[:, :, :q].flatten(2), num_points)
+    limits, factor = limits[:, q:].flatten(1), factor[:, :, q:].flatten(2)
     tie = limits[0] / factor[0, 0]
     log_w = log_orthant(limits[1:] - factor[1:, 0] * tie, factor[1:, 1:], num_points)
     log_w += log_pdf(tie) - factor[0, 0].log()
-    absent = needless[leader] | needless[rivals[0]]
-    return torch.cat([log_p, log_w]).view(-1, b).masked_fill_(absent, -torch.inf), multipliers
+    return torch.cat([log_p, log_w]).view(-1, b)
 
 
 def _tallis(
     excess: Tensor,
     covariance: Tensor,
-    bounds: tuple[Tensor, Tensor],
+    singles: Tensor,
+    unpromising: Tensor,
     num_points: int,
     differentiate: bool,
 ) -> tuple[Tensor, ...]:
-    """log q-EI of `b` batches, kept within `bounds`, and if asked its two gradients."""
+    """log q-EI of `b` batches whose points have log EIs `singles`, and if asked its gradients."""
     b, q = excess.shape
     floored = covariance.diagonal(dim1=1, dim2=2) <= 0
     needless, covariance = _regular(excess, (covariance + covariance.mT) / 2)
@@ -230,15 +251,23 @@ def _tallis(
     absent = needless.new_zeros(q + 1, b)
     mean[place, each], joint[cells], absent[place, each] = excess, covariance, needless
 
-    log_terms, multipliers = _log_terms(mean, joint, absent, num_points)
-    least, most = bounds
-    terms = log_terms.sub_(most).exp_()
-    ratio = (terms * multipliers).sum(0).clamp_max_(1).maximum((least - most).exp_())
+    leader, rivals, _ = _terms(q, excess.device)
+    limits, factor, multipliers = _orthants(mean, joint, absent, unpromising)
+    most = singles.logsumexp(1)
+    terms = _log_terms(limits, factor, num_points).sub_(most).exp_()
+    terms.masked_fill_(absent[leader] | absent[rivals[0]], 0)
+    ratio = (terms * multipliers).sum(0)
+    if len(far := unpromising.nonzero()[:, 0]):
+        limits, factor = limits[:, :q, far].flatten(1), factor[:, :, :q, far].flatten(2)
+        shares = log_others(limits, factor, num_points, by_margin=True).view(q, -1).T
+        own = singles.masked_fill(needless, -torch.inf).gather(1, order) - most[:, None]
+        ratio[far] = (own[far] + shares).exp_().sum(1)
+    # The value lies between the largest single EI and their sum.
+    ratio = ratio.clamp_max_(1).maximum((singles.amax(1) - most).exp_())
     value = most + ratio.log()
     if not differentiate:
         return (value,)
     terms /= ratio
-    leader, rivals, _ = _terms(q, excess.device)
     ties = torch.zeros_like(joint)
     ties[leader[q:], rivals[0, q:]] = terms[q:] / 2
     ties = ties + ties.transpose(0, 1)

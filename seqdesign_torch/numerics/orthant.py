@@ -24,14 +24,16 @@ _FAR_TAIL = -34.0
 _INSIDE = 1 - 2.0**-53
 
 
-def ordered_factor(limits: Tensor, covariance: Tensor, pinned: Tensor) -> tuple[Tensor, Tensor]:
+def ordered_factor(
+    limits: Tensor, covariance: Tensor, kept: Tensor, pinned: Tensor
+) -> tuple[Tensor, Tensor]:
     """Put the most restrictive variable first at each step, which flattens the integrand.
 
     Args:
         limits: `m x n`.
         covariance: `m x m x n`; it is overwritten.
-        pinned: `n` flags of the problems whose first variable keeps its place, and is known to
-            equal its limit.
+        kept: `n` flags of the problems whose first variable keeps its place.
+        pinned: `n` flags of those among them where it is known to equal its limit.
 
     Returns:
         The reordered limits, `m x n`, and the Cholesky factor in that order, `m x m x n`. What
@@ -47,7 +49,7 @@ def ordered_factor(limits: Tensor, covariance: Tensor, pinned: Tensor) -> tuple[
         standard = slack / sd
         pivot = standard.min(0, keepdim=True).indices
         if not step:
-            pivot.masked_fill_(pinned, 0)
+            pivot.masked_fill_(kept, 0)
         pivot_sd = sd.gather(0, pivot)
         column = covariance.gather(1, pivot.expand(m, 1, n))[:, 0].div_(pivot_sd)
         # Rounding in a singular matrix must not give a correlation above 1.
@@ -75,16 +77,21 @@ def log_orthant(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
     if len(limits) == 1:
         return torch.special.log_ndtr(first)
     if len(limits) > 2:
-        return _on_lattice(limits, factor, num_points)
+        return torch.special.log_ndtr(first) + log_others(limits, factor, num_points)
     sd = torch.hypot(factor[1, 0], factor[1, 1])
     value = bivariate_values(first, limits[1] / sd, factor[1, 0] / sd).log_()
     tail = (first < _BIVARIATE_TAIL).nonzero()[:, 0]
     if len(tail):
-        value[tail] = _on_lattice(limits[:, tail], factor[..., tail], num_points)
+        others = log_others(limits[:, tail], factor[..., tail], num_points)
+        value[tail] = torch.special.log_ndtr(first[tail]) + others
     return value
 
 
-def _on_lattice(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
+def log_others(limits: Tensor, factor: Tensor, num_points: int, by_margin: bool = False) -> Tensor:
+    """log P(the other variables are below their limits | the first is), `n`, on the lattice.
+
+    With `by_margin`, each outcome counts in proportion to the first variable's margin.
+    """
     m, n = limits.shape
     nodes, weights = lattice_rule(num_points, m - 1, limits.device)
     sd = factor.diagonal().T
@@ -101,12 +108,15 @@ def _on_lattice(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
         draw = _draw_below(first[rows, None], nodes[0], far)
         room = torch.addcmul(offsets[:, rows], slope[:, 0], draw, value=-SQRT_HALF)
         product = twice = room[0].erf_().add_(1)
+        if by_margin:
+            margin = (first[rows, None] - draw).clamp_min_(1e-300)
+            product = product * margin.div_((margin @ weights)[:, None])
         for j in range(1, m - 1):
             torch.addcmul(minus_one, twice, nodes[j], out=draw).clamp_(-_INSIDE, _INSIDE).erfinv_()
             twice = room[j:].addcmul_(slope[j:, j], draw, value=-1)[0].erf_().add_(1)
             product.mul_(twice)
         torch.mv(product, weights, out=mean[rows])
-    return mean.log_().add_(torch.special.log_ndtr(first)).sub_((m - 1) * math.log(2))
+    return mean.log_().sub_((m - 1) * math.log(2))
 
 
 def _draw_below(limit: Tensor, nodes: Tensor, far: bool) -> Tensor:

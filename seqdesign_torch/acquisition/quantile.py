@@ -13,12 +13,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..numerics.checks import as_points, require_choice
-from ..numerics.quantile_level import (
-    exceedance_by_bivariate,
-    exceedance_by_quadrature,
-    level_variance,
-    quantile_rank,
-)
+from ..numerics.exceedance import exceedance_by_bivariate, exceedance_by_quadrature
+from ..numerics.quantile_level import level_variance, quantile_rank
 from ..numerics.sweep import Segments, quantile_segments
 from .base import Constants, SampleCriterion
 

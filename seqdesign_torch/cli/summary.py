@@ -23,7 +23,7 @@ class Summary:
     @property
     def label(self) -> str:
         key = "error_label" if self.measure == "error" else "label"
-        return "; ".join(dict.fromkeys(row[key] for row in self.finished))
+        return "\n".join(dict.fromkeys(row[key] for row in self.finished))
 
     def values(self) -> dict[str, list[float]]:
         return {name: [r[self.measure] for r in rows] for name, rows in self.rows.items() if rows}

@@ -7,6 +7,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor, nn
 
 from ..numerics.chunks import chunk_slices
+from .anova import AnovaKernel
 from .kernels import ProductCorrelationKernel
 from .moments import DoubleModule, Moments, Prior, Projection
 from .warps import Rescale, Unskew
@@ -24,7 +25,7 @@ def _factorises(prior: Prior) -> bool:
     while type(kernel) is ScaleKernel:
         kernel = kernel.base_kernel
     return (
-        type(kernel) in (ProductCorrelationKernel, RBFKernel)
+        type(kernel) in (ProductCorrelationKernel, AnovaKernel, RBFKernel)
         and all(type(part) in _COLUMNWISE for part in prior.warp.modules())
         and (prior.mean_module is None or type(prior.mean_module) in (ConstantMean, ZeroMean))
     )

@@ -37,7 +37,7 @@ class Family(Protocol):
         """The parameters with every length scale multiplied, as far as the bounds allow."""
 
 
-def _log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
+def log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
     """Equal scales from short to long, then uneven ones. Distances grow as √dim."""
     rng = np.random.default_rng(0)
     even = [np.full(size, math.log(scale)) for scale in _START_SCALES]
@@ -45,24 +45,40 @@ def _log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
     return [start + 0.5 * math.log(dim) for start in even + uneven]
 
 
-class ProductFamily:
-    """Log length scales, unless `limits` (`2 x d`) is None; then log ν for the general Matérn."""
+class PairTable:
+    """The gaps between each pair of runs, in chunks of `d x pairs`."""
 
-    def __init__(self, kernel: ProductCorrelationKernel, Z: Tensor, limits: Tensor | None) -> None:
-        self.kernel, self.runs = kernel, len(Z)
+    def __init__(self, Z: Tensor) -> None:
+        self.runs = len(Z)
         first, second = torch.triu_indices(len(Z), len(Z), 1, device=Z.device)
         self.above, self.below = first * len(Z) + second, second * len(Z) + first
         self.chunks = chunk_slices(len(first), Z.shape[1], Z.device)
         self.gaps = [
             (Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in self.chunks
         ]
+
+    def symmetric(self, pairs: Tensor) -> Tensor:
+        flat = pairs.new_ones(self.runs**2)
+        flat.scatter_(0, self.above, pairs).scatter_(0, self.below, pairs)
+        return flat.view(self.runs, self.runs)
+
+    def by_log_pair(self, pairs: Tensor, by_matrix: Tensor) -> Tensor:
+        return 2 * pairs * by_matrix.reshape(-1).index_select(0, self.above)
+
+
+class ProductFamily(PairTable):
+    """Log length scales, unless `limits` (`2 x d`) is None; then log ν for the general Matérn."""
+
+    def __init__(self, kernel: ProductCorrelationKernel, Z: Tensor, limits: Tensor | None) -> None:
+        super().__init__(Z)
+        self.kernel = kernel
         self.scales = 0 if limits is None else Z.shape[1]
         self.free_nu = kernel.name == "matern"
         rows = [] if limits is None else limits.T.tolist()
         self.bounds = np.log(rows + [_SMOOTHNESS_RANGE] * self.free_nu).reshape(-1, 2)
 
     def starts(self) -> list[np.ndarray]:
-        starts = _log_lengthscale_starts(self.scales, len(self.gaps[0]))
+        starts = log_lengthscale_starts(self.scales, len(self.gaps[0]))
         return [np.append(x, [math.log(2.5)] * self.free_nu) for x in starts]
 
     def current(self) -> np.ndarray:
@@ -90,12 +106,10 @@ class ProductFamily:
             self.pairs = torch.cat(
                 [correlation(self.kernel.name, gap * self.rates, self.nu) for gap in self.gaps]
             )
-        flat = self.pairs.new_ones(self.runs**2)
-        flat.scatter_(0, self.above, self.pairs).scatter_(0, self.below, self.pairs)
-        return flat.view(self.runs, self.runs)
+        return self.symmetric(self.pairs)
 
     def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        by_log_pair = 2 * self.pairs * by_matrix.reshape(-1).index_select(0, self.above)
+        by_log_pair = self.by_log_pair(self.pairs, by_matrix)
         by_scale, by_nu = torch.zeros_like(self.rates[:, 0]), 0.0
         for i, (chunk, gap) in enumerate(zip(self.chunks, self.gaps, strict=True)):
             r = gap * self.rates
@@ -142,7 +156,7 @@ class ModuleFamily:
 
     def starts(self) -> list[np.ndarray]:
         own = self.current()
-        scales = _log_lengthscale_starts(len(own), self.Z.shape[1])
+        scales = log_lengthscale_starts(len(own), self.Z.shape[1])
         return [own, *(np.where(self.is_scale, start, own) for start in scales)]
 
     def current(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Functions from runs to a fitted model, for `Study(model=...)`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,15 +12,16 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..numerics.checks import require_choice
-from .kernels import KERNEL_NAMES
-from .kriging import TRENDS, Kriging
+from .anova import ANOVA_NAMES
+from .kriging import KERNELS, TRENDS, Kriging
 from .training_data import as_positive
 from .warps import Unskew
 
-# Added to -2 log likelihood. The Gaussian kernel is overconfident when it is wrong, so it needs
-# clear evidence; a handful of runs can tell no kernel from another.
-_HANDICAP = {"matern52": 0.0, "matern32": 2.0, "rbf": 4.0}
-_TREND_HANDICAP = 6.0
+# Added to -2 log likelihood. A Gaussian kernel is overconfident when it is wrong, so it needs
+# clear evidence. The ANOVA kernels also pay Akaike's 2 for each input's share.
+_HANDICAP = {"matern52": 0.0, "rbf": 4.0, "matern32": 2.0, "anova_matern52": 0.0, "anova_rbf": 4.0}
+# Cross-validation is noisy: a change of trend or scale must win by this much.
+_MARGIN = 4.0
 # The choice is made again when the runs have grown by this factor.
 _GROWTH = 1.2
 # In between, each fit takes a few steps from the last one, and so follows the optimum.
@@ -33,8 +34,11 @@ class _Choice(NamedTuple):
     unskew: bool
 
 
+_Options = tuple[list[str], list[str], list[bool]]
+
+
 def _predictive_loss(model: Kriging) -> float:
-    """-2 log leave-one-out density. Unlike the restricted likelihood, it can compare trends."""
+    """-2 log leave-one-out density. Unlike the restricted likelihood, it compares trends and scales."""
     mean, variance = model.moments.leave_one_out()
     return float(((model.moments.y - mean).square() / variance + variance.log()).sum())
 
@@ -44,11 +48,10 @@ class KrigingFitter:
     """Fits `Kriging`, choosing from the runs whatever is "auto". The default model of a `Study`.
 
     Args:
-        kernel: a name that `Kriging` takes, or "auto": the likeliest of "matern52", "matern32"
-            and "rbf".
-        trend: "constant", "linear", or "auto": linear if it clearly cross-validates better.
+        kernel: a name that `Kriging` takes, or "auto": the likeliest of all but "matern".
+        trend: "constant", "linear", or "auto": whichever cross-validates better.
         noise_variance: of a run; None estimates it.
-        unskew: in a study, try skewed inputs on a logarithmic scale, and keep it if likelier.
+        unskew: in a study, try skewed inputs on a logarithmic scale, kept if it cross-validates better.
     """
 
     kernel: str = "auto"
@@ -57,7 +60,7 @@ class KrigingFitter:
     unskew: bool = True
 
     def __post_init__(self) -> None:
-        require_choice(self.kernel, "kernel", ("auto", *KERNEL_NAMES))
+        require_choice(self.kernel, "kernel", ("auto", *KERNELS))
         require_choice(self.trend, "trend", ("auto", *TRENDS))
         if self.noise_variance is not None:
             as_positive(self.noise_variance, "noise_variance", 1, torch.empty(0), zero=True)
@@ -82,58 +85,76 @@ class KrigingFitter:
         `quantiles`, `3 x d`, are the inputs' 5%, 50% and 95% points.
         """
         warp = Unskew(quantiles.to(X)) if self.unskew and quantiles is not None else None
-        can_unskew = warp is not None and warp.changes_anything
-        kernels = list(_HANDICAP) if self.kernel == "auto" else [self.kernel]
-        trend = "constant" if self.trend == "auto" else self.trend
+        options = self._options(X, warp is not None and warp.changes_anything)
+        before = _Choice(last["kernel"], last["trend"], last["unskew"]) if last else None
+        # The user may have changed the model's settings since the last fit.
+        if before and not all(x in each for x, each in zip(before, options, strict=True)):
+            last = before = None
 
-        def fit(choice: _Choice, start: Mapping[str, Any] | None, num_starts: int) -> Kriging:
-            return Kriging(
+        def fit(choice: _Choice, num_starts: int, start: Any = None) -> Kriging:
+            model = Kriging(
                 X,
                 Y,
                 kernel=choice.kernel,
                 trend=choice.trend,
                 noise_variance=self.noise_variance,
                 input_transform=warp if choice.unskew else None,
-            ).fit(start=start, num_starts=num_starts, maxiter=60 if num_starts else WARM_STEPS)
+            )
+            start = last["start"] if last and choice == before else start
+            return model.fit(
+                start=start,
+                num_starts=num_starts or int(start is None),
+                maxiter=60 if num_starts else WARM_STEPS,
+            )
 
-        def record(choice: _Choice, model: Kriging, chosen_at: int) -> dict[str, Any]:
-            return {**choice._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
-
-        before = last and _Choice(last["kernel"], last["trend"], last["unskew"])
-        # The user may have changed the model's settings since the last fit.
-        if before and (
-            before.kernel not in kernels
-            or self.trend not in ("auto", before.trend)
-            or before.unskew > can_unskew
-        ):
-            last = before = None
         if last and before and not thorough and len(X) < _GROWTH * last["chosen_at"]:
-            model = fit(before, last["start"], 0)
-            return model, record(before, model, last["chosen_at"])
+            best, model, chosen_at = before, fit(before, 0), last["chosen_at"]
+        else:
+            (best, model), chosen_at = _choose(fit, options, before, X.shape[1]), len(X)
+        return model, {**best._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
 
-        def loss(choice: _Choice) -> float:
-            return (fits[choice].loss or 0.0) + _HANDICAP.get(choice.kernel, 0.0)
+    def _options(self, X: Tensor, skewed: bool) -> _Options:
+        """The kernels, trends and scales that this many runs can tell apart, favourite first."""
+        runs, dim = len(X.unique(dim=0)), X.shape[1]
+        kernels = [
+            k for k in _HANDICAP if k not in ANOVA_NAMES or (dim > 1 and runs >= 5 * dim + 5)
+        ]
+        spread = X.std(0).nan_to_num().clamp_min(1e-300)
+        determined = torch.linalg.matrix_rank((X - X.mean(0)) / spread, rtol=1e-6) == dim
+        trends = ["linear", "constant"] if determined and runs >= 2 * dim + 8 else ["constant"]
+        return (
+            kernels if self.kernel == "auto" else [self.kernel],
+            trends if self.trend == "auto" else [self.trend],
+            [False, True] if skewed else [False],
+        )
 
-        best = _Choice(kernels[0], trend, before.unskew if before else can_unskew)
-        fits = {best: fit(best, last and last["start"], 2)}
-        if can_unskew:
-            other = best._replace(unskew=not best.unskew)
-            fits[other] = fit(other, None, 3)
-            best = min(fits, key=loss)
-        for kernel in kernels[1:]:
-            other = best._replace(kernel=kernel)
-            same = last and before and (before.kernel, before.unskew) == (kernel, best.unskew)
-            fits[other] = fit(other, last["start"] if last and same else None, 1)
-        best = min(fits, key=loss)
-        model = fits[best]
-        if self.trend == "auto" and len(X) >= 3 * (X.shape[1] + 1):
-            try:
-                linear = fit(best._replace(trend="linear"), model.hyperparameters(), 1)
-            except ValueError:  # The runs do not determine a linear trend.
-                linear = model
-            if _predictive_loss(linear) + _TREND_HANDICAP < _predictive_loss(model):
-                best, model = best._replace(trend="linear"), linear
-        return model, record(best, model, len(X))
+
+def _choose(
+    fit: Callable[..., Kriging], options: _Options, before: _Choice | None, dim: int
+) -> tuple[_Choice, Kriging]:
+    """The likeliest kernel; then another scale or trend, if that cross-validates better."""
+    kernels, trends, scales = options
+    base = _Choice(kernels[0], trends[0], bool(before and before.unskew))
+    base = base._replace(trend=before.trend) if before else base
+    fits = {base.kernel: fit(base, 3 if len(kernels) == 1 else 2)}
+
+    def loss(kernel: str) -> float:
+        handicap = _HANDICAP.get(kernel, 0.0) + 2 * dim * (kernel in ANOVA_NAMES)
+        return (fits[kernel].loss or 0.0) + handicap
+
+    for kernel in kernels[1:]:
+        # If the smoothest kernel beats the middle one, the roughest will not.
+        if kernel != "matern32" or loss("matern52") < loss("rbf"):
+            fits[kernel] = fit(base._replace(kernel=kernel), 1)
+    best = base._replace(kernel=min(fits, key=loss))
+    model = fits[best.kernel]
+    changes: list[dict[str, Any]] = [{"unskew": x} for x in scales if x != best.unskew]
+    for change in changes + [{"trend": x} for x in trends if x != best.trend]:
+        other = best._replace(**change)
+        rival = fit(other, 1, model.hyperparameters() if "trend" in change else None)
+        if _predictive_loss(rival) + _MARGIN < _predictive_loss(model):
+            best, model = other, rival
+    return best, model
 
 
 def fit_single_task_gp(X: Tensor, Y: Tensor) -> SingleTaskGP:

@@ -16,6 +16,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
 from ..numerics.checks import as_count, require_choice
+from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
 from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
 from .moments import Moments, Prior, trend_basis
@@ -23,6 +24,8 @@ from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
+KERNELS = (*KERNEL_NAMES, *ANOVA_NAMES)
+_FAMILIES: dict[type, Any] = {ProductCorrelationKernel: ProductFamily, AnovaKernel: AnovaFamily}
 TRENDS = ("constant", "linear")
 # In multiples of each input's range. The long end lets an input that does nothing drop out.
 LENGTHSCALE_RANGE = (0.005, 100.0)
@@ -48,7 +51,8 @@ class Kriging(Model, GP, FantasizeMixin):
         train_X: `n x d` inputs. Without noise, a repeated run is kept once.
         train_Y: `n` or `n x 1` outputs.
         kernel: "matern32", "matern52", "rbf", "matern" (its smoothness estimated too), each a
-            product over the inputs; or a GPyTorch kernel, which is copied and sees each input
+            product over the inputs; "anova_matern52" or "anova_rbf", which also estimate how far
+            each input acts alone; or a GPyTorch kernel, which is copied and sees each input
             scaled to the unit range.
         trend: "constant" or "linear".
         lengthscale: one number, or `d`.
@@ -63,7 +67,7 @@ class Kriging(Model, GP, FantasizeMixin):
     train_X: Tensor
     train_Y: Tensor
     train_noise: Tensor
-    variance: Tensor
+    amplitude: Tensor
     lengthscale_limits: Tensor
     covar_module: Any
 
@@ -87,11 +91,12 @@ class Kriging(Model, GP, FantasizeMixin):
         self.trend = trend
         given = {"lengthscale": lengthscale, "variance": variance, "noise": noise_variance}
         self._estimated = {name for name, value in given.items() if value is None}
-        self.register_buffer("train_X", X)
-        self.register_buffer("train_Y", y[:, None])
-        self.register_buffer("train_noise", noise)
+        # As in BoTorch, the state dict holds no runs, so that it loads into a model with more.
+        self.register_buffer("train_X", X, persistent=False)
+        self.register_buffer("train_Y", y[:, None], persistent=False)
+        self.register_buffer("train_noise", noise, persistent=False)
         variance = 1.0 if variance is None else variance
-        self.register_buffer("variance", as_positive(variance, "variance", 1, X)[0])
+        self.register_buffer("amplitude", as_positive(variance, "variance", 1, X)[0])
         self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
         self.likelihood.to(X).requires_grad_(False)
 
@@ -129,17 +134,22 @@ class Kriging(Model, GP, FantasizeMixin):
     @property
     def lengthscale(self) -> Tensor:
         """`d` length scales, for a kernel that has them."""
-        return self.covar_module.lengthscale.detach()[0] * self.warp[1].unit
+        return self._fitted().covar_module.lengthscale.detach()[0] * self.warp[1].unit
+
+    @property
+    def variance(self) -> Tensor:
+        """Of the process."""
+        return self._fitted().amplitude
 
     @property
     def noise_variance(self) -> Tensor:
         """Of a new run: the mean over the runs so far."""
-        return self.train_noise.mean()
+        return self._fitted().train_noise.mean()
 
     @property
     def smoothness(self) -> float:
         """The ν of a Matérn kernel."""
-        return self.covar_module.nu
+        return self._fitted().covar_module.nu
 
     @property
     def trend_coefficients(self) -> Tensor:
@@ -151,17 +161,36 @@ class Kriging(Model, GP, FantasizeMixin):
 
     def hyperparameters(self) -> dict[str, Any]:
         """The fit of a named kernel as plain numbers, to start a later `fit` from."""
-        values = {"lengthscale": self.lengthscale.tolist()}
+        self._require_named_kernel("hyperparameters()")
+        values: dict[str, Any] = {"lengthscale": self.lengthscale.tolist()}
         values["noise_ratio"] = float(self.noise_variance / self.variance)
         if self.covar_module.name == "matern":
             values["smoothness"] = self.smoothness
+        if type(self.covar_module) is AnovaKernel:
+            values["shares"] = self.covar_module.shares.tolist()
         return values
+
+    def _require_named_kernel(self, name: str) -> None:
+        if type(self.covar_module) not in _FAMILIES:
+            raise ValueError(
+                f"{name} needs a kernel given by name. With a GPyTorch kernel, carry a fit over "
+                "by state_dict() and load_state_dict()."
+            )
+
+    def _fitted(self) -> Self:
+        return self.fit() if self.loss is None else self
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        # In training mode BoTorch's transforms would learn again, under the fitted length scales.
+        self.warp.eval()
+        return self
 
     @torch.no_grad()
     def fit(
         self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3, maxiter: int = 60
     ) -> Self:
-        """Estimate by REML what was left as None. `loss` is then -2 log likelihood, plus a constant.
+        """Estimate by REML what was left as None. `loss` is then -2 log likelihood + constant.
 
         Args:
             start: the `hyperparameters()` of an earlier fit, to search from as well.
@@ -176,11 +205,14 @@ class Kriging(Model, GP, FantasizeMixin):
         whole = self._likelihood(slice(None), y_scale)
         starts = []
         if start is not None:
+            self._require_named_kernel("start")
             if "lengthscale" in self._estimated:
                 scales = as_positive(start["lengthscale"], "start", self.train_X.shape[1], y)
                 self.covar_module.lengthscale = scales / self.warp[1].unit
             if "smoothness" in start and self.covar_module.name == "matern":
                 self.covar_module.nu = start["smoothness"]
+            if "shares" in start and type(self.covar_module) is AnovaKernel:
+                self.covar_module.shares = y.new_tensor(start["shares"])
             starts.append(whole.with_ratio(whole.family.current(), start["noise_ratio"]))
         if not len(whole.bounds) or y.max() == y.min():
             estimate = whole.estimate(whole.starts()[0])
@@ -199,26 +231,25 @@ class Kriging(Model, GP, FantasizeMixin):
     def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
         Z, y = self.warp(self.train_X[rows]), self.train_targets
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
-        product = type(self.covar_module) is ProductCorrelationKernel
-        family = (ProductFamily if product else ModuleFamily)(self.covar_module, Z, limits)
-        noise = float(self.noise_variance)
+        family = _FAMILIES.get(type(self.covar_module), ModuleFamily)(self.covar_module, Z, limits)
+        noise = float(self.train_noise.mean())
         known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
             family,
             trend_basis(self.trend, Z),
             (y[rows] - y.median()) / y_scale,
             self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
-            None if "variance" in self._estimated else float(self.variance) / y_scale**2,
+            None if "variance" in self._estimated else float(self.amplitude) / y_scale**2,
             None if "noise" in self._estimated else noise / y_scale**2,
         )
 
     def _store(self, family: Family, estimate: Estimate, y_scale: float) -> None:
         family.store(estimate.parameters[: len(family.bounds)])
         if "variance" in self._estimated:
-            self.variance.fill_(estimate.variance * y_scale**2)
+            self.amplitude.fill_(estimate.variance * y_scale**2)
         if "noise" in self._estimated:
             self.train_noise.fill_(estimate.noise * y_scale**2)
-        self.likelihood.noise_covar.raw_noise.data.fill_(self.noise_variance)
+        self.likelihood.noise_covar.raw_noise.data.fill_(self.train_noise.mean())
         self.loss, self._cache = estimate.loss, None
 
     def custom_fit(self, mll: Any, **_: Any) -> Any:
@@ -230,11 +261,10 @@ class Kriging(Model, GP, FantasizeMixin):
     def moments(self) -> Moments:
         """The factorised process, built at first use."""
         if self._cache is None:
-            if self.loss is None:
-                self.fit()
+            self._fitted()
             X, y, noise = self.train_X.double(), self.train_targets.double(), self.train_noise
             warp, kernel = (copy.deepcopy(m).double() for m in (self.warp, self.covar_module))
-            amplitude = self.variance.double().clone()
+            amplitude = self.amplitude.double().clone()
             prior = Prior(warp, kernel, amplitude, y.median(), trend=self.trend)
             dof = len(y) - trend_basis(self.trend, X).shape[-1]
             student = "variance" in self._estimated and dof > 2
@@ -299,16 +329,20 @@ class Kriging(Model, GP, FantasizeMixin):
         return self
 
     def get_extra_state(self) -> Tensor:
-        return self.variance.new_tensor(torch.nan if self.loss is None else self.loss)
+        loss = self.amplitude.new_tensor(torch.nan if self.loss is None else self.loss)
+        return torch.stack([loss, self.train_noise.mean()])
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.loss, self._cache = None if state.isnan() else float(state), None
+        loss, noise = state
+        self.loss, self._cache = None if loss.isnan() else float(loss), None
+        if "noise" in self._estimated:
+            self.train_noise.fill_(float(noise))
 
 
 def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
     if not isinstance(kernel, Kernel):
-        require_choice(kernel, "kernel", KERNEL_NAMES)
-        return ProductCorrelationKernel(kernel, dim)
+        require_choice(kernel, "kernel", KERNELS)
+        return (AnovaKernel if kernel in ANOVA_NAMES else ProductCorrelationKernel)(kernel, dim)
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape: Kriging models one output.")
     # The process variance is Kriging's own, and could not be told from an output scale.

@@ -38,8 +38,13 @@ def trend_basis(trend: str | None, Z: Tensor) -> Tensor:
     return one if trend == "constant" else torch.cat([one, Z], -1)
 
 
+def _is_correlation(kernel: Any) -> bool:
+    """Whether it is one of our own kernels: 1 on the diagonal, and safe to call directly."""
+    return type(kernel) is ProductCorrelationKernel or hasattr(kernel, "is_correlation")
+
+
 def kernel_matrix(kernel: Any, Z1: Tensor, Z2: Tensor) -> Tensor:
-    if type(kernel) is ProductCorrelationKernel:
+    if _is_correlation(kernel):
         return kernel.forward(Z1, Z2)
     if Z1.ndim > Z2.ndim == 2:
         return kernel_matrix(kernel, Z1.flatten(0, -2), Z2).view(*Z1.shape[:-1], len(Z2))
@@ -72,7 +77,7 @@ class Prior(DoubleModule):
         return self.amplitude * kernel_matrix(self.kernel, Z1, Z2)
 
     def variance(self, Z: Tensor) -> Tensor:
-        if type(self.kernel) is ProductCorrelationKernel:
+        if _is_correlation(self.kernel):
             return self.amplitude.expand(Z.shape[:-1])
         return self.amplitude * self.kernel(Z, Z, diag=True)
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..study.result import Result
-from .style import BLUE, INK, axes_or_new, label_axes, legend_below
+from .style import BLUE, INK, axes_or_new, label_axes, legend_below, plain_log_ticks
 
 
 def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | None = None) -> Axes:
@@ -35,8 +35,14 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
         ax.axhline(truth, color=INK, ls="--", lw=1, label="Truth")
     if result.rmse is not None and min([low.min(), *known]) > 0:
         ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis, steps[:, 1:])
     elif limits := _readable_range(steps[:, 1:], known):
         ax.set_ylim(*limits)
+        # An arrowhead at the edge says on which side a hidden estimate lies.
+        for hidden, marker in ((estimate < limits[0], "v"), (estimate > limits[1], "^")):
+            if hidden.any():
+                edge = estimate[hidden].clip(*limits)
+                ax.plot(runs[hidden], edge, marker, color=BLUE, ms=5, clip_on=False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", alpha=0.25)
     label_axes(ax, "Successful runs" if result.failed else "Runs", result.label)
@@ -45,12 +51,14 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
 
 
 def _readable_range(values: np.ndarray, known: list[float]) -> tuple[float, float] | None:
-    """All of the later steps, and of the earlier ones as much as twice their span allows."""
+    """All of the later steps, and as much of the earlier ones as leaves those legible."""
     late = np.append(values[(len(values) - 1) // 2 :], known)
     span = np.ptp(late)
     if span <= 1e-12 * np.abs(late).max():
         return None
-    low = max(min(values.min(), late.min()), late.min() - 2 * span)
-    high = min(max(values.max(), late.max()), late.max() + 2 * span)
+    # An early estimate deserves more room than the ends of its interval.
+    room = span * np.array([5, 2, 2])
+    shown = np.append(values.clip(late.min() - room, late.max() + room), known)
+    low, high = shown.min(), shown.max()
     margin = 0.05 * (high - low)
     return low - margin, high + margin

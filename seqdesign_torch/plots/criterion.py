@@ -43,8 +43,12 @@ def plot_criterion(
             "criterion must be an acquisition function, such as LogQuantileVariance(model, X_mc, "
             f"alpha); got {criterion!r:.200}."
         )
-    box = as_bounds(bounds, "bounds").to(empty_like_model(criterion.model))
+    # BoTorch's wrappers, such as the one that holds inputs fixed, keep the criterion inside.
+    inner = getattr(criterion, "acq_func", criterion)
+    box = as_bounds(bounds, "bounds").to(empty_like_model(inner.model))
     dim = box.shape[1]
+    if (expected := getattr(criterion, "_dim", None)) not in (None, dim):
+        raise ValueError(f"bounds has {dim} columns; give one for each of {expected} inputs.")
     if dim > 2:
         raise ValueError(
             f"bounds has {dim} inputs, and a picture shows two at most. Hold the others with "
@@ -60,9 +64,9 @@ def plot_criterion(
         values = to_numpy(torch.cat([criterion(X) for X in rows[:, None].split(_ROWS_AT_ONCE)]))
     if not np.isfinite(values).any():
         raise ValueError("criterion is nowhere finite within bounds; check the model and bounds.")
-    floor = _floor(values[np.isfinite(values)], log=getattr(criterion, "_log", False))
-    top, label = np.nanargmax(values), type(criterion).__name__
-    runs = _runs_within(criterion, to_numpy(box))
+    floor = _floor(values[np.isfinite(values)], log=getattr(inner, "_log", False))
+    top, label = np.nanargmax(values), type(inner).__name__
+    runs = _runs_within(inner, to_numpy(box))
 
     ax = axes_or_new(ax)
     if dim == 1:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..numerics.checks import as_double
-from .style import BLUE, ORANGE, axes_or_new, label_axes, legend_below, to_numpy
+from .style import BLUE, ORANGE, axes_or_new, label_axes, legend_below, plain_log_ticks, to_numpy
 
 # Positive values that span more than this factor get a log scale.
 _LOG_SPAN = 30
@@ -35,13 +35,14 @@ def plot_replications(
     heights = [i + np.linspace(-0.25, 0.25, len(row) + 2)[1:-1] for i, row in enumerate(rows)]
     low, median, high = np.array([np.quantile(row, [0.25, 0.5, 0.75]) for row in rows]).T
     ax.plot(every, np.concatenate(heights), "o", color=BLUE, ms=4.5, mew=0, label="One study")
-    ax.vlines(median, places - 0.3, places + 0.3, color=ORANGE, lw=2.2, zorder=3, label="Median")
+    ax.vlines(median, places - 0.3, places + 0.3, color=ORANGE, lw=2.2, zorder=1.5, label="Median")
     boxes = ax.barh(places, high - low, 0.6, low, color=BLUE, alpha=0.15, label="Middle half")
     for box in boxes:
         # A bar would pin the axis to its left end, and halve a point that lies there.
         box.sticky_edges.x.clear()
     if every.min() > 0 and every.max() > _LOG_SPAN * every.min():
         ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis, every)
     ax.set_yticks(places, [str(name) for name in values], parse_math=False)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 INK, GREY, BLUE, ORANGE, RED = "#1c2733", "#8793a0", "#2468a8", "#e8710a", "#c2184b"
@@ -41,6 +43,15 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def plain_log_ticks(axis: Axis, values: np.ndarray) -> None:
+    """Label a short log axis 0.2, 0.5, 1, since it may hold only one power of ten."""
+    ratio = values.max() / values.min()
+    if 4 < ratio < 1000:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def legend_below(ax: Axes, title: str | None = None) -> None:

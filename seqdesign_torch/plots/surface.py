@@ -30,12 +30,14 @@ def fill_contours(
     if high - low <= 1e-11 * abs(high):
         margin = 0.1 * abs(high) or 1.0
         low, high, values = high - margin, high + margin, np.full_like(values, high)
-    levels = np.asarray(MaxNLocator(14).tick_values(low, high))
+    levels = np.asarray(MaxNLocator(15, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     clipped = np.nanmin(values) < levels[0]
     image = as_image(values.clip(2 * levels[0] - levels[1]), ticks)
     bands = ax.contourf(
         *ticks, image, levels=levels, cmap=SURFACE, extend="min" if clipped else "neither"
     )
-    bar = ax.figure.colorbar(bands, ax=ax, pad=0.03, ticks=MaxNLocator(6))
+    # Even multiples of the step are the rounder numbers.
+    first = round(levels[0] / (levels[1] - levels[0])) % 2
+    bar = ax.figure.colorbar(bands, ax=ax, pad=0.03, ticks=levels[first::2])
     bar.set_label(label, parse_math=False)
     bar.ax.spines[:].set_visible(False)

@@ -1,5 +1,7 @@
 """The moments of the mean response L(c) = Σ w_j Y(c, e_j) over an environment's support."""
 
+from typing import Any
+
 import torch
 from botorch.models.transforms import input as transforms
 from gpytorch.kernels import RBFKernel, ScaleKernel
@@ -21,7 +23,7 @@ _COLUMNWISE = (
 
 def _factorises(prior: Prior) -> bool:
     """Whether the prior covariance is a stationary product over the user's inputs."""
-    kernel = prior.kernel
+    kernel: Any = prior.kernel
     while type(kernel) is ScaleKernel:
         kernel = kernel.base_kernel
     return (

@@ -12,14 +12,14 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
-from ..numerics.checks import as_count, require_choice
+from ..numerics.checks import as_count, require_choice, require_finite
 from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
 from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
 from .moments import Moments, Prior, trend_basis
+from .normal_law import normal_law
 from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
@@ -31,14 +31,6 @@ TRENDS = ("constant", "linear")
 LENGTHSCALE_RANGE = (0.005, 100.0)
 # With more runs than this, the starts are compared on a subset and only the best goes on.
 _SEARCH_RUNS = 300
-
-
-class _UnclampedNormal(MultivariateNormal):
-    """GPyTorch raises every variance to 1e-10, which is large in some units."""
-
-    @property
-    def variance(self) -> Tensor:
-        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean)
 
 
 class Kriging(Model, GP, FantasizeMixin):
@@ -70,6 +62,7 @@ class Kriging(Model, GP, FantasizeMixin):
     amplitude: Tensor
     lengthscale_limits: Tensor
     covar_module: Any
+    warp: Any  # the input transform, then `Rescale`
 
     def __init__(
         self,
@@ -101,9 +94,11 @@ class Kriging(Model, GP, FantasizeMixin):
         self.likelihood.to(X).requires_grad_(False)
 
         first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
-        low, high = first.to(X).eval().requires_grad_(False)(X).aminmax(dim=0)
+        warped = first.to(X).eval().requires_grad_(False)(X)
+        require_finite(warped, "input_transform(train_X)")
+        low, high = warped.aminmax(dim=0)
         unit = torch.where(high > low, high - low, 1)
-        check_trend(trend_basis(trend, (first(X) - low) / unit), trend, bool(self._estimated))
+        check_trend(trend_basis(trend, (warped - low) / unit), trend, bool(self._estimated))
         self.covar_module = _own_kernel(kernel, dim).to(X)
         if lengthscale is not None:
             # Measuring the inputs in length scales serves any kernel, with one scale or many.
@@ -298,8 +293,7 @@ class Kriging(Model, GP, FantasizeMixin):
         covariance = moments.covariance(points, points).expand(*variance.shape, -1)
         covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
         mean, covariance = points.mean.to(self.train_X), covariance.to(self.train_X)
-        lazy = DenseLinearOperator(covariance.expand(*mean.shape, -1))
-        posterior = GPyTorchPosterior(_UnclampedNormal(mean, lazy))
+        posterior = GPyTorchPosterior(normal_law(mean, covariance))
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -345,6 +339,8 @@ def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
         return (AnovaKernel if kernel in ANOVA_NAMES else ProductCorrelationKernel)(kernel, dim)
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape: Kriging models one output.")
+    if kernel.active_dims is None and kernel.ard_num_dims not in (None, dim):
+        raise ValueError(f"kernel has ard_num_dims={kernel.ard_num_dims}; set it to {dim}.")
     # The process variance is Kriging's own, and could not be told from an output scale.
     return copy.deepcopy(kernel.base_kernel if type(kernel) is ScaleKernel else kernel)
 

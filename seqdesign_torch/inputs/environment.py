@@ -54,7 +54,7 @@ class Environment:
     """
 
     def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
-        given = [dims] if isinstance(dims, int | str) else list(dims)
+        given: list[Any] = [dims] if np.isscalar(dims) else list(dims)
         self.dims = [x if isinstance(x, str) else as_count(x, "dims", least=-100) for x in given]
         if not self.dims or len(set(self.dims)) < len(self.dims):
             raise ValueError(f"dims must list one or more columns, each once; got {self.dims}.")

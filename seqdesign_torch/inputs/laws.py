@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -171,8 +172,12 @@ class Table(Inputs):
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
         return _nearest_in_rank(self.sample(max(2**13, 4 * n), rng).unique(dim=0), n, rng)
 
+    @cached_property
+    def _listed(self) -> set[tuple[float, ...]]:
+        return set(map(tuple, self.rows.tolist()))
+
     def _contains(self, X: Tensor) -> Tensor:
-        return torch.tensor([bool((self.rows == x).all(1).any()) for x in X], dtype=torch.bool)
+        return torch.tensor([tuple(x) in self._listed for x in X.tolist()], dtype=torch.bool)
 
     def _identity(self) -> Any:
         data = np.ascontiguousarray(self.rows.numpy(), dtype="<f8").tobytes()

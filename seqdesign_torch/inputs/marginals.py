@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    MixtureSameFamily,
+    TransformedDistribution,
+    Uniform,
+)
 
 from ..numerics.seeding import seeded_torch
 
@@ -43,8 +49,13 @@ def in_support(law: Distribution, X: Tensor) -> Tensor:
         support = None
     if support is None:
         return torch.ones(len(X), dtype=torch.bool)
-    device = _device_of(law)
-    return support.check(X.to(device)).reshape(len(X), -1).all(1).cpu()
+    X = X.to(_device_of(law))
+    if isinstance(law, MixtureSameFamily):
+        # Torch's own check of a mixture wants a point in every component, not in one.
+        parts: Any = law.component_distribution.support
+        each = parts.check(X.unsqueeze(-1 - len(law.event_shape)))
+        return each.any(-1).reshape(len(X), -1).all(1).cpu()
+    return support.check(X).reshape(len(X), -1).all(1).cpu()
 
 
 class Marginal:
@@ -58,6 +69,8 @@ class Marginal:
     ) -> None:
         self.quantile, self.support, self.mass = quantile, support, mass
         self.discrete = mass is not None
+        # Given only for a law with gaps inside its range, as a histogram with empty bins has.
+        self.density: Callable[[np.ndarray], np.ndarray] | None = None
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Values in the order of the probabilities `u`."""
@@ -66,7 +79,8 @@ class Marginal:
     def contains(self, x: np.ndarray) -> np.ndarray:
         if self.mass is not None:
             return self.mass(x) > 0
-        return (x >= self.support[0]) & (x <= self.support[1])
+        inside = (x >= self.support[0]) & (x <= self.support[1])
+        return inside if self.density is None else inside & (self.density(x) > 0)
 
     def box(self) -> np.ndarray:
         """The range to search: the support if that is finite, else all but the tails."""
@@ -160,7 +174,15 @@ def _from_torch(law: Distribution, name: str) -> Marginal:
         float(getattr(law.support, side, end))
         for side, end in (("lower_bound", -np.inf), ("upper_bound", np.inf))
     )
+    if type(law) is TransformedDistribution and _is_affine_uniform(law):
+        # Torch declares the whole line as the support of any affine image.
+        low, high = quantile(np.array([0.0, 1.0])).tolist()
     return Marginal(quantile, (low, high))
+
+
+def _is_affine_uniform(law: TransformedDistribution) -> bool:
+    affine = all(type(step) is AffineTransform for step in law.transforms)
+    return affine and type(law.base_dist) is Uniform
 
 
 class _Linear:
@@ -190,6 +212,9 @@ def as_marginal(spec: Any, name: str) -> Marginal:
         )
         if not (np.isfinite(marginal.box()).all() and low < high):
             raise ValueError
+        first, last = quantile(_PROBES[[0, -1]])
+        if continuous and not spec.pdf(np.linspace(first, last, 1024)).all():
+            marginal.density = spec.pdf
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be (low, high) with low below high, or a SciPy or torch distribution "

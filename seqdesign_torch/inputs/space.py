@@ -9,6 +9,8 @@ from ..numerics.checks import as_bounds, as_double
 from .laws import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
 from .marginals import as_marginal
 
+# Two columns with fewer rows than this are more likely SciPy's form of bounds than a table.
+_FEW_ROWS = 20
 # Laws whose parameters all broadcast, so that a batch of them can be split into its columns.
 _SEPARABLE = {
     distributions.Normal: ("loc", "scale"),
@@ -51,6 +53,11 @@ def as_inputs(spec: Any) -> Inputs:
         raise ValueError(
             "inputs must be 2 x d bounds, a dict from names to (low, high) or distributions, a "
             f"joint distribution, or an n x d table; got shape {tuple(rows.shape)}."
+        )
+    if 2 < len(rows) < _FEW_ROWS and rows.shape[1] == 2 and (rows[:, 0] < rows[:, 1]).all():
+        raise ValueError(
+            f"inputs looks like {len(rows)} (low, high) pairs, but bounds are 2 x d: transpose "
+            "it, or give a dict from names to pairs. Give so small a table as a data frame."
         )
     if len(rows) != 2:
         return Table(rows)

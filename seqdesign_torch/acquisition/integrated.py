@@ -15,7 +15,7 @@ from torch import Tensor
 from ..inputs.environment import Environment, support_of
 from ..models.averaged import averaged
 from ..models.moments import FixedSet
-from ..numerics.checks import as_count
+from ..numerics.checks import as_count, as_double
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.normal import log_expected_improvement, sobol_uniform
 from .base import Constants, MomentCriterion
@@ -37,6 +37,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         num_samples: Sobol draws of L at the controls run so far, shared by all candidates.
         X_pending: running points, as controls or as whole rows.
         seed: of the draws.
+        whole_rows: `X` holds the environment's columns too, and they are ignored.
     """
 
     _log = True
@@ -50,13 +51,14 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         num_samples: int = 128,
         X_pending: Tensor | None = None,
         seed: int = 0,
+        whole_rows: bool = False,
     ) -> None:
         super().__init__(model)
         moments = self._current
         num_samples = as_count(num_samples, "num_samples", most=2**20)
         self.sign = 1.0 if maximize else -1.0
         self._response = averaged(moments, *support_of(environment, moments.dim))
-        self._dim = len(self._response.controls)
+        self._dim, self._whole_rows = len(self._response.controls), whole_rows
         self._draw_runs(num_samples, np.random.default_rng(seed))
         self.set_X_pending(X_pending)
 
@@ -89,9 +91,15 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         )
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        if X_pending is not None and X_pending.shape[-1] == self._current.dim:
-            X_pending = X_pending.to(self._like.device)[..., self._response.controls]
+        if X_pending is not None:
+            X_pending = self._controls(as_double(X_pending, "X_pending", self._like.device))
         super().set_X_pending(X_pending)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return super().forward(self._controls(X) if self._whole_rows else X)
+
+    def _controls(self, X: Tensor) -> Tensor:
+        return X[..., self._response.controls] if X.shape[-1:] == (self._current.dim,) else X
 
     def _spare(self, index: int) -> Tensor:
         shift, column = divmod(index, _SPARE_COLUMNS)
@@ -161,12 +169,15 @@ class IntegratedPredictionError(MomentCriterion):
         self, model: Model, environment: Environment, *, X_pending: Tensor | None = None
     ) -> None:
         super().__init__(model)
-        self._support = support_of(environment, self._current.dim)
+        self._dims, points, weights = support_of(environment, self._current.dim)
+        like = self._current.X
+        self._support = Constants(points=points.to(like), weights=weights.to(like))
         self.set_X_pending(X_pending)
 
     def _prepare(self, pending: Tensor | None) -> None:
         super()._prepare(pending)
-        self._response = averaged(self._ahead, *self._support)
+        support = self._support
+        self._response = averaged(self._ahead, self._dims, support.points, support.weights)
 
     def _row_cost(self, q: int) -> float:
         runs, response = len(self._ahead.y), self._response

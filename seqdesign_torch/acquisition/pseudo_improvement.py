@@ -15,7 +15,7 @@ from torch import Tensor
 from ..models.fitting import WARM_STEPS
 from ..models.kriging import LENGTHSCALE_RANGE, Kriging
 from ..models.leave_one_out import expected_squared_errors
-from ..numerics.checks import as_bounds, as_points
+from ..numerics.checks import as_bounds, as_count, as_points
 from ..numerics.normal import log_expected_improvement
 from .base import Constants, MomentCriterion
 from .repulsion import log_apart, log_mean, log_repulsion
@@ -75,6 +75,7 @@ class LogPseudoExpectedImprovement(MomentCriterion):
         self._nearest_corner = pseudo_points is None and dim > _LISTED_CORNERS_DIM
         if pseudo_points is None:
             first = runs if X_initial is None else as_points(X_initial, "X_initial", dim, device)
+            as_count(len(first), "The number of rows of X_initial")
             pseudo_points = boundary_points(first, bounds)
         elif len(pseudo_points):
             pseudo_points = as_points(pseudo_points, "pseudo_points", dim, device)

@@ -16,6 +16,11 @@ def chunk_elements(device: torch.device) -> int:
     return CHUNK_ELEMENTS.get(device.type, CHUNK_ELEMENTS["cuda"])
 
 
+def favours_few_calls(device: torch.device) -> bool:
+    """Whether it pays, on this device, to do more arithmetic in fewer operations."""
+    return chunk_elements(device) >= CHUNK_ELEMENTS["cuda"]
+
+
 def chunk_slices(rows: int, row_cost: float, device: torch.device) -> list[slice]:
     """Split `rows` rows of `row_cost` elements each into nearly equal chunks, at least one."""
     most = max(1, int(chunk_elements(device) / max(row_cost, 1)))

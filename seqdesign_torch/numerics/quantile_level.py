@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .normal import cdf, pdf
 from .sweep import Segments
+from .sweep_cells import pick
 
-# Φ and φ are 0 or 1 in float64 beyond this, which then stands for infinity.
-INFINITE_Z = 38.0
+# This stands for infinity: the tail beyond is 3e-89, and exp is slow where it underflows.
+INFINITE_Z = 20.0
 
 
 def quantile_rank(size: int, alpha: float) -> int:
@@ -19,11 +20,12 @@ def quantile_rank(size: int, alpha: float) -> int:
 
 def level_variance(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Tensor:
     """The variance of the level, `b`, for `l` intercepts near zero and `b x l` slopes."""
-    b, a = intercepts[segments.index], slopes.gather(1, segments.index)
+    b, a = pick(intercepts, segments.index), slopes.gather(1, segments.index)
     z = segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
     density = pdf(z)
     # Each mass is taken in the tail where it does not cancel.
-    mass = torch.where(z[:, :-1] > 0, -cdf(-z).diff(), cdf(z).diff())
+    side = torch.copysign(z.new_ones(()), z)
+    mass = side.diff() / 2 - (side * cdf(-z.abs())).diff()
     first, second = -density.diff(), mass - (z * density).diff()
     b = b - (b * mass + a * first).sum(1, keepdim=True)
     return (b * (b * mass + 2 * a * first) + a * a * second).sum(1).clamp_min(0)

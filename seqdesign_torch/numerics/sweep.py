@@ -6,24 +6,18 @@ reach its level. The walk then runs on all cells together, each with some tens o
 """
 
 import math
-from collections.abc import Iterator
+import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .chunks import CHUNK_ELEMENTS, chunk_elements, chunk_slices
+from .sweep_cells import Block, Cells, Lines, blocks, pick, small_cells
 
 # The normal law has 2e-9 of its mass beyond this.
 Z_MAX = 6.0
-# A cell with more lines than this is cheaper to cut again than to walk.
-_WALK_LINES = 120
-_MOST_PIECES = 4
-_MOST_CUTS = 16
 # Steps of the walk between two checks for finished cells, each of which waits for a GPU.
-_STRIDE = 6
-# The intercept of padding lines: beyond every real one, and safe to subtract.
-_FAR = 1e300
+_STRIDE = 8
 
 
 class Segments(NamedTuple):
@@ -33,214 +27,112 @@ class Segments(NamedTuple):
     fewer than S segments repeats its last line, on empty segments at inf.
     """
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     breakpoints: Tensor
 
 
-class _Cells(NamedTuple):
-    """Intervals of z, each with its own run of `lines`."""
+class _Turns(NamedTuple):
+    """At its `step`-th turn, at `z`, the level in `cell` goes on to `line`. Step 0 is the start."""
 
-    owner: Tensor  # which set of lines
-    start: Tensor
-    end: Tensor
-    rank: Tensor  # among the cell's lines
-    count: Tensor
-    offset: Tensor  # into `lines`
-    lines: Tensor  # `3 x total`: intercept, slope, index
-
-
-class _Block(NamedTuple):
-    """Cells as dense rows, padded so that they share one rank."""
-
-    owner: Tensor
-    start: Tensor
-    end: Tensor
-    rank: int
-    intercept: Tensor
-    slope: Tensor
+    cell: Tensor
+    step: Tensor
+    z: Tensor
     line: Tensor
 
 
-def _blocks(cells: _Cells, rows: Tensor) -> Iterator[_Block]:
-    """Pad the given cells. On a CPU, where padding costs time, group them by size first."""
-    if not len(rows):
-        return
-    groups = [rows]
-    if chunk_elements(rows.device) < CHUNK_ELEMENTS["cuda"]:
-        count, order = cells.count[rows].sort()
-        pieces = min(len(rows), 1 + int(count.sum()) // 2**15)
-        groups = list(rows[order].tensor_split(pieces))
-    for group in groups:
-        rank, count = cells.rank[group, None], cells.count[group, None]
-        below, above = torch.cat([rank, count - rank], 1).amax(0).tolist()
-        column = torch.arange(below + above, device=rows.device)
-        # Real lines come first, then as many lines far below as make up the shared rank.
-        source = (cells.offset[group, None] + column).clamp_max_(cells.lines.shape[1] - 1)
-        intercept, slope, line = (
-            x.index_select(0, source.view(-1)).view_as(source) for x in cells.lines
-        )
-        intercept.masked_fill_(column >= count, -_FAR)
-        intercept.masked_fill_(column >= count + (below - rank), _FAR)
-        yield _Block(
-            cells.owner[group], cells.start[group], cells.end[group], below, intercept, slope, line
-        )
+def _first_sides(block: Block, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """The level's column at the start of each cell, and +1 for lines above it, -1 below."""
+    # Starting a hair inside the cell orders the lines that meet at its start by slope.
+    height = torch.addcmul(block.intercept, block.slope, start.add(end - start, alpha=1e-14))
+    first, current = height.kthvalue(block.rank + 1, dim=-1, keepdim=True)
+    tied = (height == first).scatter_(1, current, False)
+    under = height < first
+    under |= tied & (tied.cumsum(1) <= block.rank - under.sum(1, keepdim=True))
+    return current, height.fill_(1).masked_fill_(under, -1)
 
 
-def _ranked(values: Tensor, rank: int) -> Tensor:
-    return values.kthvalue(rank + 1, dim=-1, keepdim=True).values
-
-
-def _ranked_or_above(values: Tensor, rank: int) -> Tensor:
-    """A bound on the value of that rank, within 25% if it is positive; cheaper than selection.
-
-    The leading bits of a positive float are a logarithmic bin, four to the octave.
-    """
-    bins = values.view(torch.int64) >> 50
-    lowest = (bins.amax(-1, keepdim=True) - 127).clamp_min_(0)
-    counts = values.new_zeros(*values.shape[:-1], 128)
-    counts.scatter_add_(-1, bins.sub_(lowest).clamp_min_(0), values.new_ones(()).expand_as(values))
-    reached = (counts.cumsum(-1) <= rank).sum(-1, keepdim=True)
-    return ((lowest + reached + 1) << 50).view(torch.float64)
-
-
-def _cut(block: _Block, pieces: int, rough: bool = False) -> _Cells:
-    """Cut each cell into pieces, and keep in each the lines that can reach the level there.
-
-    On a piece the level lies between the ranked minima and the ranked maxima of the lines.
-    `rough` uses cheaper, wider bounds, which keep a few more lines.
-    """
-    size = block.slope.shape[1]
-    share = torch.linspace(0, 1, pieces + 1, dtype=block.start.dtype, device=block.start.device)
-    z = torch.lerp(block.start[:, None], block.end[:, None], share)
-    height = torch.addcmul(block.intercept[:, None], block.slope[:, None], z[..., None])
-    # Subtracting any line keeps the order. The level's own chord makes the bounds tight.
-    height -= _ranked(height[..., ::4], block.rank // 4) if rough else _ranked(height, block.rank)
-    low = torch.minimum(height[:, :-1], height[:, 1:])
-    high = torch.maximum(height[:, :-1], height[:, 1:])
-    if rough:
-        floor = -_ranked_or_above(-low, size - 1 - block.rank)
-        ceiling = _ranked_or_above(high, block.rank)
-    else:
-        floor, ceiling = _ranked(low, block.rank), _ranked(high, block.rank)
-    below = high < floor
-    kept = (low <= ceiling).logical_xor_(below)
-    cell, column = kept.flatten(0, 1).nonzero().unbind(1)
-    edges = torch.searchsorted(
-        cell.contiguous(), torch.arange(z[:, 1:].numel() + 1, device=z.device)
-    )
-    row = cell.div(pieces, rounding_mode="trunc")
-    return _Cells(
-        block.owner[:, None].expand(-1, pieces).flatten(),
-        z[:, :-1].flatten(),
-        z[:, 1:].flatten(),
-        block.rank - below.sum(-1).flatten(),
-        edges.diff(),
-        edges[:-1],
-        torch.stack([x[row, column] for x in (block.intercept, block.slope, block.line)]),
-    )
-
-
-def _walk(block: _Block) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield `(owner, z, line)`: from z on, the level is that line.
+def _walk(cell: Tensor, block: Block) -> list[_Turns]:
+    """Follow the level through each cell of a block.
 
     Every line has a side of the level. The level swaps with the first line to cross it, among
     those that are on the wrong side at the cell's end. A swap keeps the rank and brings the order
     closer to the final one, so ties can neither derail the walk nor make it loop.
     """
-    owner, z, end = block.owner[:, None], block.start[:, None], block.end[:, None]
-    slope, line = block.slope, block.line
-    # Starting a hair inside the cell orders the lines that meet at its start by slope.
-    height = torch.addcmul(block.intercept, slope, z + 1e-14 * (end - z))
-    first, current = height.kthvalue(block.rank + 1, dim=-1, keepdim=True)
-    tied = (height == first).scatter_(1, current, False)
-    under = height < first
-    under |= tied & (tied.cumsum(1) <= block.rank - under.sum(1, keepdim=True))
-    side = 1 - 2 * under.to(slope.dtype)
+    start, end, slope = block.start[:, None], block.end[:, None], block.slope
+    current, side = _first_sides(block, start, end)
+    first = _Turns(cell, torch.zeros_like(cell), block.start, block.line.gather(1, current)[:, 0])
     final = torch.addcmul(block.intercept, slope, end)
-    column = torch.arange(slope.shape[1], device=slope.device)
-    low_bits = (1 << slope.shape[1].bit_length()) - 1
-    yield owner[:, 0], z[:, 0], line.gather(1, current)[:, 0]
-    while len(owner):
-        steps = []
+    width = slope.shape[1]
+    row, column = (torch.arange(n, device=slope.device) for n in slope.shape)
+    # argmax is slow. Positive floats order like their bits, whose last can carry the column.
+    low_bits = column.new_full((), (1 << (width - 1).bit_length()) - 1)
+    high_bits = ~low_bits
+    # This keeps 0 / 0 away from the level's own line and its copies.
+    hair = slope.new_full((), -sys.float_info.min)
+    remaining = (end - start).view(torch.int64)
+    lead, speed = torch.empty_like(final), torch.empty_like(final)
+    strides: list[tuple[Tensor, ...]] = []
+    while len(row):
+        lead, speed = lead[: len(row)], speed[: len(row)]
+        bits, steps = lead.view(torch.int64), [remaining]
         for _ in range(_STRIDE):
-            # How long before the end each line crosses the level; not positive if it does not.
-            lead = (final.gather(1, current) - final).mul_(side)
-            lead.div_((slope - slope.gather(1, current)).abs_()).nan_to_num_(nan=0.0)
-            # argmax is slow. Positive floats order like their bits, whose last carry the column.
-            bits = lead.view(torch.int64).bitwise_and_(~low_bits).bitwise_or_(column)
-            steps.append(bits.amax(1, keepdim=True))
+            # How long before the end each line crosses the level; negative if it does not.
+            torch.sub(final.gather(1, current), final, out=lead)
+            torch.addcmul(hair, lead, side, out=lead)
+            lead.div_(torch.sub(slope, slope.gather(1, current), out=speed).abs_())
+            steps.append(bits.bitwise_and_(high_bits).bitwise_or_(column).amax(1, keepdim=True))
             crossing = steps[-1] & low_bits
             side.scatter_(1, current, side.gather(1, crossing))
             current = crossing
         best = torch.cat(steps, 1)
-        z = torch.maximum(z[:, -1:], end - best.view(torch.float64)).cummax(1).values
-        moved = (best > low_bits) & (z < end)
-        row, step = moved.nonzero().unbind(1)
-        yield owner[row, 0], z[row, step], line.gather(1, best & low_bits)[row, step]
-        rows = moved[:, -1].nonzero()[:, 0]
-        if 4 * len(rows) <= 3 * len(owner):
-            owner, z, end, slope, line, side, final, current = (
-                x.index_select(0, rows) for x in (owner, z, end, slope, line, side, final, current)
+        # Rounding must not turn the walk back, and after a negative lead it is over.
+        leads = best.cummin(1).values
+        strides.append((row, torch.full_like(row, len(strides) * _STRIDE + 1), best, leads))
+        remaining = leads[:, -1:]
+        going = (remaining > low_bits).nonzero(as_tuple=True)[0]
+        if len(going) < len(row):
+            row, slope, side, final, current, remaining = (
+                x.index_select(0, going) for x in (row, slope, side, final, current, remaining)
             )
+    row, done, best, leads = (torch.cat(field) for field in zip(*strides, strict=True))
+    stride, step = (leads[:, 1:] > low_bits).nonzero(as_tuple=True)
+    place = step.add(stride, alpha=_STRIDE + 1).add_(1)
+    row = pick(row, stride)
+    z = (pick(end, row) - pick(leads, place).view(torch.float64)).maximum(pick(start, row))
+    line = pick(block.line, (pick(best, place) & low_bits).add_(row, alpha=width))
+    return [first, _Turns(pick(cell, row), pick(done, stride) + step, z, line)]
 
 
-def _join(parts: list[_Cells]) -> _Cells:
-    if len(parts) == 1:
-        return parts[0]
-    owner, start, end, rank, count = (torch.cat([p[i] for p in parts]) for i in range(5))
-    lines = torch.cat([p.lines for p in parts], 1)
-    return _Cells(owner, start, end, rank, count, count.cumsum(0) - count, lines)
-
-
-def _leaves(whole: _Block) -> tuple[_Cells, Tensor]:
-    """Cut until the cells are small. Returns all cells made, and which of them to walk."""
-    made: list[_Cells] = []
-    small: list[Tensor] = []
-    cells = _join(
-        [
-            _cut(_Block(*(x if isinstance(x, int) else x[rows] for x in whole)), 2, rough=True)
-            for rows in chunk_slices(len(whole.owner), whole.slope.shape[1], whole.owner.device)
-        ]
+def _in_order(cells: Cells, turns: _Turns) -> tuple[Tensor, Tensor, Tensor]:
+    """The turns' owners, z and lines, by owner and then by z. Only the cells need sorting."""
+    order = cells.start.argsort()
+    order = order[cells.owner[order].argsort(stable=True)]
+    count = torch.zeros_like(order).scatter_add_(0, turns.cell, torch.ones_like(turns.cell))[order]
+    offset = torch.empty_like(order).scatter_(0, order, count.cumsum(0) - count)
+    place = pick(offset, turns.cell).add_(turns.step)
+    owner, z, line = (
+        torch.empty_like(x).scatter_(0, place, x)
+        for x in (pick(cells.owner, turns.cell), turns.z, turns.line)
     )
-    done = cells.count <= _WALK_LINES
-    for _ in range(_MOST_CUTS):
-        parts, stalled = [], []
-        for block in _blocks(cells, (~done).nonzero()[:, 0]):
-            pieces = min(_MOST_PIECES, 1 + block.slope.shape[1] // _WALK_LINES)
-            parts.append(_cut(block, pieces))
-            # Lines that coincide stay in every piece, however often it is cut.
-            fewest = parts[-1].count.view(-1, pieces).amin(1, keepdim=True)
-            before = (block.intercept.abs() < _FAR).sum(1, keepdim=True)
-            stalled.append((fewest > 0.85 * before).expand(-1, pieces).flatten())
-        if not parts:
-            break
-        made.append(cells)
-        small.append(done)
-        cells = _join(parts)
-        done = (cells.count <= _WALK_LINES) | torch.cat(stalled)
-    chosen = torch.cat([*small, torch.ones_like(done)])
-    return _join([*made, cells]), chosen.nonzero()[:, 0]
+    return owner, z, line
 
 
 def _assemble(owner: Tensor, z: Tensor, line: Tensor, sets: int) -> Segments:
-    """Order the walks' records, and drop empty segments and repeats of a line."""
-    order = z.argsort(stable=True)
-    order = order[owner[order].argsort(stable=True)]
-    owner, z, line = owner[order], z[order], line[order].long()
-    lasting = torch.ones_like(owner, dtype=torch.bool)
-    lasting[:-1] = (z[1:] > z[:-1]) | (owner[1:] != owner[:-1])
-    rows = lasting.nonzero()[:, 0]
-    owner, z, line = owner[rows], z[rows], line[rows]
-    fresh = torch.ones_like(owner, dtype=torch.bool)
-    fresh[1:] = (line[1:] != line[:-1]) | (owner[1:] != owner[:-1])
-    rows = fresh.nonzero()[:, 0]
-    owner, z, line = owner[rows], z[rows], line[rows]
+    """Drop empty segments and repeats of a line, and give each set a row."""
+    keep = torch.ones_like(owner, dtype=torch.bool)
+    keep[:-1] = (z[1:] > z[:-1]) | (owner[1:] != owner[:-1])
+    lasting = keep.nonzero()[:, 0]
+    owner, line = pick(owner, lasting), pick(line, lasting)
+    keep = torch.ones_like(owner, dtype=torch.bool)
+    keep[1:] = (line[1:] != line[:-1]) | (owner[1:] != owner[:-1])
+    fresh = keep.nonzero()[:, 0]
+    owner, line, z = pick(owner, fresh), pick(line, fresh), pick(z, pick(lasting, fresh))
     edges = torch.searchsorted(owner, torch.arange(sets + 1, device=z.device))[:, None]
     source = edges[:-1] + torch.arange(int(edges.diff(dim=0).max()) + 1, device=z.device)
     inside = torch.minimum(source, edges[1:] - 1)
-    breakpoints = z[inside].masked_fill_(source >= edges[1:], math.inf)
-    breakpoints[:, 0] = -math.inf
-    return Segments(line[inside[:, :-1]], breakpoints)
+    breakpoints = pick(z, inside).masked_fill_(source >= edges[1:], math.inf)
+    breakpoints[:, 0].fill_(-math.inf)
+    return Segments(pick(line, inside[:, :-1]), breakpoints)
 
 
 @torch.no_grad()
@@ -255,20 +147,22 @@ def quantile_segments(
         rank: 0 for the lowest line, `l - 1` for the highest.
         z_max: the first and last segments are carried on from ∓z_max to ∓inf.
     """
+    shared = intercepts.ndim == 1
     intercepts, slopes = torch.broadcast_tensors(intercepts.double(), slopes.double())
     *batch, size = slopes.shape
     if not 0 <= rank < size:
         raise ValueError(f"rank must lie between 0 and {size - 1} for {size} lines; got {rank}.")
     if not 0 < z_max < math.inf:
         raise ValueError(f"z_max must be positive and finite; got {z_max}.")
+    if not slopes.numel():
+        none = slopes.new_empty(*batch, 2)
+        return Segments(none[..., :1].long(), none)
     intercepts, slopes = intercepts.reshape(-1, size), slopes.reshape(-1, size)
-    if not (intercepts.sum() + slopes.sum()).isfinite():
+    lines = Lines((intercepts[:1] if shared else intercepts).contiguous(), slopes.contiguous())
+    if not (lines.intercepts.sum() + lines.slopes.sum()).isfinite():
         raise ValueError("intercepts and slopes must be finite; look for NaN in the candidates.")
-    sets, device = len(slopes), slopes.device
-    end = slopes.new_full((sets,), z_max)
-    line = torch.arange(size, dtype=slopes.dtype, device=device).expand(sets, size)
-    whole = _Block(torch.arange(sets, device=device), -end, end, rank, intercepts, slopes, line)
-    records = [record for block in _blocks(*_leaves(whole)) for record in _walk(block)]
-    owner, z, line = (torch.cat(field) for field in zip(*records, strict=True))
-    index, breakpoints = _assemble(owner, z, line, sets)
+    cells, small = small_cells(lines, rank, z_max)
+    parts = [turns for block in blocks(lines, cells, small) for turns in _walk(*block)]
+    turns = _Turns(*(torch.cat(field) for field in zip(*parts, strict=True)))
+    index, breakpoints = _assemble(*_in_order(cells, turns), len(slopes))
     return Segments(index.reshape(*batch, -1), breakpoints.reshape(*batch, -1))

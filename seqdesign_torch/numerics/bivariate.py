@@ -12,29 +12,34 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .chunks import chunk_slices
+from .chunks import chunk_slices, favours_few_calls
 from .normal import cdf, pdf
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
-_RULE = [((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist()]
+# Gauss-Legendre nodes that give full precision up to each |correlation|.
+_NODES_UP_TO = {0.3: 6, 0.75: 12, 0.925: 20}
 _STRONG_CORRELATION = 0.925
+_RULES = {n: (np.array(np.polynomial.legendre.leggauss(n)) + np.eye(2, 1)) / 2 for n in (6, 12, 20)}
+# Sorting fewer values than this by correlation costs more than it saves.
+_FEW_VALUES = 2**12
 # Φ is 0 or 1 in float64 beyond this.
 _LIMIT = 39.0
 # exp is many times slower where it underflows.
 _LEAST_EXPONENT = -600.0
+_LOG2_E = math.log2(math.e)
 
 
 def _from_independence(h: Tensor, k: Tensor, rho: Tensor, rule: Tensor) -> Tensor:
     angle = rho.asin()
     sine = (rule[0, :, None] * angle).sin_()
-    exponent = torch.addcmul(-0.5 * (h * h + k * k), sine, h * k).div_(
-        sine.square_().neg_().add_(1)
-    )
-    integral = rule[1] @ exponent.clamp_min_(_LEAST_EXPONENT).exp_()
+    squares, product = 0.5 * _LOG2_E * (h * h + k * k), h * k
+    exponent = torch.addcmul(squares[:, None], sine, product[:, None], value=-_LOG2_E)
+    integral = exponent.div_(sine.square_().sub_(1)).exp2_().mul_(rule[1, :, None]).sum(1)
     return cdf(h) * cdf(k) + integral * angle / (2 * math.pi)
 
 
 def _from_dependence(h: Tensor, k: Tensor, rho: Tensor, rule: Tensor) -> Tensor:
+    shape = k.shape
+    h, k, rho = (x.flatten() for x in torch.broadcast_tensors(h, k, rho))
     negative = rho < 0
     k = torch.where(negative, -k, k)
     product, gap2 = h * k, (h - k).square()
@@ -58,22 +63,35 @@ def _from_dependence(h: Tensor, k: Tensor, rho: Tensor, rule: Tensor) -> Tensor:
     positive = cdf(torch.minimum(h, k)) - deficit
     # For rho < 0, k is negated: Φ(h) - Φ(min(h, k)), taken in the tail where it does not cancel.
     between = torch.where(k > 0, cdf(-k) - cdf(-h), cdf(h) - cdf(k)).clamp_min(0)
-    return torch.where(negative, between + deficit, positive)
+    return torch.where(negative, between + deficit, positive).view(shape)
 
 
 def bivariate_values(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
-    """The distribution function on float64 tensors of one shape, without gradients or checks."""
-    arguments = torch.stack([h, k, rho]).reshape(3, -1).clamp(-_LIMIT, _LIMIT)
-    rule = h.new_tensor(_RULE)
-    value = torch.empty_like(arguments[0])
-    strong = arguments[2].abs() > _STRONG_CORRELATION
-    for chosen, method in ((~strong, _from_independence), (strong, _from_dependence)):
-        where = chosen.nonzero()[:, 0]
+    """The distribution function on float64 tensors of one shape, without gradients or checks.
+
+    `k` may have one more leading dimension, along which the work on `h` and `rho` is shared.
+    """
+    shape = k.shape
+    if not k.numel():
+        return torch.empty_like(k)
+    h, rho = h.flatten().clamp(-_LIMIT, _LIMIT), rho.flatten()
+    k = k.reshape(-1, len(h)).clamp(-_LIMIT, _LIMIT)
+    value, strength = torch.empty_like(k), rho.abs()
+    few = favours_few_calls(h.device) or k.numel() < _FEW_VALUES
+    bands = [(_STRONG_CORRELATION, 20)] if few else list(_NODES_UP_TO.items())
+    band = torch.zeros_like(strength, dtype=torch.uint8)
+    for limit, _ in bands:
+        band += strength > limit
+    methods = [(_from_independence, nodes) for _, nodes in bands] + [(_from_dependence, 20)]
+    for number, (method, nodes) in enumerate(methods):
+        where = (band == number).nonzero()[:, 0]
         if len(where):
-            for rows in chunk_slices(len(where), len(_NODES), h.device):
-                part = arguments[:, where[rows]]
-                value[where[rows]] = method(part[0], part[1], part[2], rule)
-    return value.clamp_(0, 1).reshape(h.shape)
+            rule = h.new_tensor(_RULES[nodes])
+            for rows in chunk_slices(len(where), nodes * len(k), h.device):
+                part, each = where[rows], where[rows].expand(len(k), -1)
+                found = method(h.gather(0, part), k.gather(1, each), rho.gather(0, part), rule)
+                value.scatter_(1, each, found)
+    return value.clamp_(0, 1).reshape(shape)
 
 
 class _BivariateCdf(torch.autograd.Function):
@@ -97,6 +115,8 @@ class _BivariateCdf(torch.autograd.Function):
 
 def differentiable_bivariate(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
     """`bivariate_normal_cdf` for float64 tensors whose correlation is known to be valid."""
+    if h.shape == rho.shape == k.shape[1:]:
+        return _BivariateCdf.apply(h, k, rho)
     return _BivariateCdf.apply(*torch.broadcast_tensors(h, k, rho))
 
 

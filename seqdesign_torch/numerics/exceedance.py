@@ -13,6 +13,7 @@ from .level_rules import Grid, Rule, coarse_rule, fine_rule
 from .normal import SQRT_HALF, cdf
 from .quantile_level import INFINITE_Z
 from .sweep import Segments
+from .sweep_cells import pick
 
 # A point this many standard deviations from the level is on its side but for 3e-7.
 _CERTAIN = 5.0
@@ -84,11 +85,11 @@ def _erf_sum(
     owner = torch.repeat_interleave(tiles)
     first = edges[:-1] - tile * (tiles.cumsum(0) - tiles)
     slot = torch.arange(len(owner) * tile, device=flat.device).view(-1, tile) + first[owner, None]
-    source = flat.take(slot.clamp_max(len(flat) - 1))
+    source = pick(flat, slot.clamp_max(len(flat) - 1))
     # Spare slots hold zeros, whose erf is zero.
-    scale = scale.take(source) * (slot < edges[1:][owner, None])
-    b = intercepts.expand_as(chosen).take(source)
-    points = torch.stack([b * scale, slopes.take(source) * scale, scale], 1).mT
+    scale = pick(scale, source) * (slot < edges[1:][owner, None])
+    b = pick(intercepts.expand_as(chosen), source)
+    points = torch.stack([b * scale, pick(slopes, source) * scale, scale], 1).mT
     nodes = torch.stack([torch.ones_like(rule.z), rule.z, -rule.level], 1)
     return _WeightedErf.apply(points, nodes, rule.weight, owner)
 
@@ -137,12 +138,14 @@ def exceedance_by_bivariate(
             above = torch.minimum(first, last) > reach
             unsure = ~above & (torch.maximum(first, last) >= -reach) & (end > start)
             total = (above.sum(2) * (cdf(end) - cdf(start))[..., 0]).sum(1)
-            row, segment, point = unsure.nonzero().unbind(1)
-        turn = turn[row, segment, point]
-        scale = (residual[row, point] + turn.square()).rsqrt()
-        limits = torch.stack([end[row, segment, 0], start[row, segment, 0]])
+            chosen = unsure.flatten().nonzero()[:, 0]
+            segment = chosen.div(len(intercepts), rounding_mode="trunc")
+            row = segment.div(start.shape[1], rounding_mode="trunc")
+        turn = pick(turn, chosen)
+        scale = (pick(residual[:, None].expand_as(gap), chosen) + turn.square()).rsqrt()
+        limits = torch.stack([pick(end, segment), pick(start, segment)])
         both = differentiable_bivariate(
-            gap[row, segment, point] * scale, limits, (turn * scale).clamp(-1, 1)
+            pick(gap, chosen) * scale, limits, (turn * scale).clamp(-1, 1)
         )
         return total.index_add(0, row, both[0] - both[1])
 

@@ -89,11 +89,11 @@ def _interpolation(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack([ends[1], [t[0].mean() for t in tables]]), np.array(tables)
 
 
-def _powers(x: Tensor, first: Tensor, count: int) -> Tensor:
+def _powers(x: Tensor, first: Tensor, count: int) -> list[Tensor]:
     powers = [first]
     for _ in range(count - 1):
         powers.append(powers[-1] * x)
-    return torch.stack(powers, 1)
+    return powers
 
 
 def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Rule, Tensor, Tensor]:
@@ -105,11 +105,13 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     z, level, weight = fine
     edges, table = (z.new_tensor(x) for x in _interpolation(grid))
     cell = torch.bucketize(z.detach(), edges[0, :-1])
-    # Sums over a cell are products with this, since scattered sums vary from run to run on a GPU.
-    member = (cell[:, None] == torch.arange(len(table), device=z.device)[:, None]).to(z.dtype)
+
+    def totals(values: Tensor) -> Tensor:
+        index = cell[:, None].expand_as(values)
+        return z.new_zeros(*values.shape[:2], len(table)).scatter_add_(2, index, values)
 
     def sums(*values: Tensor) -> tuple[Tensor, ...]:
-        return (torch.stack(values, 1) @ member.mT).unbind(1)
+        return totals(torch.stack(values, 1)).unbind(1)
 
     mass, centre, height = sums(weight, weight * z, weight * level)
     centre, height = centre / mass, height / mass
@@ -120,10 +122,10 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     across = (rise - tilt.gather(1, cell) * along) / unit
     (fourth,) = sums(weight * across.square().square())
     width = (fourth / mass + 1e-4) ** 0.25
-    by_along = _powers(z - edges[1][cell], weight, grid.along)
-    by_across = _powers(across / width.gather(1, cell), torch.ones_like(z), grid.across)
-    moments = (by_along[:, :, None] * by_across[:, None]).flatten(1, 2) @ member.mT
-    weights = (moments.permute(2, 0, 1) @ table[:, 2:]).transpose(0, 1)
+    by_along = _powers(z - edges[1].take(cell), torch.ones_like(z), grid.along)
+    by_across = torch.stack(_powers(across / width.gather(1, cell), weight, grid.across), 1)
+    moments = torch.stack([totals(by_across * power[:, None]) for power in by_along], 1)
+    weights = (moments.flatten(1, 2).permute(2, 0, 1) @ table[:, 2:]).transpose(0, 1)
     chord = height[..., None] + tilt[..., None] * (table[:, 0] - centre[..., None])
     levels = chord + (unit * width)[..., None] * table[:, 1]
     rule = Rule(table[:, 0].flatten().expand(len(z), -1), levels.flatten(1), weights.flatten(1))

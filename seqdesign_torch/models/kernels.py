@@ -1,6 +1,7 @@
 """Kernels that are products over the inputs of a correlation g(|Δx| / lengthscale)."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,14 +9,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import chunk_slices, needs_gradient
 from ..numerics.matern import matern_correlation
 
 KERNEL_NAMES = ("matern32", "matern52", "rbf", "matern")
 # g takes r = RATE * h, which removes the constants from its formula.
 _RATE = {"matern32": math.sqrt(3), "matern52": math.sqrt(5), "rbf": math.sqrt(0.5)}
-# exp is many times slower where it underflows, and a product of polynomials must not overflow.
-_LEAST_EXPONENT, _LARGEST_FACTOR = -500.0, 1e150
+# exp2 takes half the time of exp, and is no slower where it underflows.
+_LOG2_E = math.log2(math.e)
 
 
 def rate(name: str, smoothness: float) -> float:
@@ -23,14 +24,19 @@ def rate(name: str, smoothness: float) -> float:
 
 
 def correlation(name: str, r: Tensor, smoothness: float) -> Tensor:
-    """The product of g over the first dimension of the distances `r`, `d x ...`."""
+    """The product of g over the first dimension of the distances `r`, `d x ...`.
+
+    `r` is overwritten: a second tensor of its size would push both out of the cache.
+    """
     if name == "matern":
         return matern_correlation(r, smoothness)[0].prod(0)
     if name == "rbf":
-        return r.square().sum(0).neg_().clamp_min_(_LEAST_EXPONENT).exp_()
-    factor = r + 1 if name == "matern32" else (r + 1).addcmul_(r, r, value=1 / 3)
-    product = factor.prod(0).clamp_max_(_LARGEST_FACTOR)
-    return r.sum(0).neg_().clamp_min_(_LEAST_EXPONENT).exp_().mul_(product)
+        return r.square_().sum(0).mul_(-_LOG2_E).exp2_()
+    # Starting from the exponential keeps the product of polynomials from overflowing.
+    value = r.sum(0).mul_(-_LOG2_E).exp2_()
+    for term in (r if name == "matern32" else r.addcmul_(r, r, value=1 / 3)).unbind():
+        value.addcmul_(value, term)
+    return value
 
 
 def decay(name: str, r: Tensor, smoothness: float) -> Tensor:
@@ -43,15 +49,28 @@ def decay(name: str, r: Tensor, smoothness: float) -> Tensor:
     shifted = r + 1
     if name == "matern32":
         return shifted.reciprocal_()
-    return shifted.div_(torch.addcmul(3 * shifted, r, r))
+    return shifted.div_((3 * shifted).addcmul_(r, r))
 
 
-def _differences(x1: Tensor, x2: Tensor) -> list[tuple[slice, Tensor, Tensor]]:
-    """Chunks of the rows of `x1`, with both arguments laid out to subtract to `d x ... x n x m`."""
+def _differences(x1: Tensor, x2: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+    """Blocks of rows and columns with their differences, `d x ... x rows x columns`."""
     left = x1.movedim(-1, 0).contiguous()[..., None]
     right = x2.movedim(-1, 0).contiguous()[..., None, :]
-    chunks = chunk_slices(x1.shape[-2], x2.numel(), x1.device)
-    return [(rows, left[..., rows, :], right) for rows in chunks]
+    depth = math.prod(left.shape[:-2])
+    for columns in chunk_slices(x2.shape[-2], depth, x1.device):
+        part = right[..., columns]
+        for rows in chunk_slices(x1.shape[-2], part.numel(), x1.device):
+            yield rows, columns, left[..., rows, :] - part
+
+
+def _correlations(x1: Tensor, x2: Tensor, name: str, smoothness: float) -> Tensor:
+    value = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
+    for rows, columns, gap in _differences(x1, x2):
+        block = correlation(name, gap.abs_(), smoothness)
+        if block.shape == value.shape:
+            return block
+        value[..., rows, columns] = block
+    return value
 
 
 class _ProductCorrelation(torch.autograd.Function):
@@ -59,27 +78,25 @@ class _ProductCorrelation(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x1: Tensor, x2: Tensor, name: str, smoothness: float) -> Tensor:
-        value = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
-        for rows, left, right in _differences(x1, x2):
-            value[..., rows, :] = correlation(name, (left - right).abs_(), smoothness)
+        value = _correlations(x1, x2, name, smoothness)
         ctx.save_for_backward(x1, x2, value)
         ctx.family = name, smoothness
         return value
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor, None, None]:
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         x1, x2, value = ctx.saved_tensors
         name, smoothness = ctx.family
-        grad1, grad2 = torch.zeros_like(x1), torch.zeros_like(x2)
-        for rows, left, right in _differences(x1, x2):
-            pull = left - right
-            pull.mul_(decay(name, pull.abs(), smoothness))
-            pull.mul_(outer[..., rows, :] * value[..., rows, :])
-            if ctx.needs_input_grad[0]:
-                grad1[..., rows, :] -= pull.sum(-1).movedim(0, -1)
-            if ctx.needs_input_grad[1]:
-                grad2 += pull.sum(-2).movedim(0, -1)
+        grad1 = torch.zeros_like(x1) if ctx.needs_input_grad[0] else None
+        grad2 = torch.zeros_like(x2) if ctx.needs_input_grad[1] else None
+        by_log = outer * value
+        for rows, columns, pull in _differences(x1, x2):
+            pull.mul_(decay(name, pull.abs(), smoothness)).mul_(by_log[..., rows, columns])
+            if grad1 is not None:
+                grad1[..., rows, :].sub_(pull.sum(-1).movedim(0, -1))
+            if grad2 is not None:
+                grad2[..., columns, :].add_(pull.sum(-2).movedim(0, -1))
         return grad1, grad2, None, None
 
 
@@ -116,4 +133,5 @@ class ProductCorrelationKernel(Kernel):
         if x1.shape[:-2] != x2.shape[:-2]:
             batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
             x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
-        return _ProductCorrelation.apply(x1, x2, self.name, self.nu)
+        evaluate = _ProductCorrelation.apply if needs_gradient(x1, x2) else _correlations
+        return evaluate(x1, x2, self.name, self.nu)

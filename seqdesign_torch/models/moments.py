@@ -184,6 +184,12 @@ class Moments(DoubleModule):
     def noisy(self) -> bool:
         return bool(self.noise > 0)
 
+    def _with_runs(self, Z: Tensor) -> Tensor:
+        if Z.ndim == self.Z.ndim == 2 and len(Z) > len(self.Z):
+            # Both the kernel and the solve are faster with the longer side contiguous.
+            return self.prior.covariance(self.Z, Z).mT
+        return self.prior.covariance(Z, self.Z)
+
     def mean_from(self, cross: Tensor, basis: Tensor, prior_mean: Tensor) -> Tensor:
         return (cross @ self.weights + basis @ self.beta)[..., 0] + prior_mean
 
@@ -200,7 +206,7 @@ class Moments(DoubleModule):
     def project(self, X: Tensor) -> Projection:
         """Mean, variance and solves at `X`, `... x m x d`."""
         prior, Z = self.prior, self.prior.warp(X)
-        cross = prior.covariance(Z, self.Z)
+        cross = self._with_runs(Z)
         return self.project_from(Z, cross, prior.basis(Z), prior.mean(Z), prior.variance(Z))
 
     @torch.no_grad()
@@ -219,7 +225,7 @@ class Moments(DoubleModule):
         mean = X.new_empty(len(X))
         for rows in chunk_slices(len(X), len(self.signs) / 2, X.device):
             Z = self.prior.warp(X[rows])
-            cross = self.prior.covariance(Z, self.Z)
+            cross = self._with_runs(Z)
             mean[rows] = self.mean_from(cross, self.prior.basis(Z), self.prior.mean(Z))
         return mean
 

@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..numerics.checks import as_points, require_choice
+from ..numerics.chunks import favours_few_calls
 from ..numerics.exceedance import exceedance_by_bivariate, exceedance_by_quadrature
 from ..numerics.quantile_level import level_variance, quantile_rank
 from ..numerics.sweep import Segments, quantile_segments
@@ -80,7 +81,8 @@ class _QuantileCriterion(SampleCriterion):
 
     def _row_cost(self, q: int) -> float:
         # The sweep chunks its own large steps, and its many small ones want many candidates.
-        return q * len(self._fixed.X) / 8
+        # A GPU's chunks hold enough of them already.
+        return q * len(self._fixed.X) * (2 if favours_few_calls(self._like.device) else 1 / 8)
 
 
 class QuantileVariance(_QuantileCriterion):
@@ -88,7 +90,7 @@ class QuantileVariance(_QuantileCriterion):
 
     Args:
         model: `Kriging`, or an exact single-output BoTorch GP.
-        X_mc: `l x d`, a sample of the inputs' law.
+        X_mc: `l x d`, a sample of the inputs' law: a few thousand Sobol points, new at each step.
         alpha: the quantile's level.
         X_pending: `m x d` points that are running.
     """
@@ -137,7 +139,8 @@ class QuantileProbability(_QuantileCriterion):
         self.method = method
 
     def _row_cost(self, q: int) -> float:
-        return q * len(self._fixed.X) / 2
+        # However small the sample, the rule has about a thousand nodes.
+        return 3 * super()._row_cost(q) * max(1, 3000 / len(self._fixed.X))
 
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes, left = self._slopes(X)

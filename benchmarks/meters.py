@@ -3,13 +3,13 @@
 import time
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from seqdesign_torch.numerics.chunks import CHUNK_ELEMENTS
 
@@ -51,26 +51,37 @@ def seconds(calls: Sequence[Call], device: torch.device, budget: float = 0.8) ->
     return [min(record) for record in times]
 
 
+@cache
+def _allocates(func: Any) -> bool:
+    return all(result.alias_info is None for result in func._schema.returns)
+
+
 class _LiveBytes(TorchDispatchMode):
     """The bytes of the tensors made so far and still alive, and their peak."""
 
     def __init__(self) -> None:
         super().__init__()
         self.now = self.peak = 0
+        self._live: dict[int, weakref.ref] = {}
 
-    def _add(self, size: int) -> None:
-        self.now += size
-        self.peak = max(self.peak, self.now)
+    def _add(self, storage: torch.UntypedStorage) -> None:
+        key, size = id(storage), storage.nbytes()
+
+        def release(_: object) -> None:
+            self.now -= size
+            del self._live[key]
+
+        if key not in self._live:
+            self._live[key] = weakref.ref(storage, release)
+            self.now += size
+            self.peak = max(self.peak, self.now)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        given, made = (
-            {id(s): s for s in (x.untyped_storage() for x in leaves if isinstance(x, Tensor))}
-            for leaves in (tree_leaves((args, kwargs)), tree_leaves(result))
-        )
-        for key in made.keys() - given.keys():
-            self._add(made[key].nbytes())
-            weakref.finalize(made[key], self._add, -made[key].nbytes())
+        if _allocates(func):
+            for x in result if isinstance(result, tuple | list) else [result]:
+                if isinstance(x, Tensor):
+                    self._add(x.untyped_storage())
         return result
 
 

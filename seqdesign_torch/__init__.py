@@ -45,6 +45,7 @@ _NAMES_BY_MODULE = {
     "goals.optimum": ["Maximize", "Minimize"],
     "goals.quantile": ["Quantile"],
     "study.result": ["Result"],
+    "study.simulator": ["RunFailed", "Simulator", "StudyError"],
     "study.study": ["Study"],
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

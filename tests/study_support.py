@@ -24,7 +24,7 @@ class InstantAdvisor:
 
     def __init__(self, goal, inputs, *, n_init, seed, device, model):
         self.inputs, self.seed = inputs, seed
-        self.n_init, self.device = n_init or 4, torch.device("cpu")
+        self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
 
     def advise(self, runs, q, memory, history, *, may_stop=False):
         draw = random.Random(repr([self.seed, [part.tolist() for part in runs], memory, history]))

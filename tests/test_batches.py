@@ -150,7 +150,7 @@ def test_a_region_is_honoured(name):
         draw,
         fixed=torch.tensor([False, True]),
         contains=lambda X: (X[..., 0] >= 0.2) & ((X[..., 1] - 0.5).abs() == 0.25),
-        log_success=lambda X: -1e4 * (X[..., 0] - 0.5).clamp_min(0) ** 2,
+        log_weight=lambda X: -1e4 * (X[..., 0] - 0.5).clamp_min(0) ** 2,
     )
     batch = STRATEGIES[name](plane(), region, 3)
     assert region.contains(batch).all()

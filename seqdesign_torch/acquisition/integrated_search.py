@@ -17,7 +17,7 @@ from .search import Region, best_point
 
 def control_region(region: Region, response: Averaged) -> Region:
     """The controls of a region. They are feasible where some typical environment is."""
-    columns, log_success, contains = response.controls, region.log_success, region.contains
+    columns, log_weight, contains = response.controls, region.log_weight, region.contains
     typical = response.points[response.weights.topk(min(8, len(response.weights))).indices]
     return Region(
         region.bounds[:, columns],
@@ -25,7 +25,7 @@ def control_region(region: Region, response: Averaged) -> Region:
         draw=lambda n: region.candidates(n)[:, columns],
         fixed=None if region.fixed is None else region.fixed[columns],
         contains=contains and (lambda C: contains(response.rows(C, typical)).any(-1)),
-        log_success=log_success and (lambda C: log_success(response.rows(C, typical)).amax(-1)),
+        log_weight=log_weight and (lambda C: log_weight(response.rows(C, typical)).amax(-1)),
     )
 
 
@@ -61,8 +61,12 @@ def search_integrated(
         if j:
             improvement.set_X_pending(rows)
             error.set_X_pending(rows)
-        candidates = control_candidates(controls, response, improvement.sign, 512)
-        control, gain = best_point(improvement, controls, candidates, maxiter=25, ftol=1e-5)
+        # Summing over the support for each candidate is so costly that the search must be smaller.
+        count, starts, steps = (512, 4, 25) if response.pair_cost < 100 else (48, 1, 10)
+        candidates = control_candidates(controls, response, improvement.sign, count)
+        control, gain = best_point(
+            improvement, controls, candidates, num_starts=starts, maxiter=steps, ftol=1e-5
+        )
         whole = response.rows(control[0], response.points[:1])
         candidates = region.allowed(torch.where(is_control, whole, region.candidates(128)))
         held = replace(region.holding(is_control), draw=None)

@@ -25,7 +25,8 @@ class Region:
         draw: gives n candidates, `n x d`; by default Sobol points in the box.
         fixed: `d` flags of the columns that take listed values only, so no search may move them.
         contains: `... x d` to `...`, for a support that is less than the box.
-        log_success: `... x d` to `...`, the log probability that a run there gives an output.
+        log_weight: `... x d` to `...`, added to a criterion's logarithm, as for the chance that a
+            run there succeeds.
     """
 
     bounds: Tensor
@@ -33,7 +34,7 @@ class Region:
     draw: Callable[[int], Tensor] | None = None
     fixed: Tensor | None = None
     contains: Callable[[Tensor], Tensor] | None = None
-    log_success: Callable[[Tensor], Tensor] | None = None
+    log_weight: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def of(cls, bounds: Any, seed: int, dim: int | None, device: torch.device) -> "Region":
@@ -73,9 +74,9 @@ class Region:
         return replace(self, fixed=columns if self.fixed is None else self.fixed | columns)
 
     def penalised(self, score: Score) -> Score:
-        """A score on a log scale, weighted by the chance that every run succeeds."""
-        log_success = self.log_success
-        return score if log_success is None else lambda X: score(X) + log_success(X).sum(-1)
+        """A score on a log scale, with the weight of each of its points."""
+        log_weight = self.log_weight
+        return score if log_weight is None else lambda X: score(X) + log_weight(X).sum(-1)
 
 
 def ascend(

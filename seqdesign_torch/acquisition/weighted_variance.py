@@ -41,7 +41,8 @@ class WeightedIntegratedVariance(SampleCriterion):
         self.set_X_pending(X_pending)
 
     def _row_cost(self, q: int) -> float:
-        return q * len(self._fixed.X)
+        # Reading the sample's solves costs more than a temporary that outgrows the cache.
+        return q * len(self._fixed.X) / 4
 
     def _evaluate(self, X: Tensor) -> Tensor:
         return (self._slopes(X)[0].square() @ self._fixed.weights).mean(1)

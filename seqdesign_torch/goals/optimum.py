@@ -81,6 +81,9 @@ class _Optimum(Goal):
         if self.criterion == "monte_carlo" and inputs.fixed.any():
             raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
 
+    def doubt_from_failures(self) -> str:
+        return "The search kept away from the failed runs, so a better optimum may lie near them."
+
     def _indexed(self, state: State) -> Environment:
         assert self.environment is not None
         columns = self.environment.columns(state.inputs.dim, state.inputs.names)
@@ -107,10 +110,15 @@ class _Optimum(Goal):
             X = self._stock_batch(state, q, answer.estimate, pending)
         else:
             name = self.criterion
-            if name in ("joint", "stepwise") and q + len(state.pending) > _LARGEST_EXACT_BATCH:
+            if name == "stepwise" and q + len(state.pending) > _LARGEST_EXACT_BATCH:
                 name = "cl_mix"
             X = STRATEGIES[name](
-                state.model, state.region, q, maximize=self.SIGN > 0, X_pending=pending
+                state.model,
+                state.region,
+                q,
+                best_f=answer.estimate,
+                maximize=self.SIGN > 0,
+                X_pending=pending,
             )
         points = state.moments.project_sample(X.double())
         sd = points.variance.maximum(state.moments.floor).sqrt()
@@ -143,7 +151,10 @@ class _Optimum(Goal):
             rivals = torch.cat([run, control_candidates(region, process, sign, size)])
         else:
             values = moments.mean(moments.X) if moments.noisy else moments.y
-            leaders = (sign * values).topk(min(5, len(values))).indices
+            # Imported runs inform the model wherever they lie, but cannot be the answer.
+            allowed = state.inputs.contains(moments.X)
+            merit = (sign * values).masked_fill(~allowed & allowed.any(), -torch.inf)
+            leaders = merit.topk(min(5, len(values))).indices
             near = region.around(moments.X[leaders], size // 2)
             rivals = torch.cat([region.candidates(size // 2), near])
         points = process.project_sample(rivals)

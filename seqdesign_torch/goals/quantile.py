@@ -13,10 +13,11 @@ from ..acquisition.quantile import (
     checked_alpha,
     require_sample_for,
 )
+from ..acquisition.search import Region
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ..inputs.laws import Inputs
 from ..models.calibration import error_inflation
-from ..models.moments import Projection
+from ..models.moments import Moments
 from ..models.paths import sample_errors
 from ..numerics.checks import as_count
 from ..numerics.normal import log_pdf
@@ -25,6 +26,11 @@ from .quantile_sample import Band, Pool, band_of, draw_pool, level_of, sampling_
 
 # The rarest event that the largest pool still holds some tens of times.
 _LEAST_TAIL = 1e-5
+# A run within this many standard deviations of the level is on the contour, and its criterion
+# counts this much more, on the log scale.
+_CLOSE, _FAVOUR = 0.25, 1.0
+# In standard deviations of the paths' quantiles.
+_ONE_SIDED = 1.3
 
 
 class _LogProbability(QuantileProbability):
@@ -32,6 +38,18 @@ class _LogProbability(QuantileProbability):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         return -(1e-12 - super()._evaluate(X)).log()
+
+
+def _favouring_the_contour(region: Region, moments: Moments, band: Band, level: Tensor) -> Region:
+    """A run off the contour informs it only as far as the kernel is right, so it must earn more."""
+    before = region.log_weight
+
+    def log_weight(X: Tensor) -> Tensor:
+        distance = band.distance(moments.project(X), level, moments.floor)
+        favour = _FAVOUR * (-0.5 * (distance / _CLOSE).square()).exp()
+        return favour if before is None else favour + before(X)
+
+    return replace(region, log_weight=log_weight)
 
 
 class Quantile(Goal):
@@ -56,8 +74,8 @@ class Quantile(Goal):
         *,
         criterion: str = "variance",
         tolerance: float | None = None,
-        sample_size: int = 1000,
-        num_candidates: int = 300,
+        sample_size: int = 500,
+        num_candidates: int = 200,
         polish: bool = True,
         focus: bool = True,
     ) -> None:
@@ -88,7 +106,9 @@ class Quantile(Goal):
         )
 
     def propose(self, state: State, q: int) -> Proposal:
-        pool = draw_pool(state, self.alpha, max(2**14, 4 * (self.sample_size // 2)), beyond=150)
+        pool = draw_pool(
+            state, self.alpha, max(2**14, 4 * self.sample_size if self.focus else 0), beyond=150
+        )
         points = state.moments.project_sample(pool.X)
         band = band_of(pool, points, self.alpha, self.sample_size, state.moments.floor)
         paths = self._paths(state, band, 128, rank=64)
@@ -103,7 +123,7 @@ class Quantile(Goal):
         region = replace(
             state.region, bounds=torch.stack([box[0].minimum(low), box[1].maximum(high)])
         )
-        search = {"num_starts": int(self.polish), "maxiter": 8, "ftol": 1e-3}
+        search = {"num_starts": int(self.polish), "maxiter": 4, "ftol": 1e-2}
         criterion: Any
         if self.criterion == "two_stage":
             paths = self._paths(state, band, max(512, 8 * q), rank=128)
@@ -115,29 +135,36 @@ class Quantile(Goal):
         else:
             kind = LogQuantileVariance if self.criterion == "variance" else _LogProbability
             if self.focus:
-                level = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
-                criterion = kind(state.model, band.X, level, X_pending=state.pending)
+                share = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
+                criterion = kind(state.model, band.X, share, X_pending=state.pending)
                 criterion._densify(band.density)
             else:
                 sample = state.sample(self.sample_size)
                 criterion = kind(state.model, sample, self.alpha, X_pending=state.pending)
-            candidates = self._candidates(state, pool, points, band.density, q)
+            level = level_of(points.mean, self.alpha)
+            distance = band.distance(points, level, state.moments.floor)
+            # If the paths put the quantile far to one side, the doubt lies off the contour.
+            shifts = paths.kthvalue(band.rank + 1).values
+            close = self.focus and bool(shifts.mean().abs() < _ONE_SIDED * shifts.std())
+            candidates = self._candidates(state, pool, distance, q, close)
+            if close:
+                region = _favouring_the_contour(region, state.moments, band, level)
         return Proposal(
             greedy_batch(criterion, region, untried(candidates, tried), q, **search), answer
         )
 
     def _candidates(
-        self, state: State, pool: Pool, points: Projection, density: float, q: int
+        self, state: State, pool: Pool, distance: Tensor, q: int, close: bool
     ) -> Tensor:
-        """Points of the pool, drawn with weights φ((estimate - mean) / sd)."""
-        sd = points.variance.maximum(state.moments.floor).sqrt()
-        weight = log_pdf((points.mean - level_of(points.mean, self.alpha)) / (density * sd))
-        if state.region.contains is not None:
-            weight = weight - 1e12 * ~state.region.contains(pool.X)
+        """Points of the pool, drawn with weights φ(distance); if `close`, half of them nearer."""
+        count = min(max(self.num_candidates, 2 * q), len(distance))
         # The largest of log weights plus Gumbel noise are a weighted draw without replacement.
-        keys = weight + weight.new_tensor(state.rng.gumbel(size=len(weight)))
-        rows = keys.topk(min(max(self.num_candidates, 2 * q), len(keys))).indices
-        return state.region.allowed(pool.X[rows])
+        keys = distance.new_tensor(state.rng.gumbel(size=len(distance)))
+        if state.region.contains is not None:
+            keys = keys - 1e12 * ~state.region.contains(pool.X)
+        near = (keys + log_pdf(distance / _CLOSE)).topk(count // 2 if close else 0).indices
+        keys = (keys + log_pdf(distance)).index_fill_(0, near, torch.inf)
+        return state.region.allowed(pool.X[keys.topk(count).indices])
 
     def _paths(self, state: State, band: Band, count: int, rank: int) -> Tensor:
         errors = sample_errors(state.moments, band.points, count, state.rng, rank=rank)
@@ -152,11 +179,11 @@ class Quantile(Goal):
         bias = shifts.mean()
         spread = (shifts - bias) * error_inflation(state.moments, band.X)
         noise = shifts.new_tensor(state.rng.standard_t(max(replicates - 1, 3), len(shifts)))
-        low, high = central_interval(
-            bias + spread + noise * sampling_error(mean, replicates, self.alpha)
-        )
+        low, high = central_interval(spread + noise * sampling_error(mean, replicates, self.alpha))
         details = {"posterior_mean": estimate + float(bias), "alpha": self.alpha}
-        interval = (estimate + min(low, 0), estimate + max(high, 0))
+        # A stationary process overrates the doubt where the output is flat, and so misplaces the
+        # posterior mean. The interval allows for either it or the estimate being the centre.
+        interval = (estimate + low + min(float(bias), 0), estimate + high + max(float(bias), 0))
         return Answer(estimate, interval, details=details, model_error=2 * float(spread.std()))
 
     def conclude(self, state: State) -> Answer:

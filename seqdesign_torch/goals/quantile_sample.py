@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..models.moments import Projection
+from ..numerics.normal import cdf
 from ..numerics.quantile_level import quantile_rank
 from .base import State
 
@@ -30,6 +31,12 @@ class Band(NamedTuple):
     intercepts: Tensor  # distances of the means from the level, as in a sample of `density`
     rank: int
     density: float  # times that of the pool
+
+    def distance(self, points: Projection, level: Tensor, floor: Tensor) -> Tensor:
+        """Of any points from the level in standard deviations, with those of the band moved in."""
+        gap = points.mean - level
+        moved = gap.abs() <= self.density * self.intercepts.abs().max()
+        return torch.where(moved, gap / self.density, gap) * points.variance.maximum(floor).rsqrt()
 
 
 def draw_pool(state: State, alpha: float, size: int, beyond: int) -> Pool:
@@ -71,17 +78,26 @@ def band_of(pool: Pool, points: Projection, alpha: float, size: int, floor: Tens
     crossing = int((distance(total)[1] < _REACH).sum())
     count = min(total, max(total * size // max(crossing, 1), math.ceil(20 / tail)))
     gap, far = distance(count)
-    # The law's density is nearly constant over as many points as lie past the quantile.
-    least = max(1, min(size, int(count * tail)))
-    reach = max(float(far.kthvalue(least).values), _REACH)
-    reach = min(reach, float(far.kthvalue(min(size + size // 8, count)).values))
+    reach = min(_REACH, float(far.kthvalue(min(size + size // 8, count)).values))
+    keep, density, size_of_gap = far <= reach, 1.0, gap.abs()
+    if pool.replicates > 1 and crossing < size:
+        # The law's density is nearly constant over as many points as lie past the quantile.
+        window = size_of_gap.kthvalue(max(1, min(size, int(count * tail)))).values
+        near = size_of_gap <= window
+        # The denser sample must still reach all but half a point of the expected crossings.
+        gaps, outer_first = size_of_gap.sort(descending=True)
+        beyond = int((cdf(-far[outer_first]).cumsum(0) < 0.5).sum())
+        needed = gaps[min(beyond, count - 1)].maximum(
+            _REACH * sd[:count][near].square().mean().sqrt()
+        )
+        if needed < window:
+            keep, density = near, float(window / needed)
     rank, order = quantile_rank(count, alpha), gap.argsort(stable=True)
-    keep = far[order] <= reach
+    keep = keep[order]
     keep[max(rank - 8, 0) : rank + 9] = True
     # Where many means tie with the level, only their number matters.
     position = keep.cumsum(0) - keep[:rank].sum()
     keep &= position.abs() <= 2 * size
     rows = order[keep]
-    density = max(reach / _REACH, 1.0) if pool.replicates > 1 else 1.0
     below = int(keep[:rank].sum())
     return Band(pool.X[rows], points.select(rows), gap[rows] / density, below, density)

@@ -8,6 +8,8 @@ from .leave_one_out import standardised_squared_errors
 from .moments import Moments
 
 _NEIGHBOURS = 3
+# The kernel and its parameters are chosen on the same runs, which flatters the model.
+_OVERFIT = 1.25
 
 
 @torch.no_grad()
@@ -22,5 +24,6 @@ def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
 
 
 def error_inflation(moments: Moments, X: Tensor) -> Tensor:
-    """The factor, at least 1, on standard deviations near the rows of `X`."""
-    return local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean().clamp_min(1).sqrt()
+    """The factor by which to widen standard deviations near the rows of `X`."""
+    ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
+    return _OVERFIT * ratio.clamp_min(1).sqrt()

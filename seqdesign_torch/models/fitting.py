@@ -34,11 +34,11 @@ class _Choice(NamedTuple):
     unskew: bool
 
 
-_Options = tuple[list[str], list[str], list[bool]]
+_Options = tuple[list[Any], ...]
 
 
 def _predictive_loss(model: Kriging) -> float:
-    """-2 log leave-one-out density. Unlike the restricted likelihood, it compares trends and scales."""
+    """-2 log leave-one-out density. Unlike REML, it can compare trends and scales."""
     mean, variance = model.moments.leave_one_out()
     return float(((model.moments.y - mean).square() / variance + variance.log()).sum())
 
@@ -51,7 +51,7 @@ class KrigingFitter:
         kernel: a name that `Kriging` takes, or "auto": the likeliest of all but "matern".
         trend: "constant", "linear", or "auto": whichever cross-validates better.
         noise_variance: of a run; None estimates it.
-        unskew: in a study, try skewed inputs on a logarithmic scale, kept if it cross-validates better.
+        unskew: in a study, try skewed inputs on a logarithmic scale too.
     """
 
     kernel: str = "auto"

@@ -157,7 +157,8 @@ class Advisor:
         rng = self._rng(_PROPOSAL, issued)
         # Runs told beforehand count towards the starting design.
         X = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
-        step, notes, repeats = None, [], False
+        step, repeats = None, False
+        notes: list[str] = []
         region = self._region(runs._replace(failed=runs.failed[:0]), rng)
         try:
             if len(X) < q:

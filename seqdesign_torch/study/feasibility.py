@@ -29,10 +29,10 @@ def avoiding_failures(region: Region, succeeded: Tensor, failed: Tensor) -> Regi
         label = moments.mean(points.detach().reshape(-1, X.shape[1]))
         return label.view(points.shape[:-1]) > _WALL
 
-    def log_success(points: Tensor) -> Tensor:
+    def log_weight(points: Tensor) -> Tensor:
         label = moments.project(points.double())
         chance = torch.special.log_ndtr(label.mean * (label.variance + 0.01).rsqrt())
         # A ramp before the wall turns a gradient search back while it is still inside.
         return 2 * chance - 50 * (_WALL + 0.25 - label.mean).clamp_min(0).square()
 
-    return replace(region, contains=contains, log_success=log_success)
+    return replace(region, contains=contains, log_weight=log_weight)

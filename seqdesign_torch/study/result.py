@@ -82,9 +82,13 @@ class Result:
         # Enough digits to tell the interval's ends apart.
         size, width = max(abs(low), abs(high)), high - low
         digits = min(max(math.ceil(math.log10(size / width)) + 2, 4), 12) if width > 0 else 6
+
+        def show(value: float) -> str:
+            return f"{value:#.{digits}g}".rstrip(".")
+
         lines = [
-            f"{self.label}: {self.estimate:.{digits}g}",
-            f"95% interval: {low:.{digits}g} to {high:.{digits}g}",
+            f"{self.label}: {show(self.estimate)}",
+            f"95% interval: {show(low)} to {show(high)}",
         ]
         if best := self._best():
             lines.append("At: " + ", ".join(f"{name} = {x:.6g}" for name, x in best.items()))

@@ -198,6 +198,11 @@ class Study:
         if not callable(f) and not isinstance(f, Simulator):
             raise ValueError(f"f must be a function of an n x d tensor; got {f!r:.200}.")
         budget = as_count(budget, "budget", most=MAX_RUNS)
+        if max(budget, self._ledger.finished) < self._advisor.least_runs:
+            raise ValueError(
+                f"budget must be at least {self._advisor.least_runs}, the fewest runs that the "
+                f"model can be fitted to; got {budget}."
+            )
         batch_size = as_count(batch_size, "batch_size", most=MAX_BATCH)
         executor = as_executor(executor)
         propose = partial(self._propose, may_stop=True)

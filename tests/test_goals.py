@@ -48,7 +48,7 @@ def every_criterion():
     yield from (Emulate(criterion=name) for name in Emulate.CRITERIA)
 
 
-@pytest.mark.parametrize("goal", every_criterion(), ids=lambda g: f"{g.label}-{g.criterion}")
+@pytest.mark.parametrize("goal", list(every_criterion()), ids=lambda g: f"{g.label}-{g.criterion}")
 def test_every_criterion_proposes_new_points_in_the_box_with_no_fallback(goal, recwarn):
     study = Study(goal, SQUARE, n_init=8, seed=0)
     X = study.ask(8)
@@ -85,7 +85,11 @@ def test_the_quantile_interval_matches_whole_paths(runs):
     result = run(Quantile(0.8), wave, runs, table, n_init=runs, model=model)
     posterior = result.model.posterior(table)
     paths = np.random.default_rng(1).multivariate_normal(
-        posterior.mean[:, 0], posterior.covariance_matrix, 4000, method="eigh", check_valid="ignore"
+        posterior.mean[:, 0].numpy(),
+        posterior.covariance_matrix.numpy(),
+        4000,
+        method="eigh",
+        check_valid="ignore",
     )
     quantiles = np.sort(paths)[:, 480]
     assert result.estimate == pytest.approx(float(posterior.mean[:, 0].sort().values[480]))

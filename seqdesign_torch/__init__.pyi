@@ -1,0 +1,53 @@
+# The public names. This file is also what `__init__.py` loads them from.
+from .acquisition.batches import constant_liar_max as constant_liar_max
+from .acquisition.batches import constant_liar_min as constant_liar_min
+from .acquisition.batches import constant_liar_mix as constant_liar_mix
+from .acquisition.batches import joint_qei as joint_qei
+from .acquisition.batches import kriging_believer as kriging_believer
+from .acquisition.batches import stepwise_qei as stepwise_qei
+from .acquisition.emulation import (
+    LogExpectedImprovementForGlobalFit as LogExpectedImprovementForGlobalFit,
+)
+from .acquisition.emulation import LogMutualInformation as LogMutualInformation
+from .acquisition.emulation import LogPosteriorVariance as LogPosteriorVariance
+from .acquisition.integrated import IntegratedExpectedImprovement as IntegratedExpectedImprovement
+from .acquisition.integrated import IntegratedPredictionError as IntegratedPredictionError
+from .acquisition.integrated import (
+    LogIntegratedExpectedImprovement as LogIntegratedExpectedImprovement,
+)
+from .acquisition.integrated import LogIntegratedPredictionError as LogIntegratedPredictionError
+from .acquisition.integrated_search import propose_integrated as propose_integrated
+from .acquisition.multipoint import qAnalyticExpectedImprovement as qAnalyticExpectedImprovement
+from .acquisition.multipoint import (
+    qLogAnalyticExpectedImprovement as qLogAnalyticExpectedImprovement,
+)
+from .acquisition.pseudo_improvement import (
+    LogPseudoExpectedImprovement as LogPseudoExpectedImprovement,
+)
+from .acquisition.pseudo_improvement import PseudoExpectedImprovement as PseudoExpectedImprovement
+from .acquisition.quantile import LogQuantileVariance as LogQuantileVariance
+from .acquisition.quantile import QuantileProbability as QuantileProbability
+from .acquisition.quantile import QuantileVariance as QuantileVariance
+from .acquisition.weighted_variance import (
+    LogWeightedIntegratedVariance as LogWeightedIntegratedVariance,
+)
+from .acquisition.weighted_variance import WeightedIntegratedVariance as WeightedIntegratedVariance
+from .goals.emulate import Emulate as Emulate
+from .goals.optimum import Maximize as Maximize
+from .goals.optimum import Minimize as Minimize
+from .goals.quantile import Quantile as Quantile
+from .inputs.environment import Environment as Environment
+from .models.fitting import KrigingFitter as KrigingFitter
+from .models.kriging import Kriging as Kriging
+from .models.leave_one_out import expected_squared_loo as expected_squared_loo
+from .models.leave_one_out import leave_one_out as leave_one_out
+from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
+from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement
+from .numerics.sweep import quantile_segments as quantile_segments
+from .study.result import Result as Result
+from .study.simulator import RunFailed as RunFailed
+from .study.simulator import Simulator as Simulator
+from .study.simulator import StudyError as StudyError
+from .study.study import Study as Study
+
+__version__: str

@@ -163,7 +163,7 @@ def test_a_journal_of_format_1_still_resumes(tmp_path):
     assert study.X[0].tolist() == [0.5, 0.25]
     assert torch.allclose(study.Y[:, 0], wave(study.X))
     assert [failure.cause for failure in study.failures] == ["timed out after 60 s"]
-    assert study.history[-1].runs == 8
+    assert study.history[-1].successes == 8
     pending, f = study.pending, Counted()
     result = study.run(f, 11)
     assert torch.equal(f.calls[0], pending)

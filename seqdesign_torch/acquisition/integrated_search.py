@@ -31,7 +31,7 @@ def control_region(region: Region, response: Averaged) -> Region:
 
 def control_candidates(controls: Region, response: Averaged, sign: float, n: int) -> Tensor:
     """About n controls: half spread out, half near the best of those run so far."""
-    run = response.moments.X[:, response.controls]
+    run = controls.allowed(response.moments.X[:, response.controls])
     leaders = run[(sign * response.project_sample(run).mean).topk(min(5, len(run))).indices]
     return torch.cat([controls.candidates(n // 2), controls.around(leaders, n // 2)])
 

@@ -52,7 +52,7 @@ class Answer:
     interval: tuple[float, float]
     best_x: Tensor | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    model_error: float = 0.0  # the interval's half width without sampling error, where they differ
+    precision: float = math.inf  # what `tolerance` bounds
 
 
 class Proposal(NamedTuple):
@@ -87,9 +87,9 @@ class Goal:
     def conclude(self, state: State) -> Answer:
         raise NotImplementedError
 
-    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
-        """Whether `tolerance` is reached, given a quick answer and every proposal's gain."""
-        raise NotImplementedError
+    def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
+        """Whether `tolerance` is reached, given an answer and every proposal's gain."""
+        return self.tolerance is not None and answer.precision <= self.tolerance
 
     def doubt_from_failures(self) -> str | None:
         """How failed runs may have spoilt the answer."""

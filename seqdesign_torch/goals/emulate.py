@@ -1,6 +1,5 @@
 """How can the emulator be made most accurate?"""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -113,8 +112,4 @@ class Emulate(Goal):
             rmse,
         )
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
-        return Answer(rmse, (min(ends), max(ends)), details=details)
-
-    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
-        assert self.tolerance is not None
-        return answer.estimate <= self.tolerance
+        return Answer(rmse, (min(ends), max(ends)), details=details, precision=rmse)

@@ -1,8 +1,10 @@
 """Where is the optimum of the output, or of its mean over an environment?"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.acquisition.objective import LinearMCObjective
@@ -14,7 +16,7 @@ from ..acquisition.integrated_search import control_candidates, control_region, 
 from ..acquisition.search import best_point
 from ..inputs.environment import Environment, require_environment
 from ..inputs.laws import Inputs
-from ..inputs.marginals import rounded
+from ..models.adapter import empty_like_model
 from ..models.averaged import Averaged, averaged
 from ..models.calibration import error_inflation
 from ..models.moments import Moments
@@ -59,24 +61,27 @@ class _Optimum(Goal):
     def describe(self) -> dict[str, Any]:
         question: dict[str, Any] = {"kind": "maximize" if self.SIGN > 0 else "minimize"}
         if self.environment:
-            # Two moments tell environments apart without listing their points.
-            points, weights = self.environment.points, self.environment.weights
-            unit = points.abs().amax(0).clamp_min(1e-300)
-            moments = torch.stack([weights @ (points / unit + 2) ** k for k in (1, 2)])
-            question["environment"] = {
-                "dims": self.environment.dims,
-                "size": len(points),
-                "signature": rounded(torch.cat([unit, moments.flatten()])),
-            }
+            question["environment"] = self.environment.describe()
         return question
 
     def check(self, inputs: Inputs) -> None:
         if self.environment:
-            self.environment.columns(inputs.dim, inputs.names)
+            columns = self.environment.columns(inputs.dim, inputs.names)
             if inputs.size < torch.inf:
                 raise ValueError(
                     "inputs is a table, so controls and environment cannot be chosen apart; give "
                     "ranges or laws, and make the table the environment's points."
+                )
+            rows = inputs.sample(1, np.random.default_rng(0)).repeat(
+                len(self.environment.points), 1
+            )
+            rows[:, columns] = self.environment.points
+            # A quadrature of an unbounded law may have a few light nodes outside.
+            outside = float(self.environment.weights[~inputs.contains(rows)].sum())
+            if outside > 0.05:
+                raise ValueError(
+                    f"environment has {outside:.0%} of its weight where inputs allow no run; check "
+                    "its units, or widen the range of those inputs."
                 )
         if self.criterion == "monte_carlo" and inputs.fixed.any():
             raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
@@ -126,13 +131,17 @@ class _Optimum(Goal):
         return Proposal(X, answer, float(log_gain.exp()))
 
     def _stock_batch(self, state: State, q: int, best: float, pending: Tensor | None) -> Tensor:
-        objective = LinearMCObjective(state.pending.new_tensor([self.SIGN]))
+        like = empty_like_model(state.model)
         with seeded_torch(state.rng):
-            best_f = state.pending.new_tensor(self.SIGN * best)
             stock = qLogExpectedImprovement(
-                state.model, best_f, objective=objective, X_pending=pending
+                state.model,
+                like.new_tensor(self.SIGN * best),
+                objective=LinearMCObjective(like.new_tensor([self.SIGN])),
+                X_pending=None if pending is None else pending.to(like),
             )
-            return optimize_acqf(stock, state.region.bounds, q, num_restarts=10, raw_samples=512)[0]
+            bounds = state.region.bounds.to(like)
+            X, _ = optimize_acqf(stock, bounds, q, num_restarts=10, raw_samples=512)
+        return X.double().clamp(*state.region.bounds)
 
     def conclude(self, state: State) -> Answer:
         return self._answer(state, thorough=True)
@@ -147,7 +156,7 @@ class _Optimum(Goal):
             process = averaged(moments, columns, environment.points, environment.weights)
             region = control_region(region, process)
             names = [names[i] for i in process.controls.tolist()]
-            run = moments.X[:, process.controls]
+            run = region.allowed(moments.X[:, process.controls])
             rivals = torch.cat([run, control_candidates(region, process, sign, size)])
         else:
             values = moments.mean(moments.X) if moments.noisy else moments.y
@@ -163,7 +172,7 @@ class _Optimum(Goal):
         centre = points.mean.median()
         peak, _ = best_point(
             lambda X: sign * (process.project(X).mean[:, 0] - centre) / unit,
-            region,
+            replace(region, log_weight=None),
             starts,
             num_starts=8 if thorough else int(bool(self.environment)),
             maxiter=100 if thorough else 10,
@@ -188,8 +197,9 @@ class _Optimum(Goal):
         details = {"best_names": names, "posterior_mean": estimate + sign * float(optima.mean())}
         return Answer(estimate, (low, high), best_x.clone(), details)
 
-    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
-        assert self.tolerance is not None
+    def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
+        if self.tolerance is None:
+            return False
         recent, earlier = gains[-self.patience :], gains[: -self.patience]
         return bool(earlier) and max(recent) <= self.tolerance * max(earlier)
 
@@ -200,8 +210,9 @@ _ARGUMENTS = """
         environment: inputs that cannot be controlled. The goal is then the controls with the best
             weighted mean response.
         criterion: how a batch is chosen: "joint" ascent on q-EI (the default), "stepwise" q-EI,
-            "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, BoTorch's "monte_carlo"
-            q-EI or "random". With an environment, "integrated" (the default) or "random".
+            "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
+            "monte_carlo" q-EI, which does not avoid failing regions.
+            With an environment, "integrated" (the default) or "random".
         tolerance: stop when the expected improvement has been at most this share of its largest
             earlier value, `patience` times in a row.
         num_samples: draws of the mean response, with an environment.

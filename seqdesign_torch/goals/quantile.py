@@ -1,6 +1,5 @@
 """What is a quantile of the output?"""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +21,15 @@ from ..models.paths import sample_errors
 from ..numerics.checks import as_count
 from ..numerics.normal import log_pdf
 from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch, untried
-from .quantile_sample import Band, Pool, band_of, draw_pool, level_of, sampling_error
+from .quantile_sample import (
+    Band,
+    Pool,
+    band_of,
+    draw_pool,
+    level_of,
+    marginal_moments,
+    sampling_error,
+)
 
 # The rarest event that the largest pool still holds some tens of times.
 _LEAST_TAIL = 1e-5
@@ -31,6 +38,7 @@ _LEAST_TAIL = 1e-5
 _CLOSE, _FAVOUR = 0.25, 1.0
 # In standard deviations of the paths' quantiles.
 _ONE_SIDED = 1.3
+_PATHS = 1024
 
 
 class _LogProbability(QuantileProbability):
@@ -109,8 +117,8 @@ class Quantile(Goal):
         pool = draw_pool(
             state, self.alpha, max(2**14, 4 * self.sample_size if self.focus else 0), beyond=150
         )
-        points = state.moments.project_sample(pool.X)
-        band = band_of(pool, points, self.alpha, self.sample_size, state.moments.floor)
+        points = marginal_moments(state.moments, pool.X)
+        band = band_of(pool, points, self.alpha, self.sample_size, state.moments)
         paths = self._paths(state, band, 128, rank=64)
         answer = self._answer(state, band, paths, points.mean, pool.replicates)
         tried = torch.cat([state.moments.X, state.pending])
@@ -183,21 +191,15 @@ class Quantile(Goal):
         details = {"posterior_mean": estimate + float(bias), "alpha": self.alpha}
         # A stationary process overrates the doubt where the output is flat, and so misplaces the
         # posterior mean. The interval allows for either it or the estimate being the centre.
-        interval = (estimate + low + min(float(bias), 0), estimate + high + max(float(bias), 0))
-        return Answer(estimate, interval, details=details, model_error=2 * float(spread.std()))
+        low, high = min(low + min(float(bias), 0), 0), max(high + max(float(bias), 0), 0)
+        # A quick interval is mostly sampling error, so it must not hold back the stopping rule.
+        precision = (high - low) / 2 if len(paths) >= _PATHS else float(spread.std())
+        return Answer(estimate, (estimate + low, estimate + high), None, details, precision)
 
     def conclude(self, state: State) -> Answer:
         large = draw_pool(state, self.alpha, 2**19, beyond=2000)
         pool = draw_pool(state, self.alpha, 2**15, beyond=500)
-        points = state.moments.project_sample(pool.X)
-        band = band_of(pool, points, self.alpha, 3000, state.moments.floor)
-        paths = self._paths(state, band, 1024, rank=256)
+        points = marginal_moments(state.moments, pool.X)
+        band = band_of(pool, points, self.alpha, 3000, state.moments)
+        paths = self._paths(state, band, _PATHS, rank=256)
         return self._answer(state, band, paths, state.moments.mean(large.X), large.replicates)
-
-    def is_met(self, state: State, answer: Answer, gains: Sequence[float]) -> bool:
-        assert self.tolerance is not None
-        # The quick interval has more sampling error, so only the full one can decide.
-        if answer.model_error > 1.5 * self.tolerance:
-            return False
-        low, high = self.conclude(state).interval
-        return high - low <= 2 * self.tolerance

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.moments import Projection
+from ..models.moments import Moments, Projection
+from ..numerics.chunks import chunk_slices
 from ..numerics.normal import cdf
 from ..numerics.quantile_level import quantile_rank
 from .base import State
@@ -49,6 +50,15 @@ def draw_pool(state: State, alpha: float, size: int, beyond: int) -> Pool:
     return Pool(torch.stack(parts, 1).flatten(0, 1), _REPLICATES)
 
 
+@torch.no_grad()
+def marginal_moments(moments: Moments, X: Tensor) -> Projection:
+    """The means and variances at a pool's `l x d` points, without the l × n solves."""
+    mean, variance = X.new_empty(2, len(X))
+    for rows in chunk_slices(len(X), len(moments.y) / 2, X.device):
+        _, _, mean[rows], variance[rows] = moments.project(X[rows])
+    return Projection(X[:, :0], X[:, :0], mean, variance)
+
+
 def level_of(values: Tensor, alpha: float) -> Tensor:
     """The quantile along the last dimension."""
     return values.kthvalue(quantile_rank(values.shape[-1], alpha) + 1).values
@@ -61,14 +71,14 @@ def sampling_error(mean: Tensor, replicates: int, alpha: float) -> Tensor:
     return level_of(mean.view(-1, replicates).T, alpha).std() / math.sqrt(replicates)
 
 
-def band_of(pool: Pool, points: Projection, alpha: float, size: int, floor: Tensor) -> Band:
+def band_of(pool: Pool, points: Projection, alpha: float, size: int, moments: Moments) -> Band:
     """At most about `size` points that stand for the pool near its level.
 
     If more can cross the level, the pool is cut short. If fewer can, as once the model is good, a
     few points would decide everything; the nearest points then move in towards the level, and so
     stand for a denser sample.
     """
-    sd, tail = points.variance.maximum(floor).sqrt(), min(alpha, 1 - alpha)
+    sd, tail = points.variance.maximum(moments.floor).sqrt(), min(alpha, 1 - alpha)
 
     def distance(count: int) -> tuple[Tensor, Tensor]:
         gap = points.mean[:count] - level_of(points.mean[:count], alpha)
@@ -94,10 +104,14 @@ def band_of(pool: Pool, points: Projection, alpha: float, size: int, floor: Tens
             keep, density = near, float(window / needed)
     rank, order = quantile_rank(count, alpha), gap.argsort(stable=True)
     keep = keep[order]
-    keep[max(rank - 8, 0) : rank + 9] = True
+    # As points cross it, the level moves on to others, however well known those are.
+    # Errors are correlated, so all the doubtful points may go the same way together.
+    ranks = 8 + min(int((far < _REACH).sum()), size // 2)
+    keep[max(rank - ranks, 0) : rank + 1 + ranks] = True
     # Where many means tie with the level, only their number matters.
     position = keep.cumsum(0) - keep[:rank].sum()
     keep &= position.abs() <= 2 * size
     rows = order[keep]
     below = int(keep[:rank].sum())
-    return Band(pool.X[rows], points.select(rows), gap[rows] / density, below, density)
+    X = pool.X[rows]
+    return Band(X, moments.project_sample(X), gap[rows] / density, below, density)

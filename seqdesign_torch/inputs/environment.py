@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..numerics.checks import as_count, as_double, as_points
 from .laws import Independent
-from .marginals import Marginal, as_marginal
+from .marginals import Marginal, as_marginal, rounded
 from .space import as_inputs
 
 MAX_SUPPORT = 100_000
@@ -77,12 +77,16 @@ class Environment:
         """The product of one law for each column.
 
         Args:
-            marginals: from a column to `(points, weights)`, where weights may be None; or to
+            marginals: from a column to a list of points or `(points, weights)`; or to the tuple
                 `(low, high)` or a SciPy or torch distribution, which becomes a Gauss rule.
             num_nodes: of each Gauss rule. If the product of such rules would pass 1,024 points,
                 that many Sobol points replace it.
         """
         num_nodes = as_count(num_nodes, "num_nodes", most=64)
+        marginals = {
+            column: (spec, None) if isinstance(spec, list) and all(map(np.isscalar, spec)) else spec
+            for column, spec in marginals.items()
+        }
         is_table = {
             column: isinstance(spec, tuple | list) and len(spec) == 2 and np.ndim(spec[0]) > 0
             for column, spec in marginals.items()
@@ -131,6 +135,19 @@ class Environment:
         if len(columns) == dim:
             raise ValueError("environment covers every input; leave at least one as a control.")
         return columns
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data that tells environments apart without listing their points."""
+        points, weights = self.points.numpy(), self.weights.numpy()
+        mean, spread = weights @ points, np.ptp(points, axis=0)
+        unit = (points - mean) / np.where(spread > 0, spread, 1)
+        slanted = unit @ np.sqrt(np.arange(1, len(mean) + 1))
+        return {
+            "dims": self.dims,
+            "size": len(points),
+            "columns": [rounded([m, s], s or abs(m)) for m, s in zip(mean, spread, strict=True)],
+            "moments": rounded([weights @ slanted**k for k in (2, 3, 4)], 1.0),
+        }
 
     def __repr__(self) -> str:
         return f"Environment(dims={self.dims}, {len(self.points)} points)"

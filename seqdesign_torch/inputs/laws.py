@@ -36,16 +36,18 @@ class Inputs:
     Attributes:
         bounds: `2 x d`, a finite box to search in.
         fixed: `d` flags of the columns that take listed values only.
+        has_gaps: whether a column that is not fixed has parts of its range with no mass.
         size: the number of rows of a table; infinite for any other law.
     """
 
     bounds: Tensor
     fixed: Tensor
     size: float = np.inf
+    has_gaps = False
 
     def __init__(self, names: Sequence[str] | None, dim: int) -> None:
         self.names, self.dim = checked_names(names, dim), dim
-        self.fixed = torch.zeros(dim, dtype=torch.bool)
+        self.fixed = torch.zeros(dim, dtype=torch.bool, device="cpu")
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         raise NotImplementedError
@@ -79,7 +81,8 @@ class Independent(Inputs):
         super().__init__(names, len(marginals))
         self.marginals = marginals
         self.bounds = torch.from_numpy(np.stack([m.box() for m in marginals], 1)).double()
-        self.fixed = torch.tensor([m.discrete for m in marginals])
+        self.fixed = torch.tensor([m.fixed for m in marginals], device="cpu")
+        self.has_gaps = any(m.density is not None for m in marginals)
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         columns = [m.draw(u.copy(), rng) for m, u in zip(self.marginals, unit.T, strict=True)]
@@ -113,7 +116,12 @@ class MultivariateNormal(Inputs):
         return self.mean + torch.from_numpy(ndtri(unit)) @ self.factor.T
 
     def _identity(self) -> Any:
-        return {"mean": rounded(self.mean), "covariance": rounded(self.covariance)}
+        sd = self.covariance.diagonal().sqrt()
+        return {
+            "mean": [rounded(m, s)[0] for m, s in zip(self.mean, sd.tolist(), strict=True)],
+            "sd": [rounded(s, s)[0] for s in sd.tolist()],
+            "correlation": rounded(self.covariance / sd / sd[:, None], 1.0),
+        }
 
 
 def _nearest_in_rank(rows: Tensor, n: int, rng: np.random.Generator) -> Tensor:

@@ -1,5 +1,6 @@
 """The law of one input, from a range, a SciPy distribution or a torch distribution."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,9 +22,10 @@ TAIL = 1e-4
 _PROBES = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
 
 
-def rounded(values: Any) -> list[float]:
-    """Numbers that identify a law, without the last digits, which vary between libraries."""
-    return [float(f"{x:.8g}") + 0.0 for x in np.ravel(values)]
+def rounded(values: Any, spread: float) -> list[float]:
+    """Numbers that identify a law, to a millionth of its spread: later digits vary by library."""
+    digits = 6 - math.floor(math.log10(spread or 1.0) + 0.123)
+    return [round(float(x), digits) + 0.0 for x in np.ravel(values)]
 
 
 def seeded_sample(law: Distribution, n: int, rng: np.random.Generator) -> Tensor:
@@ -47,8 +49,8 @@ def in_support(law: Distribution, X: Tensor) -> Tensor:
         support = law.support
     except NotImplementedError:
         support = None
-    if support is None:
-        return torch.ones(len(X), dtype=torch.bool)
+    if support is None or not len(X):
+        return torch.ones(len(X), dtype=torch.bool, device="cpu")
     X = X.to(_device_of(law))
     if isinstance(law, MixtureSameFamily):
         # Torch's own check of a mixture wants a point in every component, not in one.
@@ -68,7 +70,7 @@ class Marginal:
         mass: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.quantile, self.support, self.mass = quantile, support, mass
-        self.discrete = mass is not None
+        self.discrete = self.fixed = mass is not None
         # Given only for a law with gaps inside its range, as a histogram with empty bins has.
         self.density: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -89,7 +91,11 @@ class Marginal:
         return self.quantile(np.array([TAIL, 1 - TAIL]))
 
     def describe(self) -> list[Any]:
-        return rounded(self.quantile(_PROBES))
+        # The two means notice a change to any value or mass between the quantiles.
+        u = (np.arange(1024) + 0.37) / 1024
+        x, middle = self.quantile(u), self.quantile(_PROBES)
+        means = [middle[2] + np.mean(w * (x - middle[2])) for w in (1, u)]
+        return rounded([*self.box(), *middle, *means], float(x[-1] - x[0]))
 
 
 class SampledMarginal(Marginal):
@@ -100,6 +106,8 @@ class SampledMarginal(Marginal):
         self.sorted = np.sort(seeded_sample(law, 2**16, np.random.default_rng(0)).numpy().ravel())
         super().__init__(self._quantile, (self.sorted[0], self.sorted[-1]))
         self.discrete = bool(getattr(law.support, "is_discrete", False))
+        # These may have gaps that their declared support does not show, so only draws are run.
+        self.fixed = self.discrete or isinstance(law, MixtureSameFamily | TransformedDistribution)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self.sorted[np.minimum((u * len(self.sorted)).astype(int), len(self.sorted) - 1)]

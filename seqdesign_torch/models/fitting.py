@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import Normalize, Standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
@@ -63,7 +63,9 @@ class KrigingFitter:
         require_choice(self.kernel, "kernel", ("auto", *KERNELS))
         require_choice(self.trend, "trend", ("auto", *TRENDS))
         if self.noise_variance is not None:
-            as_positive(self.noise_variance, "noise_variance", 1, torch.empty(0), zero=True)
+            as_positive(
+                self.noise_variance, "noise_variance", 1, torch.empty(0, device="cpu"), zero=True
+            )
 
     def __call__(self, X: Tensor, Y: Tensor) -> Kriging:
         return self.refit(X, Y, None, None)[0]
@@ -159,6 +161,8 @@ def _choose(
 
 def fit_single_task_gp(X: Tensor, Y: Tensor) -> SingleTaskGP:
     """BoTorch's stock model, with normalised inputs and its default priors."""
-    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1]))
+    # Their default floors of 1e-8 would flatten inputs and outputs in small units.
+    inputs, outputs = Normalize(X.shape[1], min_range=1e-30), Standardize(1, min_stdv=1e-30)
+    model = SingleTaskGP(X, Y, input_transform=inputs, outcome_transform=outputs)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model

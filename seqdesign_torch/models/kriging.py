@@ -90,7 +90,9 @@ class Kriging(Model, GP, FantasizeMixin):
         self.register_buffer("train_noise", noise, persistent=False)
         variance = 1.0 if variance is None else variance
         self.register_buffer("amplitude", as_positive(variance, "variance", 1, X)[0])
-        self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
+        with X.device:
+            self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
+            self.covar_module = _own_kernel(kernel, dim).to(X)
         self.likelihood.to(X).requires_grad_(False)
 
         first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
@@ -99,7 +101,6 @@ class Kriging(Model, GP, FantasizeMixin):
         low, high = warped.aminmax(dim=0)
         unit = torch.where(high > low, high - low, 1)
         check_trend(trend_basis(trend, (warped - low) / unit), trend, bool(self._estimated))
-        self.covar_module = _own_kernel(kernel, dim).to(X)
         if lengthscale is not None:
             # Measuring the inputs in length scales serves any kernel, with one scale or many.
             unit = as_positive(lengthscale, "lengthscale", dim, X)

@@ -22,7 +22,7 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
     if truth is not None and not math.isfinite(truth := float(truth)):
         raise ValueError(f"truth must be a finite number, or None; got {truth}.")
     ax = axes_or_new(ax)
-    steps = np.array([(step.runs, step.estimate, *step.interval) for step in result.history])
+    steps = np.array([(step.successes, step.estimate, *step.interval) for step in result.history])
     runs, estimate, low, high = steps.T
     ax.plot(runs, estimate, color=BLUE, marker="o", ms=3.5, lw=1.6, zorder=3, label="Estimate")
     if len(runs) > 1:

@@ -120,7 +120,7 @@ def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> Non
 
 def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
     # The history starts at the first proposal that a model made.
-    first = result.history[0].runs
+    first = result.history[0].successes
     if first < len(points):
         ax.plot(*points[:first].T, label="Starting design", **style.HOLLOW)
         ax.plot(*points[first:].T, label="Chosen runs", **style.FILLED)

@@ -88,6 +88,17 @@ class Advisor:
         if n_init is None:
             n_init = int(min(max(3 * dim, dim + 4), dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
+        self._require_variety()
+
+    def _require_variety(self) -> None:
+        rows = self._sample.unique(dim=0)
+        if len(rows) < self.least_runs:
+            raise ValueError(
+                f"inputs allow only {len(rows)} different runs, too few for a model; run them all."
+            )
+        linear = isinstance(self.fitter, KrigingFitter) and self.fitter.trend == "linear"
+        if linear and (rows.amax(0) == rows.amin(0)).any():
+            raise ValueError("trend='linear' needs every input to vary; drop the constant one.")
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -97,9 +108,26 @@ class Advisor:
         return self.inputs.design(self.n_init, self._rng(_DESIGN))
 
     @cached_property
+    def _sample(self) -> Tensor:
+        return self.inputs.sample(4096, np.random.default_rng(_QUANTILES))
+
+    @cached_property
     def _quantiles(self) -> Tensor:
-        sample = self.inputs.sample(4096, np.random.default_rng(_QUANTILES))
-        return sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
+        return self._sample.quantile(self._sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
+
+    def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
+        """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
+        exact = isinstance(self.fitter, KrigingFitter) and self.fitter.noise_variance == 0
+        if not (exact and self.inputs.fixed.all()):
+            return None
+        tried = torch.cat([runs.X, runs.failed, runs.pending])
+        # The small sample settles most cases, and the large one finds rare values.
+        for size in (4096, 2**16):
+            rows = self.inputs.sample(size, np.random.default_rng(_QUANTILES)).unique(dim=0)
+            if len(rows) > len(tried) + q:
+                return None
+        left = rows[distances(rows, tried).amin(1) > 0] if len(tried) else rows
+        return left if len(left) <= q else None
 
     def _region(self, runs: Runs, rng: np.random.Generator) -> Region:
         inputs, tried = self.inputs, torch.cat([runs.X, runs.failed, runs.pending])
@@ -109,7 +137,10 @@ class Advisor:
             rows = inputs.sample(n, rng)
             return untried(rows, tried) if inputs.fixed.all() else rows.clamp(low, high)
 
-        region = Region(inputs.bounds.to(self.device), rng, draw, inputs.fixed.to(self.device))
+        # A search starts near the best runs, so an imported one outside the law could lead it out.
+        contains = inputs.contains if inputs.has_gaps or not inputs.contains(runs.X).all() else None
+        bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
+        region = Region(bounds, rng, draw, fixed, contains)
         return avoiding_failures(region, runs.X.to(self.device), runs.failed.to(self.device))
 
     def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
@@ -160,6 +191,9 @@ class Advisor:
         step, repeats = None, False
         notes: list[str] = []
         region = self._region(runs._replace(failed=runs.failed[:0]), rng)
+        if (left := self._last_untried(runs, q)) is not None:
+            X = left if may_stop else self._completed(left, q, runs, region, repeats)
+            return Advice(X, memory, step, notes)
         try:
             if len(X) < q:
                 region = self._region(runs, rng)
@@ -167,12 +201,14 @@ class Advisor:
             # Constant outputs say nothing about where to look.
             if len(X) < q and informed and runs.y.max() > runs.y.min():
                 ahead = runs._replace(pending=torch.cat([runs.pending, X]))
+                before = memory
                 state, memory = self._state(ahead, memory, region, thorough=False)
                 proposed, answer, gain = self.goal.propose(state, q - len(X))
                 step = _step(len(runs.X), answer, gain)
                 gains = [s.gain for s in (*history, step) if s.gain is not None]
-                can_stop = may_stop and self.goal.tolerance is not None and not len(X)
-                if can_stop and self.goal.is_met(state, answer, gains):
+                # The answer that will be reported, with its own model, has the last word.
+                met = may_stop and not len(X) and self.goal.is_met(answer, gains)
+                if met and self.goal.is_met(self._final(runs, before)[1], gains):
                     return Advice(X, memory, step, notes)
                 if not proposed.isfinite().all():
                     raise FloatingPointError("the proposal is not finite")
@@ -185,6 +221,12 @@ class Advisor:
                 f"({type(error).__name__}: {error}); space-filling points were used instead."
             )
         return Advice(self._completed(X, q, runs, region, repeats), memory, step, notes)
+
+    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
+        runs = runs._replace(pending=runs.pending[:0])
+        region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
+        state, _ = self._state(runs, memory, region, thorough=True)
+        return state, self.goal.conclude(state)
 
     def conclude(
         self,
@@ -200,12 +242,13 @@ class Advisor:
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {count}. Run or tell more."
             )
-        runs = runs._replace(pending=runs.pending[:0])
-        region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
-        state, _ = self._state(runs, memory, region, thorough=True)
-        answer = self.goal.conclude(state)
+        state, answer = self._final(runs, memory)
         last = _step(len(runs.X), answer, None)
-        doubt = self.goal.doubt_from_failures() if failures else None
+        doubts = [self.goal.doubt_from_failures() if failures else None]
+        if runs.y.max() == runs.y.min():
+            doubts.append(
+                "Every run gave the same output, so the interval cannot allow for any other."
+            )
         return Result(
             estimate=last.estimate,
             interval=last.interval,
@@ -213,12 +256,12 @@ class Advisor:
             X=runs.X.to(self.device, copy=True),
             Y=runs.y[:, None].to(self.device, copy=True),
             model=state.model,
-            history=list({step.runs: step for step in (*history, last)}.values()),
+            history=list({step.successes: step for step in (*history, last)}.values()),
             label=self.goal.label,
             names=list(self.inputs.names),
             bounds=self.inputs.bounds.to(self.device, copy=True),
             failures=list(failures),
-            warnings=[*([doubt] if doubt else []), *notes],
+            warnings=[*filter(None, doubts), *notes],
             **answer.details,
         )
 

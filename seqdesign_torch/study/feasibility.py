@@ -27,7 +27,8 @@ def avoiding_failures(region: Region, succeeded: Tensor, failed: Tensor) -> Regi
 
     def contains(points: Tensor) -> Tensor:
         label = moments.mean(points.detach().reshape(-1, X.shape[1]))
-        return label.view(points.shape[:-1]) > _WALL
+        inside = label.view(points.shape[:-1]) > _WALL
+        return inside if region.contains is None else inside & region.contains(points)
 
     def log_weight(points: Tensor) -> Tensor:
         label = moments.project(points.double())

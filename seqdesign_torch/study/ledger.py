@@ -127,7 +127,7 @@ def dismiss_record(reason: str) -> Record:
 
 def _step_fields(step: Step) -> Record:
     return {
-        "successes": int(step.runs),
+        "successes": int(step.successes),
         "estimate": _number(step.estimate),
         "interval": [_number(end) for end in step.interval],
         "gain": None if step.gain is None else _number(step.gain),

@@ -12,7 +12,7 @@ from torch import Tensor
 class Step(NamedTuple):
     """The answer as it stood after a number of successful runs."""
 
-    runs: int
+    successes: int
     estimate: float
     interval: tuple[float, float]
     gain: float | None = None  # the expected improvement of the next proposal, for an optimum
@@ -35,7 +35,7 @@ class Result:
         best_x: the optimum (its controls, given an environment); None for other goals.
         X, Y: the successful runs, `n x d` and `n x 1`, in the order in which they finished.
         model: fitted to them, in the user's units.
-        history: a `Step` for each proposal, and one for this answer.
+        history: a `Step` for each number of successes at which runs were proposed, then this one.
         label: what `estimate` is, in words.
         names, best_names: of the columns of `X`, and of the entries of `best_x`.
         bounds: `2 x d`, the box in which runs are proposed.

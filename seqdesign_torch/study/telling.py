@@ -40,7 +40,7 @@ def settle(told: Sequence[Finished], pending: Mapping[int, Point]) -> list[Finis
     for dtype in (torch.float64, torch.float32):
         numbers_at: dict[Point, list[int]] = defaultdict(list)
         for number, x in waiting.items():
-            numbers_at[tuple(torch.tensor(x, dtype=dtype).tolist())].append(number)
+            numbers_at[tuple(torch.tensor(x, dtype=dtype, device="cpu").tolist())].append(number)
         for row, run in enumerate(runs):
             if run.number is None and numbers_at.get(run.x):
                 number = numbers_at[run.x].pop(0)

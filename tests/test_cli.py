@@ -194,12 +194,11 @@ def test_a_function_on_a_dask_scheduler():
 @pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")
 def test_the_tolerance_study_of_a_filter():
     shutil.copy(CONFIGS / "filter.cir", ".")
-    text = (CONFIGS / "filter.toml").read_text()
-    Path("s.toml").write_text(text.replace("budget = 50", "budget = 26\nn_init = 22"))
+    shutil.copy(CONFIGS / "filter.toml", "s.toml")
     seqdesign("run", "s.toml")
     found = answer()
-    assert (found["runs"], found["failed"]) == (26, 0)
-    assert found["estimate"] == pytest.approx(filter_quantile(), abs=0.15)
+    assert (found["runs"], found["failed"]) == (50, 0)
+    assert found["estimate"] == pytest.approx(filter_quantile(), abs=0.08)
 
 
 def filter_quantile():

@@ -68,7 +68,7 @@ def table_row(cases: Sequence[tuple[Kriging, Tensor]], q: int, per_call: int) ->
     ours, theirs = [], []
     for model, batches in cases:
         X, best = batches[:, :q], model.train_Y.max()
-        fine = qAnalyticExpectedImprovement(model, best, num_points=32768 if q <= 10 else 8192)
+        fine = qAnalyticExpectedImprovement(model, best, num_points=32768)
         truth = with_gradient(fine, X)
         result = with_gradient(qAnalyticExpectedImprovement(model, best), X)
         ours.append(squared_errors([result], truth))

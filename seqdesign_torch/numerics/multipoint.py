@@ -39,7 +39,7 @@ _HOPELESS = -1000.0
 
 def default_num_points(q: int) -> int:
     """The lattice size that gives the documented accuracy."""
-    return 256 if q <= 3 else 1024
+    return 256 if q <= 3 else 1024 if q <= 10 else 4096
 
 
 def _unpromising_score(q: int) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from seqdesign_torch.cli.config import load
 from seqdesign_torch.cli.replications import load_rows
@@ -121,6 +122,9 @@ def draw(group: str, cases: dict[str, Studies], label: str) -> None:
         plot_replications({v: errors(rows) for v, rows in studies.items()}, label, ax=ax)
         ax.set_title(title)
         ax.get_legend().remove()
+        ax.tick_params(labelleft=i % columns == 0)
+        if ax.get_xscale() == "log":
+            ax.xaxis.set_major_locator(LogLocator(numticks=5))
     figure.savefig(ROOT / "docs" / "images" / f"results_{group}.png", dpi=75)
 
 

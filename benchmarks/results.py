@@ -8,8 +8,8 @@ from statistics import geometric_mean, mean, median
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from seqdesign_torch.cli.config import load
-from seqdesign_torch.cli.replications import load_rows
+from seqdesign_torch.config.loading import load
+from seqdesign_torch.config.replications import load_rows
 from seqdesign_torch.plots import plot_replications
 from seqdesign_torch.problems import PROBLEMS
 

@@ -32,11 +32,14 @@ from .acquisition.weighted_variance import (
     LogWeightedIntegratedVariance as LogWeightedIntegratedVariance,
 )
 from .acquisition.weighted_variance import WeightedIntegratedVariance as WeightedIntegratedVariance
+from .errors import StudyError as StudyError
 from .goals.emulate import Emulate as Emulate
 from .goals.optimum import Maximize as Maximize
 from .goals.optimum import Minimize as Minimize
 from .goals.quantile import Quantile as Quantile
 from .inputs.environment import Environment as Environment
+from .journal.records import Failure as Failure
+from .journal.records import Step as Step
 from .models.adapter import UnsupportedModelError as UnsupportedModelError
 from .models.fitting import KrigingFitter as KrigingFitter
 from .models.kriging import Kriging as Kriging
@@ -46,12 +49,10 @@ from .models.training_data import ConflictingRunsError as ConflictingRunsError
 from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
 from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement
 from .numerics.sweep import quantile_segments as quantile_segments
-from .study.result import Failure as Failure
+from .simulators.base import RunFailed as RunFailed
+from .simulators.base import Simulator as Simulator
+from .simulators.program import Program as Program
 from .study.result import Result as Result
-from .study.result import Step as Step
-from .study.simulator import RunFailed as RunFailed
-from .study.simulator import Simulator as Simulator
-from .study.simulator import StudyError as StudyError
 from .study.study import Study as Study
 
 __version__: str

@@ -1,6 +1,6 @@
 """`python -m seqdesign_torch`, the same as `seqdesign`."""
 
-from seqdesign_torch.cli.main import app
+from .cli.main import app
 
 if __name__ == "__main__":
     app(prog_name="seqdesign")

@@ -4,7 +4,8 @@ BoTorch silently drops `objective`, `constraints` and `posterior_transform` unle
 names them, so each one does, and honours or refuses them.
 """
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs.environment import Environment
 from ..numerics.checks import as_bounds, as_double
 from ..numerics.normal import sobol_uniform
 from .emulation import (
@@ -36,6 +36,7 @@ from .weighted_variance import LogWeightedIntegratedVariance, WeightedIntegrated
 
 Pairs = Sequence[tuple[float, float]]  # Ax's bounds: (low, high) for each input
 Arguments = dict[str, Any]
+_FROM_AX = ("X_baseline", "bounds", "objective", "constraints", "posterior_transform")
 
 
 def _refuse(objective: Any, constraints: Any) -> None:
@@ -48,9 +49,8 @@ def _refuse(objective: Any, constraints: Any) -> None:
         )
 
 
-def _direction(objective: Any, constraints: Any, transform: PosteriorTransform | None) -> bool:
+def _direction(transform: PosteriorTransform | None) -> bool:
     """Whether larger is better, which is all that the transform of one output may say."""
-    _refuse(objective, constraints)
     if transform is None:
         return True
     if type(transform) is not ScalarizedPosteriorTransform or transform.weights.numel() != 1:
@@ -72,169 +72,63 @@ def _spread(bounds: Pairs | Tensor, n: int) -> Tensor:
     return low + (high - low) * low.new_tensor(sobol_uniform(n, len(low), np.random.default_rng(0)))
 
 
-def _given(**arguments: Any) -> Arguments:
-    """Without those left as None, so that the criterion's own defaults apply."""
-    return {name: value for name, value in arguments.items() if value is not None}
+def _register(*kinds: type, derive: Callable[..., Arguments] | None = None) -> None:
+    """Let Ax pass each kind its own arguments, after `derive(given)` has filled in the rest."""
+    own = inspect.signature(kinds[0]).parameters
+
+    def construct(model: Model, **given: Any) -> Arguments:
+        given = {"model": model} | {k: v for k, v in given.items() if v is not None}
+        _refuse(given.get("objective"), given.get("constraints"))
+        if "posterior_transform" not in own:
+            given["maximize"] = _direction(given.get("posterior_transform"))
+        given |= derive(**given) if derive else {}
+        return {name: value for name, value in given.items() if name in own}
+
+    # BoTorch passes on what the signature names, and refuses what neither it nor Ax knows.
+    names = {*own, *_FROM_AX} - {"maximize", "whole_rows"}
+    vars(construct)["__signature__"] = inspect.Signature(
+        [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in sorted(names)]
+    )
+    construct.__name__ = kinds[0].__name__
+    acqf_input_constructor(*kinds)(construct)
 
 
-@acqf_input_constructor(qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement)
-def multipoint_inputs(
-    model: Model,
-    X_baseline: Tensor | None = None,
-    best_f: float | Tensor | None = None,
-    num_points: int | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
+def _best_mean(model: Model, X_baseline: Tensor | None = None, **given: Any) -> Arguments:
     """`best_f` is by default the best posterior mean at the runs, which noise does not inflate."""
-    _refuse(objective, constraints)
-    if best_f is None:
-        if X_baseline is None:
-            raise ValueError("best_f is missing; give it, or the runs as X_baseline.")
-        with torch.no_grad():
-            mean = model.posterior(X_baseline, posterior_transform=posterior_transform).mean
-        # An ensemble has a leading dimension of members.
-        best_f = mean.reshape(-1, len(X_baseline)).mean(0).max()
-    return _given(
-        model=model,
-        best_f=best_f,
-        num_points=num_points,
-        posterior_transform=posterior_transform,
-        X_pending=X_pending,
-    )
+    if "best_f" in given:
+        return {}
+    if X_baseline is None:
+        raise ValueError("best_f is missing; give it, or the runs as X_baseline.")
+    with torch.no_grad():
+        mean = model.posterior(
+            X_baseline, posterior_transform=given.get("posterior_transform")
+        ).mean
+    # An ensemble has a leading dimension of members.
+    return {"best_f": mean.reshape(-1, len(X_baseline)).mean(0).max()}
 
 
-@acqf_input_constructor(QuantileVariance, LogQuantileVariance)
-def quantile_variance_inputs(
-    model: Model,
-    X_mc: Tensor,
-    alpha: float,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    """`alpha` is a level of the metric itself, whichever way Ax is told to optimise it."""
-    _direction(objective, constraints, posterior_transform)
-    return _given(model=model, X_mc=X_mc, alpha=alpha, X_pending=X_pending)
+def _spread_as(name: str, n: int) -> Callable[..., Arguments]:
+    """The argument is by default n Sobol points in the box."""
+    return lambda **given: {} if name in given else {name: _spread(given["bounds"], n)}
 
 
-@acqf_input_constructor(QuantileProbability)
-def quantile_probability_inputs(
-    model: Model,
-    X_mc: Tensor,
-    alpha: float,
-    method: str | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    _direction(objective, constraints, posterior_transform)
-    return _given(model=model, X_mc=X_mc, alpha=alpha, method=method, X_pending=X_pending)
-
-
-@acqf_input_constructor(IntegratedExpectedImprovement, LogIntegratedExpectedImprovement)
-def integrated_improvement_inputs(
-    model: Model,
-    environment: Environment,
-    num_samples: int | None = None,
-    seed: int | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    """Ax searches every parameter, so the criterion is given whole rows."""
-    return _given(
-        model=model,
-        environment=environment,
-        maximize=_direction(objective, constraints, posterior_transform),
-        num_samples=num_samples,
-        seed=seed,
-        whole_rows=True,
-        X_pending=X_pending,
-    )
-
-
-@acqf_input_constructor(IntegratedPredictionError, LogIntegratedPredictionError)
-def prediction_error_inputs(
-    model: Model,
-    environment: Environment,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    _direction(objective, constraints, posterior_transform)
-    return _given(model=model, environment=environment, X_pending=X_pending)
-
-
-@acqf_input_constructor(PseudoExpectedImprovement, LogPseudoExpectedImprovement)
-def pseudo_improvement_inputs(
-    model: Model,
-    bounds: Pairs | Tensor,
-    X_initial: Tensor | None = None,
-    pseudo_points: Tensor | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    _direction(objective, constraints, posterior_transform)
-    return _given(
-        model=model,
-        bounds=_box(bounds),
-        X_initial=X_initial,
-        pseudo_points=pseudo_points,
-        X_pending=X_pending,
-    )
-
-
-@acqf_input_constructor(LogPosteriorVariance, LogExpectedImprovementForGlobalFit)
-def variance_inputs(
-    model: Model,
-    repulsion: bool | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    _direction(objective, constraints, posterior_transform)
-    return _given(model=model, repulsion=repulsion, X_pending=X_pending)
-
-
-@acqf_input_constructor(LogMutualInformation)
-def mutual_information_inputs(
-    model: Model,
-    bounds: Pairs | Tensor,
-    candidates: Tensor | None = None,
-    nugget: float | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    """`candidates` are by default 512 Sobol points in the box."""
-    _direction(objective, constraints, posterior_transform)
-    candidates = _spread(bounds, 512) if candidates is None else candidates
-    return _given(model=model, candidates=candidates, nugget=nugget, X_pending=X_pending)
-
-
-@acqf_input_constructor(WeightedIntegratedVariance, LogWeightedIntegratedVariance)
-def weighted_variance_inputs(
-    model: Model,
-    bounds: Pairs | Tensor,
-    X_mc: Tensor | None = None,
-    weights: Tensor | None = None,
-    X_pending: Tensor | None = None,
-    objective: Any = None,
-    constraints: Any = None,
-    posterior_transform: PosteriorTransform | None = None,
-) -> Arguments:
-    """`X_mc` is by default 2,048 Sobol points in the box."""
-    _direction(objective, constraints, posterior_transform)
-    X_mc = _spread(bounds, 2048) if X_mc is None else X_mc
-    return _given(model=model, X_mc=X_mc, weights=weights, X_pending=X_pending)
+_register(qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement, derive=_best_mean)
+_register(QuantileVariance, LogQuantileVariance)
+_register(QuantileProbability)
+# Ax searches every parameter, so this criterion is given whole rows.
+_register(
+    IntegratedExpectedImprovement,
+    LogIntegratedExpectedImprovement,
+    derive=lambda **_: {"whole_rows": True},
+)
+_register(IntegratedPredictionError, LogIntegratedPredictionError)
+_register(
+    PseudoExpectedImprovement,
+    LogPseudoExpectedImprovement,
+    derive=lambda bounds, **_: {"bounds": _box(bounds)},
+)
+_register(LogPosteriorVariance, LogExpectedImprovementForGlobalFit)
+_register(LogMutualInformation, derive=_spread_as("candidates", 512))
+_register(
+    WeightedIntegratedVariance, LogWeightedIntegratedVariance, derive=_spread_as("X_mc", 2048)
+)

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -32,12 +31,13 @@ class BatchSearch:
     def __init__(
         self,
         model: Model,
-        bounds: Any,
+        bounds: Tensor | Region,
         q: int,
-        best_f: float | Tensor | None,
-        maximize: bool,
-        X_pending: Tensor | None,
-        seed: int,
+        *,
+        best_f: float | Tensor | None = None,
+        maximize: bool = True,
+        X_pending: Tensor | None = None,
+        seed: int = 0,
     ) -> None:
         self.q = as_count(q, "q")
         self.moments = moments = moments_of(model)

@@ -1,120 +1,88 @@
-"""Strategies that choose q points to run together, in search of an optimum.
+"""Strategies that choose q points to run together, in search of an optimum."""
 
-Each takes the same arguments and returns `q x d` points in the model's dtype:
-
-    model       Kriging, or an exact single-output GP. Its hyperparameters stay as they are.
-    bounds      `2 x d`.
-    best_f      the value to improve on. By default the best output so far, or with noise the best
-                posterior mean at the runs.
-    maximize    whether larger outputs are better.
-    X_pending   `m x d` points that are running already.
-    seed        of the search; torch's random state is neither read nor changed.
-
-The points differ from each other, from the pending points and, without noise, from the runs.
-"""
-
+import inspect
 from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
 
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from .batch_search import BatchSearch
-from .search import Region
+
+P = ParamSpec("P")
+Choice = Callable[[BatchSearch], Tensor]
+_ARGUMENTS = """
+
+    The points differ from each other, from the pending points and, without noise, from the runs.
+
+    Args:
+        model: `Kriging`, or an exact single-output GP. Its hyperparameters stay as they are.
+        bounds: `2 x d`.
+        best_f: the value to improve on. By default the best output so far, or with noise the best
+            posterior mean at the runs.
+        maximize: whether larger outputs are better.
+        X_pending: `m x d` points that are running already.
+        seed: of the search; torch's random state is neither read nor changed.
+    """
 
 
-def stepwise_qei(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+def _taking_the_arguments_of(start: Callable[P, Any]) -> Callable[[Choice], Callable[P, Tensor]]:
+    def decorate(choose: Choice) -> Callable[P, Tensor]:
+        @wraps(choose)
+        def strategy(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+            search = start(*args, **kwargs)
+            return choose(search).to(search.dtype)
+
+        signature = inspect.signature(start).replace(return_annotation=Tensor)
+        vars(strategy)["__signature__"], strategy.__doc__ = (
+            signature,
+            f"{choose.__doc__}{_ARGUMENTS}",
+        )
+        return strategy
+
+    return decorate
+
+
+_strategy = _taking_the_arguments_of(BatchSearch)
+
+
+@_strategy
+def stepwise_qei(search: BatchSearch) -> Tensor:
     """`q x d` points, each adding the most q-EI to those before it."""
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    return search.stepwise().to(search.dtype)
+    return search.stepwise()
 
 
-def constant_liar_min(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+@_strategy
+def constant_liar_min(search: BatchSearch) -> Tensor:
     """`q x d` points, each maximising EI as if those before it gave the lowest output so far."""
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    return search.lying(search.moments.y.min()).to(search.dtype)
+    return search.lying(search.moments.y.min())
 
 
-def constant_liar_max(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+@_strategy
+def constant_liar_max(search: BatchSearch) -> Tensor:
     """`q x d` points, each maximising EI as if those before it gave the highest output so far."""
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    return search.lying(search.moments.y.max()).to(search.dtype)
+    return search.lying(search.moments.y.max())
 
 
-def constant_liar_mix(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+@_strategy
+def constant_liar_mix(search: BatchSearch) -> Tensor:
     """Whichever of the two Constant Liar batches, `q x d`, has the larger q-EI."""
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    batches = torch.stack([search.lying(lie) for lie in search.moments.y.aminmax()])
-    return search.best_of(batches).to(search.dtype)
+    return search.best_of(torch.stack([search.lying(lie) for lie in search.moments.y.aminmax()]))
 
 
-def kriging_believer(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+@_strategy
+def kriging_believer(search: BatchSearch) -> Tensor:
     """`q x d` points, each maximising EI as if those before it gave their posterior mean."""
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    return search.lying(None).to(search.dtype)
+    return search.lying(None)
 
 
-def joint_qei(
-    model: Model,
-    bounds: Tensor | Region,
-    q: int,
-    *,
-    best_f: float | Tensor | None = None,
-    maximize: bool = True,
-    X_pending: Tensor | None = None,
-    seed: int = 0,
-) -> Tensor:
+@_strategy
+def joint_qei(search: BatchSearch) -> Tensor:
     """`q x d` points moved together up the q-EI, from the batches of the other strategies.
 
-    Past 20 points, pending ones included, it is the best of those batches.
-    """
-    search = BatchSearch(model, bounds, q, best_f, maximize, X_pending, seed)
-    return search.joint().to(search.dtype)
+    Past 20 points, pending ones included, it is the best of those batches."""
+    return search.joint()
 
 
 STRATEGIES: dict[str, Callable[..., Tensor]] = {

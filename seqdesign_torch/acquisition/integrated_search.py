@@ -41,7 +41,6 @@ def search_integrated(
     environment: Environment,
     region: Region,
     q: int,
-    *,
     maximize: bool,
     num_samples: int,
     pending: Tensor | None,
@@ -93,13 +92,6 @@ def propose_integrated(
     """
     like, dim = empty_like_model(model), moments_of(model).dim
     pending = None if X_pending is None else as_points(X_pending, "X_pending", dim, like.device)
-    rows, _ = search_integrated(
-        model,
-        environment,
-        Region.of(bounds, seed, dim, like.device),
-        as_count(q, "q"),
-        maximize=maximize,
-        num_samples=num_samples,
-        pending=pending,
-    )
+    region, q = Region.of(bounds, seed, dim, like.device), as_count(q, "q")
+    rows, _ = search_integrated(model, environment, region, q, maximize, num_samples, pending)
     return rows.to(like)

@@ -41,8 +41,18 @@ def require_sample_for(alpha: float, size: int, name: str) -> None:
 
 
 class _QuantileCriterion(SampleCriterion):
-    def __init__(self, model: Model, X_mc: Tensor, alpha: float, X_pending: Tensor | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        X_mc: Tensor,
+        alpha: float,
+        *,
+        density: float = 1.0,
+        X_pending: Tensor | None = None,
+    ) -> None:
         super().__init__(model)
+        if not 1 <= density < math.inf:
+            raise ValueError(f"density must be 1 or more; got {density!r}.")
         self.alpha = checked_alpha(alpha)
         X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device)
         require_sample_for(self.alpha, len(X_mc), "X_mc")
@@ -51,7 +61,7 @@ class _QuantileCriterion(SampleCriterion):
         mean, order = self._current.mean(X_mc).sort(stable=True)
         estimate = mean[self.rank].clone()
         self._fixed = Constants(
-            X=X_mc[order], order=order, intercepts=mean - estimate, estimate=estimate
+            X=X_mc[order], order=order, intercepts=(mean - estimate) / density, estimate=estimate
         )
         self.set_X_pending(X_pending)
 
@@ -59,10 +69,6 @@ class _QuantileCriterion(SampleCriterion):
     def estimate(self) -> Tensor:
         """Today's estimate of the quantile."""
         return self._fixed.estimate.to(self._like)
-
-    def _densify(self, factor: float) -> None:
-        """Move the means towards the level, to stand for a sample `factor` times as dense."""
-        self._fixed.intercepts = self._fixed.intercepts / factor
 
     def _segments(self, slopes: Tensor) -> Segments:
         return quantile_segments(self._fixed.intercepts, slopes, self.rank)
@@ -92,13 +98,10 @@ class QuantileVariance(_QuantileCriterion):
         model: `Kriging`, or an exact single-output BoTorch GP.
         X_mc: `l x d`, a sample of the inputs' law: a few thousand Sobol points, new at each step.
         alpha: the quantile's level.
+        density: the means move this many times nearer to the level, so that points near it
+            stand for a denser sample.
         X_pending: `m x d` points that are running.
     """
-
-    def __init__(
-        self, model: Model, X_mc: Tensor, alpha: float, *, X_pending: Tensor | None = None
-    ) -> None:
-        super().__init__(model, X_mc, alpha, X_pending)
 
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes = self._slopes(X)[0].flatten(0, 1)
@@ -132,10 +135,11 @@ class QuantileProbability(_QuantileCriterion):
         alpha: float,
         *,
         method: str = "quadrature",
+        density: float = 1.0,
         X_pending: Tensor | None = None,
     ) -> None:
         require_choice(method, "method", _METHODS)
-        super().__init__(model, X_mc, alpha, X_pending)
+        super().__init__(model, X_mc, alpha, density=density, X_pending=X_pending)
         self.method = method
 
     def _row_cost(self, q: int) -> float:

@@ -1,1 +1,1 @@
-"""The seqdesign command."""
+"""The seqdesign command: its arguments, messages and exit codes."""

@@ -5,18 +5,19 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..study.limits import MAX_BATCH, MAX_RUNS
-from .build import Builder
-from .config import JOURNAL, Replications, load
-from .executors import open_executor
-from .messages import UserError, count, note
-from .program import Program
-from .replications import Replicate, finished_rows, plan, run_replicates, select
-from .report import study_json, write_replications_report, write_study_report
-from .schema import Machines
-from .section import validate
-from .summary import Summary
-from .tables import read_sheet, to_csv
+from ..capacity import MAX_BATCH, MAX_RUNS
+from ..config.build import Builder
+from ..config.loading import Replications, load
+from ..config.replications import Replicate, finished_rows, plan, run_replicates, select
+from ..config.schema import Machines
+from ..config.section import validate
+from ..errors import UserError, count
+from ..report.pages import study_json, write_replications_report, write_study_report
+from ..report.summary import Summary
+from ..simulators.executors import open_executor
+from ..simulators.program import JOURNAL, Program
+from ..tables.sheets import read_sheet, to_csv
+from .messages import note
 
 if TYPE_CHECKING:
     from ..study.study import Study
@@ -29,7 +30,7 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
         machines = validate(Machines, {"workers": workers}, "--workers")
     if isinstance(config, Replications):
         replicates = plan(config.variants, path.parent, out)
-        broken = run_replicates(select(replicates, variants), machines)
+        broken = run_replicates(select(replicates, variants), machines, note)
         _sum_up(replicates, path, out)
         if broken:
             raise UserError(f"{broken} of the studies did not finish; the reasons are above.")
@@ -37,17 +38,16 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     if variants:
         raise UserError(f"--variant: {path} has no [replications].")
 
-    builder = Builder(config, path.parent)
-    budget = builder.check_runnable(out, locally=not machines.scheduler)
+    builder = Builder(config, path.parent, local=not machines.scheduler)
+    simulator, budget = builder.simulator(out), config.budget or 0
     batch_size = config.batch_size or min(machines.workers, MAX_BATCH)
     if batch_size < machines.workers:
         note(f"Warning: batch_size = {batch_size} leaves some of the workers idle.")
-    simulator, study = builder.simulator(out), builder.study(out)
+    study = builder.study(out)
     if done := _finished(study):
         note(f"{out} already holds {count(done, 'run')}; the budget is {budget}.")
-    if isinstance(simulator, Program):
-        simulator.unfinished = study.pending.tolist()
-    with open_executor(machines, threads=isinstance(simulator, Program)) as executor:
+    threads = isinstance(simulator, Program)
+    with open_executor(machines.workers, machines.scheduler, threads=threads) as executor:
         result = study.run(simulator, budget, batch_size=batch_size, executor=executor)
     print(result)
 
@@ -62,7 +62,7 @@ def ask(path: Path, out: Path, number: int, pending: bool) -> None:
 
 
 def tell(path: Path, out: Path, file: Path, column: str, decimal: str | None, exact: bool) -> None:
-    from .matching import match_rows
+    from ..tables.matching import match_rows
 
     builder = _single(path, "tell")
     if decimal not in (None, ".", ","):

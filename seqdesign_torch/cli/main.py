@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..study.limits import MAX_BATCH
-from .messages import note
+from ..capacity import MAX_BATCH
+from .messages import note, warnings_as_notes
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -47,14 +47,15 @@ def _main(
 @contextmanager
 def _command(config: Path, out: Path | None, interrupted: str = "Interrupted.") -> Iterator[Path]:
     """Give the study's folder, and turn refusals into a message and an exit status."""
-    from ..study.simulator import StudyError
-    from .config import default_out
+    from ..config.loading import default_out
+    from ..errors import StudyError
 
     # A queueing system ends a job with SIGTERM, which deserves the same care as Ctrl-C.
     main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
     try:
-        yield out or default_out(config)
+        with warnings_as_notes():
+            yield out or default_out(config)
     except KeyboardInterrupt:
         note(f"\n{interrupted}")
         raise typer.Exit(130) from None

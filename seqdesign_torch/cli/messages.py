@@ -1,13 +1,9 @@
 """What the command says to its user."""
 
-import difflib
 import sys
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
-
-
-class UserError(ValueError):
-    """A mistake that the user can mend from the message alone."""
 
 
 def note(message: str) -> None:
@@ -15,22 +11,9 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence with the choice nearest to a mistyped word, or else with all of them."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    if nearest := difflib.get_close_matches(word.casefold(), by_folded, n=1):
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(by_folded.values())}."
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 @contextmanager
-def blame(key: str) -> Iterator[None]:
-    """Put the config key in front of a refusal from the library, which knows no keys."""
-    try:
+def warnings_as_notes() -> Iterator[None]:
+    """The library's source file and line mean nothing to the user of a command."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
         yield
-    except ValueError as error:
-        raise UserError(f"{key}: {error}") from error

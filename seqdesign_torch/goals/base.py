@@ -43,10 +43,16 @@ class State:
     def sample(self, n: int) -> Tensor:
         return self.inputs.sample(n, self.rng).to(self.pending)
 
+    def untried(self, X: Tensor) -> Tensor:
+        return untried(X, torch.cat([self.moments.X, self.pending]))
+
+    def random_rows(self, X: Tensor, q: int) -> Tensor:
+        return X[self.rng.choice(len(X), q, replace=q > len(X))]
+
 
 @dataclass(frozen=True)
 class Answer:
-    """`details` are further fields of the study's `Result`."""
+    """`details` become attributes of the study's `Result`."""
 
     estimate: float
     interval: tuple[float, float]
@@ -87,6 +93,10 @@ class Goal:
     def conclude(self, state: State) -> Answer:
         raise NotImplementedError
 
+    def words(self, answer: Answer) -> list[str]:
+        """The answer as lines for the user to read."""
+        return estimate_words(self.label, answer.estimate, answer.interval)
+
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         """Whether `tolerance` is reached, given an answer and every proposal's gain."""
         return self.tolerance is not None and answer.precision <= self.tolerance
@@ -98,6 +108,14 @@ class Goal:
     def __repr__(self) -> str:
         settings = (f"{k}={v!r}" for k, v in vars(self).items() if k != "label")
         return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def estimate_words(label: str, estimate: float, interval: tuple[float, float]) -> list[str]:
+    """With enough digits to tell the interval's ends apart."""
+    size, width = max(map(abs, interval)), interval[1] - interval[0]
+    digits = min(max(math.ceil(math.log10(size / width)) + 2, 4), 12) if width > 0 else 6
+    value, low, high = (f"{x:#.{digits}g}".rstrip(".") for x in (estimate, *interval))
+    return [f"{label}: {value}", f"95% interval: {low} to {high}"]
 
 
 def untried(candidates: Tensor, tried: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..acquisition.emulation import (
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ..models.calibration import local_error_ratio
-from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch, untried
+from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch
 
 _SAMPLE_SIZE = 2048
 _RESAMPLES = 400
@@ -53,8 +53,7 @@ class Emulate(Goal):
         model, pending, name = state.model, state.pending, self.criterion
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
-        tried = torch.cat([state.moments.X, pending])
-        candidates = untried(state.region.candidates(max(count, 4 * q)), tried)
+        candidates = state.untried(state.region.candidates(max(count, 4 * q)))
         criterion: Criterion
         if name == "weighted_variance":
             sample = state.region.allowed(state.sample(_SAMPLE_SIZE))
@@ -89,6 +88,9 @@ class Emulate(Goal):
 
     def conclude(self, state: State) -> Answer:
         return self._answer(state, 4096)
+
+    def words(self, answer: Answer) -> list[str]:
+        return [*super().words(answer), f"Q²: {answer.details['q2']:.6f}"]
 
     def _answer(self, state: State, sample_size: int) -> Answer:
         """The interval is for the error on new inputs.

@@ -1,63 +1,20 @@
 """What is a quantile of the output?"""
 
-from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..acquisition.quantile import (
-    LogQuantileVariance,
-    QuantileProbability,
-    checked_alpha,
-    require_sample_for,
-)
-from ..acquisition.search import Region
-from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
+from ..acquisition.quantile import checked_alpha, require_sample_for
 from ..inputs.laws import Inputs
 from ..models.calibration import error_inflation
-from ..models.moments import Moments
-from ..models.paths import sample_errors
 from ..numerics.checks import as_count
-from ..numerics.normal import log_pdf
-from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch, untried
-from .quantile_sample import (
-    Band,
-    Pool,
-    band_of,
-    draw_pool,
-    level_of,
-    marginal_moments,
-    sampling_error,
-)
+from .base import Answer, Goal, Proposal, State, central_interval
+from .quantile_proposals import PROPOSERS, Request
+from .quantile_sample import Band, band_of, draw_pool, level_of, marginal_moments, sampling_error
 
 # The rarest event that the largest pool still holds some tens of times.
 _LEAST_TAIL = 1e-5
-# A run within this many standard deviations of the level is on the contour, and its criterion
-# counts this much more, on the log scale.
-_CLOSE, _FAVOUR = 0.25, 1.0
-# In standard deviations of the paths' quantiles.
-_ONE_SIDED = 1.3
 _PATHS = 1024
-
-
-class _LogProbability(QuantileProbability):
-    """J^prob on the scale that the search and the failure penalty expect."""
-
-    def _evaluate(self, X: Tensor) -> Tensor:
-        return -(1e-12 - super()._evaluate(X)).log()
-
-
-def _favouring_the_contour(region: Region, moments: Moments, band: Band, level: Tensor) -> Region:
-    """A run off the contour informs it only as far as the kernel is right, so it must earn more."""
-    before = region.log_weight
-
-    def log_weight(X: Tensor) -> Tensor:
-        distance = band.distance(moments.project(X), level, moments.floor)
-        favour = _FAVOUR * (-0.5 * (distance / _CLOSE).square()).exp()
-        return favour if before is None else favour + before(X)
-
-    return replace(region, log_weight=log_weight)
 
 
 class Quantile(Goal):
@@ -74,7 +31,7 @@ class Quantile(Goal):
         focus: spend `sample_size` only on points that can cross the level. The paper does not.
     """
 
-    CRITERIA = ("variance", "probability", "random", "two_stage")
+    CRITERIA = tuple(PROPOSERS)
 
     def __init__(
         self,
@@ -119,71 +76,15 @@ class Quantile(Goal):
         )
         points = marginal_moments(state.moments, pool.X)
         band = band_of(pool, points, self.alpha, self.sample_size, state.moments)
-        paths = self._paths(state, band, 128, rank=64)
-        answer = self._answer(state, band, paths, points.mean, pool.replicates)
-        tried = torch.cat([state.moments.X, state.pending])
-        if self.criterion == "random":
-            rows = untried(state.region.allowed(pool.X), tried)
-            return Proposal(rows[state.rng.choice(len(rows), q, replace=q > len(rows))], answer)
-        # The tails of an unbounded law reach past its usual box.
-        low, high = pool.X.aminmax(dim=0)
-        box = state.region.bounds
-        region = replace(
-            state.region, bounds=torch.stack([box[0].minimum(low), box[1].maximum(high)])
-        )
-        search = {"num_starts": int(self.polish), "maxiter": 4, "ftol": 1e-2}
-        criterion: Any
-        if self.criterion == "two_stage":
-            paths = self._paths(state, band, max(512, 8 * q), rank=128)
-            cloud = band.X[paths.kthvalue(band.rank + 1).indices]
-            criterion = LogWeightedIntegratedVariance(
-                state.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=state.pending
-            )
-            candidates, search = region.allowed(cloud.unique(dim=0)), {"num_starts": 0}
-        else:
-            kind = LogQuantileVariance if self.criterion == "variance" else _LogProbability
-            if self.focus:
-                share = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
-                criterion = kind(state.model, band.X, share, X_pending=state.pending)
-                criterion._densify(band.density)
-            else:
-                sample = state.sample(self.sample_size)
-                criterion = kind(state.model, sample, self.alpha, X_pending=state.pending)
-            level = level_of(points.mean, self.alpha)
-            distance = band.distance(points, level, state.moments.floor)
-            # If the paths put the quantile far to one side, the doubt lies off the contour.
-            shifts = paths.kthvalue(band.rank + 1).values
-            close = self.focus and bool(shifts.mean().abs() < _ONE_SIDED * shifts.std())
-            candidates = self._candidates(state, pool, distance, q, close)
-            if close:
-                region = _favouring_the_contour(region, state.moments, band, level)
-        return Proposal(
-            greedy_batch(criterion, region, untried(candidates, tried), q, **search), answer
-        )
-
-    def _candidates(
-        self, state: State, pool: Pool, distance: Tensor, q: int, close: bool
-    ) -> Tensor:
-        """Points of the pool, drawn with weights φ(distance); if `close`, half of them nearer."""
-        count = min(max(self.num_candidates, 2 * q), len(distance))
-        # The largest of log weights plus Gumbel noise are a weighted draw without replacement.
-        keys = distance.new_tensor(state.rng.gumbel(size=len(distance)))
-        if state.region.contains is not None:
-            keys = keys - 1e12 * ~state.region.contains(pool.X)
-        near = (keys + log_pdf(distance / _CLOSE)).topk(count // 2 if close else 0).indices
-        keys = (keys + log_pdf(distance)).index_fill_(0, near, torch.inf)
-        return state.region.allowed(pool.X[keys.topk(count).indices])
-
-    def _paths(self, state: State, band: Band, count: int, rank: int) -> Tensor:
-        errors = sample_errors(state.moments, band.points, count, state.rng, rank=rank)
-        return band.intercepts + errors
+        shifts = band.path_levels(state, 128, rank=64).values
+        answer = self._answer(state, band, shifts, points.mean, pool.replicates)
+        request = Request(self, state, pool, points, band, shifts)
+        return Proposal(PROPOSERS[self.criterion](request, q), answer)
 
     def _answer(
-        self, state: State, band: Band, paths: Tensor, mean: Tensor, replicates: int
+        self, state: State, band: Band, shifts: Tensor, mean: Tensor, replicates: int
     ) -> Answer:
         estimate = float(level_of(mean, self.alpha))
-        # The band's own level is at zero, so these are the paths' quantiles minus the mean's.
-        shifts = paths.kthvalue(band.rank + 1).values
         bias = shifts.mean()
         spread = (shifts - bias) * error_inflation(state.moments, band.X)
         noise = shifts.new_tensor(state.rng.standard_t(max(replicates - 1, 3), len(shifts)))
@@ -193,7 +94,7 @@ class Quantile(Goal):
         # posterior mean. The interval allows for either it or the estimate being the centre.
         low, high = min(low + min(float(bias), 0), 0), max(high + max(float(bias), 0), 0)
         # A quick interval is mostly sampling error, so it must not hold back the stopping rule.
-        precision = (high - low) / 2 if len(paths) >= _PATHS else float(spread.std())
+        precision = (high - low) / 2 if len(shifts) >= _PATHS else float(spread.std())
         return Answer(estimate, (estimate + low, estimate + high), None, details, precision)
 
     def conclude(self, state: State) -> Answer:
@@ -201,5 +102,5 @@ class Quantile(Goal):
         pool = draw_pool(state, self.alpha, 2**15, beyond=500)
         points = marginal_moments(state.moments, pool.X)
         band = band_of(pool, points, self.alpha, 3000, state.moments)
-        paths = self._paths(state, band, _PATHS, rank=256)
-        return self._answer(state, band, paths, state.moments.mean(large.X), large.replicates)
+        shifts = band.path_levels(state, _PATHS, rank=256).values
+        return self._answer(state, band, shifts, state.moments.mean(large.X), large.replicates)

@@ -1,12 +1,13 @@
 """Samples of the input law for a quantile: a large one, and its part that can cross the level."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..models.moments import Moments, Projection
+from ..models.paths import sample_errors
 from ..numerics.chunks import chunk_slices
 from ..numerics.normal import cdf
 from ..numerics.quantile_level import quantile_rank
@@ -32,6 +33,11 @@ class Band(NamedTuple):
     intercepts: Tensor  # distances of the means from the level, as in a sample of `density`
     rank: int
     density: float  # times that of the pool
+
+    def path_levels(self, state: State, count: int, rank: int) -> Any:
+        """For conditional paths, their quantiles minus the mean's (`values`) and where they lie."""
+        errors = sample_errors(state.moments, self.points, count, state.rng, rank=rank)
+        return (self.intercepts + errors).kthvalue(self.rank + 1)
 
     def distance(self, points: Projection, level: Tensor, floor: Tensor) -> Tensor:
         """Of any points from the level in standard deviations, with those of the band moved in."""

@@ -103,8 +103,8 @@ class Environment:
         if not parts:
             raise ValueError("marginals is empty; give the law of at least one column.")
         as_count(math.prod(len(p.points) for p in parts), "The number of points", most=MAX_SUPPORT)
-        grid = torch.meshgrid([torch.arange(len(p.points)) for p in parts], indexing="ij")
-        rows = [(part, index.flatten()) for part, index in zip(parts, grid, strict=True)]
+        grid = np.indices([len(part.points) for part in parts]).reshape(len(parts), -1)
+        rows = list(zip(parts, torch.from_numpy(grid), strict=True))
         return cls(
             [column for part in parts for column in part.dims],
             torch.cat([part.points[index] for part, index in rows], 1),

@@ -12,12 +12,11 @@ from scipy.stats import rankdata
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..capacity import MAX_INPUTS
 from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
 from .designs import maximin_latin_hypercube
 from .marginals import TAIL, Marginal, in_support, rounded, seeded_sample, torch_identity
-
-MAX_INPUTS = 100
 
 
 def checked_names(names: Sequence[str] | None, dim: int) -> list[str]:
@@ -68,6 +67,10 @@ class Inputs:
     def _contains(self, X: Tensor) -> Tensor:
         return X.isfinite().all(1)
 
+    def whole_names(self) -> list[str]:
+        """The inputs whose own law takes whole numbers only."""
+        return []
+
     def describe(self) -> dict[str, Any]:
         """Plain data that changes when the inputs do."""
         return {"names": self.names, "law": self._identity()}
@@ -91,6 +94,10 @@ class Independent(Inputs):
     def _contains(self, X: Tensor) -> Tensor:
         each = [m.contains(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
         return torch.from_numpy(np.all(each, 0))
+
+    def whole_names(self) -> list[str]:
+        u, pairs = np.linspace(1e-9, 1 - 1e-9, 4096), zip(self.names, self.marginals, strict=True)
+        return [name for name, m in pairs if m.discrete and not (m.quantile(u) % 1).any()]
 
     def _identity(self) -> Any:
         return [m.describe() for m in self.marginals]
@@ -185,7 +192,7 @@ class Table(Inputs):
         return set(map(tuple, self.rows.tolist()))
 
     def _contains(self, X: Tensor) -> Tensor:
-        return torch.tensor([tuple(x) in self._listed for x in X.tolist()], dtype=torch.bool)
+        return X.new_tensor([tuple(x) in self._listed for x in X.tolist()], dtype=torch.bool)
 
     def _identity(self) -> Any:
         data = np.ascontiguousarray(self.rows.numpy(), dtype="<f8").tobytes()

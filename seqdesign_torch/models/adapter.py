@@ -61,7 +61,8 @@ def _stock_moments(model: Any) -> Moments:
         and torch.allclose(probe.mean, model.mean_module(Z[:4]))
     ):
         _refuse(model, "its forward does more than apply mean_module and covar_module")
-    X = model._original_train_inputs if model._has_transformed_inputs else Z
+    # A plain attribute, which `.to(device)` leaves behind.
+    X = model._original_train_inputs.to(Z.device) if model._has_transformed_inputs else Z
     warp, kernel, mean = (
         copy.deepcopy(part).double()
         for part in (

@@ -70,23 +70,29 @@ class KrigingFitter:
     def __call__(self, X: Tensor, Y: Tensor) -> Kriging:
         return self.refit(X, Y, None, None)[0]
 
-    def least_runs(self, dim: int) -> int:
-        return dim + 3 if self.trend == "linear" else 3
+    @property
+    def interpolates(self) -> bool:
+        return self.noise_variance == 0
+
+    def least_runs(self, sample: Tensor) -> int:
+        if self.trend == "linear" and (sample.amax(0) == sample.amin(0)).any():
+            raise ValueError("trend='linear' needs every input to vary; drop the constant one.")
+        return sample.shape[1] + 3 if self.trend == "linear" else 3
 
     def refit(
         self,
         X: Tensor,
         Y: Tensor,
-        quantiles: Tensor | None,
+        sample: Tensor | None,
         last: Mapping[str, Any] | None,
         *,
         thorough: bool = False,
+        rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
-        """The model, and plain data from which the next fit starts as `last`.
-
-        `quantiles`, `3 x d`, are the inputs' 5%, 50% and 95% points.
-        """
-        warp = Unskew(quantiles.to(X)) if self.unskew and quantiles is not None else None
+        """The model, and plain data from which the next fit starts as `last`."""
+        warp = None
+        if self.unskew and sample is not None:
+            warp = Unskew(sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0).to(X))
         options = self._options(X, warp is not None and warp.changes_anything)
         before = _Choice(last["kernel"], last["trend"], last["unskew"]) if last else None
         # The user may have changed the model's settings since the last fit.

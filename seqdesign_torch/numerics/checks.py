@@ -81,3 +81,14 @@ def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> 
 def require_choice(value: Any, name: str, choices: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def as_device(device: Any) -> torch.device:
+    """Any device that can hold float64 numbers and give them back."""
+    try:
+        probe = torch.ones(1, dtype=torch.float64, device="cpu" if device is None else device)
+        probe.cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"device={device!r} cannot be used here ({reason}); use 'cpu'.") from None
+    return probe.device

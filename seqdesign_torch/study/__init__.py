@@ -1,1 +1,1 @@
-"""The ask/tell loop, its journal, and the running of simulators."""
+"""`Study`: ask, tell, run and result."""

@@ -1,35 +1,33 @@
 """From the runs so far to the next ones, or to the answer.
 
 Nothing here has a state that matters: what is returned depends on the arguments and the seed
-alone, so a study that is replayed from its journal goes on exactly as it would have.
+alone, so a study that is replayed from its journal goes on as it would have.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.search import Region
+from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, untried
 from ..inputs.designs import distances, farthest_points
 from ..inputs.laws import Inputs
+from ..journal.records import Failure, Step
 from ..models.adapter import UnsupportedModelError, moments_of
-from ..models.fitting import KrigingFitter
+from ..models.fitters import as_fitter
 from ..models.training_data import ConflictingRunsError
-from ..numerics.checks import as_count
-from ..numerics.seeding import seeded_torch
+from ..numerics.checks import as_count, as_device
 from .feasibility import avoiding_failures
-from .limits import MAX_RUNS
-from .result import Failure, Result, Step
+from .result import Result
 
-Fitter = Callable[[Tensor, Tensor], Model]
 # Streams of random numbers, kept apart.
-_DESIGN, _PROPOSAL, _CONCLUSION, _QUANTILES = range(4)
+_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE = range(4)
 
 
 class Runs(NamedTuple):
@@ -40,193 +38,62 @@ class Runs(NamedTuple):
     failed: Tensor
     pending: Tensor
 
+    @property
+    def tried(self) -> Tensor:
+        return torch.cat([self.X, self.failed, self.pending])
+
 
 class Advice(NamedTuple):
     X: Tensor  # `q x d` on the CPU; no rows if the goal is met
     memory: Any  # plain data, for the next call
-    step: Step | None
-    notes: list[str]
-
-
-def _usable_device(device: Any) -> torch.device:
-    try:
-        chosen = torch.device("cpu" if device is None else device)
-        if chosen.type not in ("cpu", "cuda"):
-            raise RuntimeError("only the CPU and CUDA are supported")
-        return torch.empty(0, dtype=torch.float64, device=chosen).device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise ValueError(f"device={device!r} cannot be used here ({error}); use 'cpu'.") from None
+    step: Step | None = None
+    notes: Sequence[str] = ()
+    repeats: bool = False  # whether a run may be made twice, as with noise
 
 
 class Advisor:
     def __init__(
-        self,
-        goal: Goal,
-        inputs: Inputs,
-        *,
-        n_init: int | None,
-        seed: int,
-        device: Any,
-        model: Fitter | None,
+        self, goal: Goal, inputs: Inputs, *, n_init: int | None, seed: int, device: Any, model: Any
     ) -> None:
-        if not isinstance(goal, Goal):
-            raise ValueError(
-                f"goal must be a goal such as Quantile(0.95) or Minimize(); got {goal!r}."
-            )
-        if model is not None and (isinstance(model, Model) or not callable(model)):
-            raise ValueError(
-                "model must be a function from (X, Y) to a fitted model, such as "
-                f"KrigingFitter(noise_variance=None); got a {type(model).__name__}."
-            )
+        self.fitter, dim = as_fitter(model), inputs.dim
         goal.check(inputs)
-        self.goal, self.inputs, self.device = goal, inputs, _usable_device(device)
-        self.seed = as_count(seed, "seed", least=0)
-        self.fitter, dim = model or KrigingFitter(), inputs.dim
-        self.least_runs = (
-            self.fitter.least_runs(dim) if isinstance(self.fitter, KrigingFitter) else 3
-        )
+        self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
+        self._sample = inputs.sample(4096, np.random.default_rng(_SAMPLE))
+        self.least_runs = self.fitter.least_runs(self._sample)
         if n_init is None:
             n_init = int(min(max(3 * dim, dim + 4), dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
-        self._require_variety()
-
-    def _require_variety(self) -> None:
-        rows = self._sample.unique(dim=0)
-        if len(rows) < self.least_runs:
+        if (count := len(self._sample.unique(dim=0))) < self.least_runs:
             raise ValueError(
-                f"inputs allow only {len(rows)} different runs, too few for a model; run them all."
+                f"inputs allow only {count} different runs, too few for a model; run them all."
             )
-        linear = isinstance(self.fitter, KrigingFitter) and self.fitter.trend == "linear"
-        if linear and (rows.amax(0) == rows.amin(0)).any():
-            raise ValueError("trend='linear' needs every input to vary; drop the constant one.")
-
-    def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *stream])
-
-    @cached_property
-    def _design(self) -> Tensor:
-        return self.inputs.design(self.n_init, self._rng(_DESIGN))
-
-    @cached_property
-    def _sample(self) -> Tensor:
-        return self.inputs.sample(4096, np.random.default_rng(_QUANTILES))
-
-    @cached_property
-    def _quantiles(self) -> Tensor:
-        return self._sample.quantile(self._sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
-
-    def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
-        """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
-        exact = isinstance(self.fitter, KrigingFitter) and self.fitter.noise_variance == 0
-        if not (exact and self.inputs.fixed.all()):
-            return None
-        tried = torch.cat([runs.X, runs.failed, runs.pending])
-        # The small sample settles most cases, and the large one finds rare values.
-        for size in (4096, 2**16):
-            rows = self.inputs.sample(size, np.random.default_rng(_QUANTILES)).unique(dim=0)
-            if len(rows) > len(tried) + q:
-                return None
-        left = rows[distances(rows, tried).amin(1) > 0] if len(tried) else rows
-        return left if len(left) <= q else None
-
-    def _region(self, runs: Runs, rng: np.random.Generator) -> Region:
-        inputs, tried = self.inputs, torch.cat([runs.X, runs.failed, runs.pending])
-        low, high = inputs.bounds
-
-        def draw(n: int) -> Tensor:
-            rows = inputs.sample(n, rng)
-            return untried(rows, tried) if inputs.fixed.all() else rows.clamp(low, high)
-
-        # A search starts near the best runs, so an imported one outside the law could lead it out.
-        contains = inputs.contains if inputs.has_gaps or not inputs.contains(runs.X).all() else None
-        bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
-        region = Region(bounds, rng, draw, fixed, contains)
-        return avoiding_failures(region, runs.X.to(self.device), runs.failed.to(self.device))
-
-    def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
-        memory = copy.deepcopy(memory) or {"model": None, "goal": {}}
-        X, Y = runs.X.to(self.device, copy=True), runs.y[:, None].to(self.device, copy=True)
-        if isinstance(self.fitter, KrigingFitter):
-            try:
-                model, memory["model"] = self.fitter.refit(
-                    X, Y, self._quantiles, memory["model"], thorough=thorough
-                )
-            except ConflictingRunsError as error:
-                raise ConflictingRunsError(
-                    f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
-                    'config file, set noise_variance = "estimate" under [model].'
-                ) from None
-        else:
-            with seeded_torch(region.rng):
-                model = self.fitter(X, Y)
-        pending = torch.cat([runs.pending, runs.failed]).to(self.device)
-        state = State(
-            self.inputs, model, moments_of(model), pending, region, self.n_init, memory["goal"]
-        )
-        return state, memory
-
-    def _completed(self, X: Tensor, q: int, runs: Runs, region: Region, repeats: bool) -> Tensor:
-        """q rows: those of `X` that are finite and new, then space-filling ones."""
-        X = X.detach().cpu().double()
-        X = X[X.isfinite().all(1)]
-        width = self.inputs.bounds[1] - self.inputs.bounds[0]
-        unit = torch.where(width > 0, width, 1)
-        tried = torch.cat([runs.X, runs.failed, runs.pending])
-        avoided = runs.failed if repeats else tried
-        same = distances(X / unit, torch.cat([avoided, X]) / unit) < 1e-9
-        X = X[~same.tril(len(avoided) - 1).any(1)]
-        if len(X) == q:
-            return X
-        candidates = region.candidates(max(512, 8 * q)).cpu()
-        return torch.cat([X, farthest_points(candidates, torch.cat([tried, X]), q - len(X), width)])
 
     def advise(
         self, runs: Runs, q: int, memory: Any, history: Sequence[Step], *, may_stop: bool = False
     ) -> Advice:
         """The next q runs: the starting design first, then the goal's choice."""
-        issued = len(runs.X) + len(runs.failed) + len(runs.pending)
-        rng = self._rng(_PROPOSAL, issued)
-        # Runs told beforehand count towards the starting design.
-        X = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
-        step, repeats = None, False
-        notes: list[str] = []
-        region = self._region(runs._replace(failed=runs.failed[:0]), rng)
+        issued = len(runs.tried)
+        region = self._region(runs, self._rng(_PROPOSAL, issued))
         if (left := self._last_untried(runs, q)) is not None:
-            X = left if may_stop else self._completed(left, q, runs, region, repeats)
-            return Advice(X, memory, step, notes)
+            last = Advice(left, memory)
+            return last if may_stop else self._filled(last, q, runs, region)
+        # Runs told beforehand count towards the starting design.
+        design = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
+        advice = Advice(design, memory)
+        if len(design) == q:
+            return self._filled(advice, q, runs, region)
         try:
-            if len(X) < q:
-                region = self._region(runs, rng)
-            informed = len(runs.X.unique(dim=0)) >= max(self.least_runs, self.n_init // 2)
-            # Constant outputs say nothing about where to look.
-            if len(X) < q and informed and runs.y.max() > runs.y.min():
-                ahead = runs._replace(pending=torch.cat([runs.pending, X]))
-                before = memory
-                state, memory = self._state(ahead, memory, region, thorough=False)
-                proposed, answer, gain = self.goal.propose(state, q - len(X))
-                step = _step(len(runs.X), answer, gain)
-                gains = [s.gain for s in (*history, step) if s.gain is not None]
-                # The answer that will be reported, with its own model, has the last word.
-                met = may_stop and not len(X) and self.goal.is_met(answer, gains)
-                if met and self.goal.is_met(self._final(runs, before)[1], gains):
-                    return Advice(X, memory, step, notes)
-                if not proposed.isfinite().all():
-                    raise FloatingPointError("the proposal is not finite")
-                X, repeats = torch.cat([X, proposed.detach().cpu().double()]), state.moments.noisy
+            region = self._avoiding_failures(region, runs)
+            if self._informed(runs):
+                advice, answer = self._with_proposal(advice, q, runs, region)
+                stoppable = may_stop and issued >= self.n_init
+                if stoppable and self._is_met(answer, [*history, advice.step], runs, memory):
+                    return advice._replace(X=advice.X[:0])
         except (ConflictingRunsError, UnsupportedModelError):
             raise
         except Exception as error:  # Whatever went wrong, a space-filling run is still useful.
-            notes.append(
-                f"After {len(runs.X)} runs the model or its search failed "
-                f"({type(error).__name__}: {error}); space-filling points were used instead."
-            )
-        return Advice(self._completed(X, q, runs, region, repeats), memory, step, notes)
-
-    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
-        runs = runs._replace(pending=runs.pending[:0])
-        region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
-        state, _ = self._state(runs, memory, region, thorough=True)
-        return state, self.goal.conclude(state)
+            advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
+        return self._filled(advice, q, runs, region)
 
     def conclude(
         self,
@@ -236,8 +103,7 @@ class Advisor:
         failures: list[Failure],
         notes: list[str],
     ) -> Result:
-        count = len(runs.X.unique(dim=0)) if len(runs.X) else 0
-        if count < self.least_runs:
+        if (count := _distinct(runs.X)) < self.least_runs:
             raise ValueError(
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {count}. Run or tell more."
@@ -249,10 +115,8 @@ class Advisor:
             doubts.append(
                 "Every run gave the same output, so the interval cannot allow for any other."
             )
-        return Result(
-            estimate=last.estimate,
-            interval=last.interval,
-            best_x=answer.best_x,
+        return Result.of(
+            answer,
             X=runs.X.to(self.device, copy=True),
             Y=runs.y[:, None].to(self.device, copy=True),
             model=state.model,
@@ -262,8 +126,110 @@ class Advisor:
             bounds=self.inputs.bounds.to(self.device, copy=True),
             failures=list(failures),
             warnings=[*filter(None, doubts), *notes],
-            **answer.details,
+            wording=self.goal.words(answer),
         )
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
+
+    @cached_property
+    def _design(self) -> Tensor:
+        return self.inputs.design(self.n_init, self._rng(_DESIGN))
+
+    def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
+        """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
+        if not (self.fitter.interpolates and self.inputs.fixed.all()):
+            return None
+        # The small sample settles most cases, and the large one finds rare values.
+        for size in (4096, 2**16):
+            rows = self.inputs.sample(size, np.random.default_rng(_SAMPLE)).unique(dim=0)
+            if len(rows) > len(runs.tried) + q:
+                return None
+        left = rows[distances(rows, runs.tried).amin(1) > 0] if len(runs.tried) else rows
+        return left if len(left) <= q else None
+
+    def _region(self, runs: Runs, rng: np.random.Generator) -> Region:
+        inputs = self.inputs
+
+        def draw(n: int) -> Tensor:
+            rows = inputs.sample(n, rng)
+            return untried(rows, runs.tried) if inputs.fixed.all() else rows.clamp(*inputs.bounds)
+
+        # A search starts near the best runs, so an imported one outside the law could lead it out.
+        contains = inputs.contains if inputs.has_gaps or not inputs.contains(runs.X).all() else None
+        bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
+        return Region(bounds, rng, draw, fixed, contains)
+
+    def _avoiding_failures(self, region: Region, runs: Runs) -> Region:
+        return avoiding_failures(region, runs.X.to(self.device), runs.failed.to(self.device))
+
+    def _informed(self, runs: Runs) -> bool:
+        """Whether the runs say where to look, which too few or equal outputs do not."""
+        enough = _distinct(runs.X) >= max(self.least_runs, self.n_init // 2)
+        return enough and bool(runs.y.max() > runs.y.min())
+
+    def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
+        memory = copy.deepcopy(memory) or {"model": None, "goal": {}}
+        X, Y = runs.X.to(self.device, copy=True), runs.y[:, None].to(self.device, copy=True)
+        try:
+            model, memory["model"] = self.fitter.refit(
+                X, Y, self._sample, memory["model"], thorough=thorough, rng=region.rng
+            )
+        except ConflictingRunsError as error:
+            raise ConflictingRunsError(
+                f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
+                'config file, set noise_variance = "estimate" under [model].'
+            ) from None
+        pending = torch.cat([runs.pending, runs.failed]).to(self.device)
+        known = (self.inputs, model, moments_of(model), pending, region, self.n_init)
+        return State(*known, memory["goal"]), memory
+
+    def _with_proposal(
+        self, advice: Advice, q: int, runs: Runs, region: Region
+    ) -> tuple[Advice, Answer]:
+        """The advice brought up to q runs by the goal, and the goal's quick answer."""
+        ahead = runs._replace(pending=torch.cat([runs.pending, advice.X]))
+        state, memory = self._state(ahead, advice.memory, region, thorough=False)
+        proposed, answer, gain = self.goal.propose(state, q - len(advice.X))
+        if not proposed.isfinite().all():
+            raise FloatingPointError("the proposal is not finite")
+        X = torch.cat([advice.X, proposed.detach().cpu().double()])
+        return Advice(X, memory, _step(len(runs.X), answer, gain), (), state.moments.noisy), answer
+
+    def _is_met(self, quick: Answer, steps: list[Step | None], runs: Runs, memory: Any) -> bool:
+        """The answer that will be reported, with its own model, has the last word."""
+        gains = [step.gain for step in steps if step and step.gain is not None]
+        is_met = self.goal.is_met
+        return is_met(quick, gains) and is_met(self._final(runs, memory)[1], gains)
+
+    def _filled(self, advice: Advice, q: int, runs: Runs, region: Region) -> Advice:
+        """With q rows: those of the advice that are new, then space-filling ones."""
+        X, width = advice.X, self.inputs.bounds[1] - self.inputs.bounds[0]
+        unit = torch.where(width > 0, width, 1)
+        avoided = runs.failed if advice.repeats else runs.tried
+        same = distances(X / unit, torch.cat([avoided, X]) / unit) < 1e-9
+        X = X[~same.tril(len(avoided) - 1).any(1)]
+        if len(X) < q:
+            candidates, taken = region.candidates(max(512, 8 * q)).cpu(), torch.cat([runs.tried, X])
+            X = torch.cat([X, farthest_points(candidates, taken, q - len(X), width)])
+        return advice._replace(X=X)
+
+    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
+        runs = runs._replace(pending=runs.pending[:0])
+        region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
+        state, _ = self._state(runs, memory, self._avoiding_failures(region, runs), thorough=True)
+        return state, self.goal.conclude(state)
+
+
+def _distinct(X: Tensor) -> int:
+    return len(X.unique(dim=0)) if len(X) else 0
+
+
+def _fallback_note(runs: int, error: Exception) -> str:
+    return (
+        f"After {runs} runs the model or its search failed ({type(error).__name__}: {error}); "
+        "space-filling points were used instead."
+    )
 
 
 def _step(runs: int, answer: Answer, gain: float | None) -> Step:

@@ -1,28 +1,14 @@
 """What a study concludes."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Self
 
 from botorch.models.model import Model
 from torch import Tensor
 
-
-class Step(NamedTuple):
-    """The answer as it stood after a number of successful runs."""
-
-    successes: int
-    estimate: float
-    interval: tuple[float, float]
-    gain: float | None = None  # the expected improvement of the next proposal, for an optimum
-
-
-class Failure(NamedTuple):
-    """A run that gave no output."""
-
-    x: tuple[float, ...]
-    cause: str
+from ..goals.base import Answer, estimate_words
+from ..journal.records import Failure, Step
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +30,8 @@ class Result:
         posterior_mean: of the quantile or the optimum.
         alpha: the quantile's level.
         rmse, q2: the leave-one-out error of an emulator, and the share of variance it explains.
+        wording: the answer in the goal's own words, as lines.
+        details: whatever else the goal concludes, each readable as an attribute.
     """
 
     estimate: float
@@ -63,6 +51,15 @@ class Result:
     alpha: float | None = None
     rmse: float | None = None
     q2: float | None = None
+    wording: Sequence[str] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, answer: Answer, **fields: Any) -> Self:
+        fields |= {k: v for k, v in answer.details.items() if k in cls.__dataclass_fields__}
+        return cls(
+            answer.estimate, answer.interval, answer.best_x, **fields, details=answer.details
+        )
 
     @property
     def runs(self) -> int:
@@ -73,28 +70,13 @@ class Result:
     def failed(self) -> int:
         return len(self.failures)
 
-    def _best(self) -> Mapping[str, float]:
-        values = [] if self.best_x is None else self.best_x.tolist()
-        return dict(zip(self.best_names, values, strict=True))
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["details"][name]
+        except KeyError:
+            raise AttributeError(f"This Result has no attribute {name!r}.") from None
 
     def __repr__(self) -> str:
-        low, high = self.interval
-        # Enough digits to tell the interval's ends apart.
-        size, width = max(abs(low), abs(high)), high - low
-        digits = min(max(math.ceil(math.log10(size / width)) + 2, 4), 12) if width > 0 else 6
-
-        def show(value: float) -> str:
-            return f"{value:#.{digits}g}".rstrip(".")
-
-        lines = [
-            f"{self.label}: {show(self.estimate)}",
-            f"95% interval: {show(low)} to {show(high)}",
-        ]
-        if best := self._best():
-            lines.append("At: " + ", ".join(f"{name} = {x:.6g}" for name, x in best.items()))
-        if self.q2 is not None:
-            lines.append(f"Q²: {self.q2:.6f}")
-        lines.append(
-            f"Runs: {self.runs}" + (f", of which {self.failed} failed" * bool(self.failed))
-        )
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        lines = self.wording or estimate_words(self.label, self.estimate, self.interval)
+        runs = f"Runs: {self.runs}" + f", of which {self.failed} failed" * bool(self.failed)
+        return "\n".join([*lines, runs, *(f"Warning: {warning}" for warning in self.warnings)])

@@ -9,33 +9,19 @@ from typing import Any
 
 import torch
 
-from .evaluation import Function, run_row, run_rows
-from .ledger import Finished, dismiss_record
-from .logbook import Logbook
-from .simulator import Outcome, Simulator, StudyError, run_simulator
+from ..errors import StudyError
+from ..journal.recorder import Recorder
+from ..journal.records import Finished, dismiss_record
+from ..simulators.base import Outcome, Simulator, run_simulator
+from ..simulators.functions import Function, run_row, run_rows
 
 # This many failures before any success mean a broken simulator, not a failing region.
 FIRST_RUNS = 5
 
 
-def as_executor(executor: Any) -> Any:
-    """Something whose `submit` returns `concurrent.futures` futures, or None."""
-    if executor is None:
-        return None
-    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-        raise ValueError(
-            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), or a "
-            f"Dask client; got {executor!r}."
-        )
-    if hasattr(executor, "get_executor"):
-        # Dask would otherwise answer a repeated call from its cache.
-        return executor.get_executor(pure=False)
-    return executor
-
-
 @dataclass
 class Runner:
-    """One call of `Study.run`, which holds the logbook's lock meanwhile.
+    """One call of `Study.run`, which holds the recorder's lock meanwhile.
 
     `propose(q)` records up to q new pending runs and returns their numbers, none if the goal is
     met. `show()` refreshes the progress bar.
@@ -45,7 +31,7 @@ class Runner:
     budget: int
     batch_size: int
     device: torch.device
-    logbook: Logbook
+    recorder: Recorder
     propose: Callable[[int], list[int]]
     show: Callable[[], None]
     _flying: dict[Future[Outcome], int] = field(default_factory=dict)
@@ -66,19 +52,19 @@ class Runner:
 
     def _next(self, room: int) -> list[int]:
         """Up to `room` runs to start: unfinished ones if there are any, or else new ones."""
-        ledger = self.logbook.ledger
-        room = min(room, self.budget - ledger.finished - len(self._flying))
+        known = self.recorder.known
+        room = min(room, self.budget - known.finished - len(self._flying))
         # Failures already on record do not stop a call that has yet to try f.
         if room <= 0 or (self._last_failure is not None and self._hopeless(FIRST_RUNS)):
             return []
         started = set(self._flying.values())
         # A broken batch is not topped up, so that later batches are those of an unbroken study.
-        numbers = [n for n in ledger.pending if n not in started][:room] or self.propose(room)
+        numbers = [n for n in known.pending if n not in started][:room] or self.propose(room)
         self.show()
         return numbers
 
     def _run_here(self) -> None:
-        f, pending = self.f, self.logbook.ledger.pending
+        f, pending = self.f, self.recorder.known.pending
         while numbers := self._next(self.batch_size):
             if isinstance(f, Simulator):
                 first = numbers[0]  # the rest of its batch stays pending, and so comes next
@@ -87,7 +73,7 @@ class Runner:
                 self._call(f, numbers)
 
     def _call(self, f: Function, numbers: list[int]) -> None:
-        outcomes = run_rows(f, [self.logbook.ledger.pending[n] for n in numbers], self.device)
+        outcomes = run_rows(f, [self.recorder.known.pending[n] for n in numbers], self.device)
         if not isinstance(outcomes, Outcome):
             self._record(dict(zip(numbers, outcomes, strict=True)))
         elif len(numbers) == 1:
@@ -111,7 +97,7 @@ class Runner:
             self._collect(done)
 
     def _submit(self, executor: Any, number: int) -> Future[Outcome]:
-        x = self.logbook.ledger.pending[number]
+        x = self.recorder.known.pending[number]
         # Bound here, since Dask takes apart the lists and dataclasses among a task's arguments.
         if isinstance(self.f, Simulator):
             task = partial(run_simulator, self.f, number, list(x))
@@ -154,16 +140,16 @@ class Runner:
             self._require_well_formed(outcome)
             if outcome.y is None:
                 self._last_failure = outcome
-        pending = self.logbook.ledger.pending
-        self.logbook.finish([Finished(n, pending[n], outcome) for n, outcome in outcomes.items()])
+        pending = self.recorder.known.pending
+        self.recorder.finish([Finished(n, pending[n], outcome) for n, outcome in outcomes.items()])
         self.show()
 
     def _hopeless(self, failures: int) -> bool:
-        ledger = self.logbook.ledger
-        return not ledger.y and len(ledger.failures) >= failures
+        known = self.recorder.known
+        return not known.y and len(known.failures) >= failures
 
     def _give_up(self) -> StudyError:
-        failures = self.logbook.ledger.failures
+        failures = self.recorder.known.failures
         causes = Counter(failure.cause for failure in failures).most_common(FIRST_RUNS)
         count = len(failures)
         reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
@@ -175,14 +161,14 @@ class Runner:
             "Correct the simulator or the inputs, and run again: these failures are dismissed and "
             "do not count against the budget."
         )
-        self.logbook.commit(dismiss_record(reason))
+        self.recorder.commit(dismiss_record(reason))
         return StudyError("\n".join(lines))
 
     def _wind_down(self, error: BaseException) -> None:
         """Keep the outputs that have arrived and end the rest, which stay pending."""
         try:
             if arrived := self._arrived():
-                self.logbook.finish(arrived)
+                self.recorder.finish(arrived)
         except StudyError as failed_write:
             error.add_note(str(failed_write))
         finally:
@@ -193,8 +179,8 @@ class Runner:
 
     def _arrived(self) -> list[Finished]:
         """Successes only: Ctrl-C reaches the children too, and is no fault of their inputs."""
-        pending = self.logbook.ledger.pending
-        kept = {run.number for run in self.logbook.unsaved}
+        pending = self.recorder.known.pending
+        kept = {run.number for run in self.recorder.unsaved}
         return [
             Finished(number, pending[number], future.result())
             for future, number in self._flying.items()

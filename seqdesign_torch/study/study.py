@@ -1,10 +1,10 @@
 """`Study`: ask, tell, run and result."""
 
-import copy
 import os
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -12,17 +12,18 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..capacity import MAX_BATCH, MAX_RUNS
 from ..goals.base import Goal
 from ..inputs.space import as_inputs
+from ..journal.recorder import Recorder
+from ..journal.records import Failure, Point, Step, ask_record
 from ..numerics.checks import as_count
+from ..simulators.base import Setting, Simulator
+from ..simulators.executors import as_executor
+from ..simulators.functions import Function
 from .advisor import Advisor, Runs
-from .evaluation import Function
-from .ledger import Point
-from .limits import MAX_BATCH, MAX_RUNS
-from .logbook import Logbook
-from .result import Failure, Result, Step
-from .running import Runner, as_executor
-from .simulator import Simulator
+from .result import Result
+from .running import Runner
 from .telling import settle, told_runs, without_repeats
 
 
@@ -66,10 +67,10 @@ class Study:
         if seed is not None:
             seed = as_count(seed, "seed", least=0)
         self._inputs = as_inputs(inputs)
-        self._logbook = Logbook(path)
-        self._ledger = self._logbook.ledger
+        self._recorder = Recorder(path)
+        self._known = self._recorder.known
         question = {"names": self.names, "inputs": self._inputs.describe(), "goal": goal.describe()}
-        recorded = self._logbook.recall(**question, seed=seed, n_init=n_init)
+        recorded = self._recorder.recall(**question, seed=seed, n_init=n_init)
         self._seed: int = recorded.get("seed", secrets.randbits(31)) if seed is None else seed
         self._advisor = Advisor(
             goal,
@@ -79,7 +80,7 @@ class Study:
             device=device,
             model=model,
         )
-        self._logbook.identify(**question, seed=self.seed, n_init=self.n_init)
+        self._recorder.identify(**question, seed=self.seed, n_init=self.n_init)
         self._handed_out: set[int] = set()
 
     @property
@@ -98,33 +99,33 @@ class Study:
     @property
     def pending(self) -> Tensor:
         """The runs asked for and not yet finished, `m x d`, oldest first."""
-        return self._matrix(self._ledger.pending.values()).to(self._advisor.device)
+        return self._matrix(self._known.pending.values()).to(self._advisor.device)
 
     @property
     def X(self) -> Tensor:
         """The inputs of the successful runs, `n x d`, in the order in which they finished."""
-        return self._matrix(self._ledger.X).to(self._advisor.device)
+        return self._matrix(self._known.X).to(self._advisor.device)
 
     @property
     def Y(self) -> Tensor:
         """Their outputs, `n x 1`."""
-        y = torch.tensor(self._ledger.y, dtype=torch.float64, device=self._advisor.device)
+        y = torch.tensor(self._known.y, dtype=torch.float64, device=self._advisor.device)
         return y.unsqueeze(-1)
 
     @property
     def failures(self) -> list[Failure]:
-        return list(self._ledger.failures)
+        return list(self._known.failures)
 
     @property
     def history(self) -> list[Step]:
         """The answer as it stood at each proposal after the starting design."""
-        return list(self._ledger.history)
+        return list(self._known.history)
 
     def __repr__(self) -> str:
-        ledger = self._ledger
+        known = self._known
         return (
-            f"<Study of {len(self.names)} inputs: {len(ledger.y)} successful runs, "
-            f"{len(ledger.failures)} failed, {len(ledger.pending)} pending>"
+            f"<Study of {len(self.names)} inputs: {len(known.y)} successful runs, "
+            f"{len(known.failures)} failed, {len(known.pending)} pending>"
         )
 
     def ask(self, q: int = 1, *, reissue: bool = True) -> Tensor:
@@ -135,8 +136,8 @@ class Study:
                 inherited from the journal or left by an interrupted `run`. If False, all are new.
         """
         q = as_count(q, "q", most=MAX_BATCH)
-        with self._logbook.writing():
-            pending = self._ledger.pending
+        with self._recorder.writing():
+            pending = self._known.pending
             numbers = [n for n in pending if reissue and n not in self._handed_out][:q]
             if new := q - len(numbers):
                 self._require_room(new, "q")
@@ -154,12 +155,12 @@ class Study:
             causes: for each row, why it failed; read only where `Y` is not finite.
         """
         told = told_runs(X, Y, causes, self._inputs.dim)
-        told = without_repeats(told, self._logbook.unsaved)
-        with self._logbook.writing():
-            runs = settle(told, self._ledger.pending)
+        told = without_repeats(told, self._recorder.unsaved)
+        with self._recorder.writing():
+            runs = settle(told, self._known.pending)
             imported = [run.x for run in runs if run.number is None]
             self._require_room(len(imported), "X")
-            self._logbook.finish(runs)
+            self._recorder.finish(runs)
         if imported and (outside := int((~self._inputs.contains(self._matrix(imported))).sum())):
             warnings.warn(
                 f"{outside} of the {len(imported)} imported runs lie outside the range or law of "
@@ -170,8 +171,7 @@ class Study:
 
     def result(self) -> Result:
         """The answer from the runs finished so far. Changes neither the study nor its journal."""
-        memory = copy.deepcopy(self._ledger.memory)
-        notes = list(self._ledger.notes)
+        memory, notes = self._known.memory, self._known.notes
         return self._advisor.conclude(self._runs(), memory, self.history, self.failures, notes)
 
     def run(
@@ -198,19 +198,21 @@ class Study:
         if not callable(f) and not isinstance(f, Simulator):
             raise ValueError(f"f must be a function of an n x d tensor; got {f!r:.200}.")
         budget = as_count(budget, "budget", most=MAX_RUNS)
-        if max(budget, self._ledger.finished) < self._advisor.least_runs:
+        if max(budget, self._known.finished) < self._advisor.least_runs:
             raise ValueError(
                 f"budget must be at least {self._advisor.least_runs}, the fewest runs that the "
                 f"model can be fitted to; got {budget}."
             )
         batch_size = as_count(batch_size, "batch_size", most=MAX_BATCH)
         executor = as_executor(executor)
+        if isinstance(f, Simulator):
+            f = f._for_study(self._setting(executor))
         propose = partial(self._propose, may_stop=True)
         try:
-            with self._logbook.writing(), self._bar(budget, progress) as bar:
+            with self._recorder.writing(), self._bar(budget, progress) as bar:
                 show = partial(self._show, bar)
                 device = self._advisor.device
-                Runner(f, budget, batch_size, device, self._logbook, propose, show).run(executor)
+                Runner(f, budget, batch_size, device, self._recorder, propose, show).run(executor)
                 result = self.result()
                 bar.set_postfix_str(f"estimate {result.estimate:.6g}{self._failed()}")
                 return result
@@ -218,36 +220,42 @@ class Study:
             interrupt.add_note(self._how_to_resume())
             raise
 
+    def _setting(self, executor: Any) -> Setting:
+        file, whole = self._recorder.file, self._inputs.whole_names()
+        local = executor is None or isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        return Setting(self.names, whole, file.path if file else None, self.pending.tolist(), local)
+
     def _propose(self, q: int, *, may_stop: bool) -> list[int]:
-        ledger = self._ledger
-        memory = copy.deepcopy(ledger.memory)
-        advice = self._advisor.advise(self._runs(), q, memory, self.history, may_stop=may_stop)
-        first = ledger.next_number
+        known = self._known
+        advice = self._advisor.advise(
+            self._runs(), q, known.memory, self.history, may_stop=may_stop
+        )
+        first = known.next_number
         # Advice to stop leaves no record, so that a study extended later equals an unbroken one.
         if len(advice.X):
-            record = ledger.ask_record(advice.X.tolist(), advice.memory, advice.step, advice.notes)
-            self._logbook.commit(record)
+            record = ask_record(first, advice.X.tolist(), advice.memory, advice.step, advice.notes)
+            self._recorder.commit(record)
         for note in advice.notes:
             warnings.warn(note, stacklevel=3)
-        return list(range(first, ledger.next_number))
+        return list(range(first, known.next_number))
 
     def _matrix(self, rows: Iterable[Point]) -> Tensor:
         matrix = torch.tensor(list(rows), dtype=torch.float64, device="cpu")
         return matrix.reshape(-1, self._inputs.dim)
 
     def _runs(self) -> Runs:
-        ledger = self._ledger
+        known = self._known
         return Runs(
-            self._matrix(ledger.X),
-            torch.tensor(ledger.y, dtype=torch.float64, device="cpu"),
-            self._matrix(failure.x for failure in ledger.failures),
-            self._matrix(ledger.pending.values()),
+            self._matrix(known.X),
+            torch.tensor(known.y, dtype=torch.float64, device="cpu"),
+            self._matrix(failure.x for failure in known.failures),
+            self._matrix(known.pending.values()),
         )
 
     def _require_room(self, new: int, name: str) -> None:
-        if self._ledger.size + new > MAX_RUNS:
+        if self._known.size + new > MAX_RUNS:
             raise ValueError(
-                f"{name} would add {new:,} runs to {self._ledger.size:,}, but a study holds at "
+                f"{name} would add {new:,} runs to {self._known.size:,}, but a study holds at "
                 f"most {MAX_RUNS:,}. Use fewer."
             )
 
@@ -256,20 +264,20 @@ class Study:
             # In a notebook without ipywidgets tqdm warns, then draws a text bar that serves.
             warnings.simplefilter("ignore")
             from tqdm.auto import tqdm
-        done = self._ledger.finished
+        done = self._known.finished
         return tqdm(total=max(budget, done), initial=done, unit="run", disable=not progress)
 
     def _show(self, bar: Any) -> None:
-        history = self._ledger.history
+        history = self._known.history
         stage = f"estimate {history[-1].estimate:.6g}" if history else "starting design"
         bar.set_postfix_str(stage + self._failed(), refresh=False)
-        bar.update(self._ledger.finished - bar.n)
+        bar.update(self._known.finished - bar.n)
 
     def _failed(self) -> str:
-        return f", {len(self._ledger.failures)} failed" if self._ledger.failures else ""
+        return f", {len(self._known.failures)} failed" if self._known.failures else ""
 
     def _how_to_resume(self) -> str:
-        finished, journal = self._ledger.finished, self._logbook.journal
+        finished, journal = self._known.finished, self._recorder.file
         if journal is None:
             return (
                 f"The study keeps its {finished} finished runs in memory. To resume, call run on "

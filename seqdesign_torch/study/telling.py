@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from ..journal.records import Finished, Point
 from ..numerics.checks import as_outputs, as_points
-from .ledger import Finished, Point
-from .simulator import Outcome
+from ..simulators.base import Outcome
 
 
 def told_runs(X: Any, Y: Any, causes: Sequence[str | None] | None, dim: int) -> list[Finished]:

@@ -1,0 +1,1 @@
+"""The TOML file: its schema, and the studies that are built from it."""

@@ -1,0 +1,229 @@
+"""How the config describes inputs and environments."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+
+from ..capacity import MAX_INPUTS
+from .section import BadKey, NonNegative, Positive, Section, Text, check_choice
+
+# The required and the optional parameters. Every law also takes low and high.
+PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "uniform": (("low", "high"), ()),
+    "normal": (("mean", "sd"), ()),
+    "lognormal": (("mean", "sd"), ()),
+    "loguniform": (("low", "high"), ()),
+    "gumbel": (("location", "scale"), ()),
+    "triangular": (("low", "high"), ("mode",)),
+    "weibull": (("shape", "scale"), ("location",)),
+    "gamma": (("shape", "scale"), ("location",)),
+    "exponential": (("scale",), ("location",)),
+    "beta": (("a", "b"), ()),
+}
+
+Numbers = Annotated[list[float], Field(min_length=1)]
+
+
+def _check_names(names: Any) -> Any:
+    if not 1 <= len(names) <= MAX_INPUTS:
+        raise ValueError(f"needs from 1 to {MAX_INPUTS} inputs, not {len(names)}.")
+    for name in names:
+        if not name or name != name.strip() or not name.isprintable():
+            raise ValueError(f"the name {name!r} should be printable, with no space at its ends.")
+    if len(set(names)) < len(names):
+        raise ValueError("has a name twice; give each input its own.")
+    return names
+
+
+Names = Annotated[list[str], AfterValidator(_check_names)]
+
+
+def _check_weights(weights: list[float] | None, size: int) -> None:
+    if weights is not None and (len(weights) != size or sum(weights) <= 0):
+        raise BadKey("weights", f"should be {size} numbers, not all zero.")
+
+
+class Law(Section):
+    """One input: a range, a named distribution or a list of values."""
+
+    distribution: str = "uniform"
+    low: float | None = None
+    high: float | None = None
+    mean: float | None = None
+    sd: Positive | None = None
+    log_mean: float | None = None
+    log_sd: Positive | None = None
+    location: float = 0.0
+    scale: Positive | None = None
+    shape: Positive | None = None
+    mode: float | None = None
+    a: Positive | None = None
+    b: Positive | None = None
+    values: Numbers | None = None
+    weights: list[NonNegative] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.values is not None:
+            self.allow_only(["values", "weights"], "a list of values")
+            _check_weights(self.weights, len(self.values))
+            if len(set(self.values)) < max(len(self.values), 2):
+                raise BadKey("values", "should be two or more numbers, all different.")
+            return self
+        name, given = self.distribution, self.model_fields_set
+        check_choice("distribution", name, PARAMETERS)
+        if "distribution" not in given and given - {"low", "high"}:
+            raise BadKey("distribution", f"is missing. Choose from: {', '.join(PARAMETERS)}.")
+        required, optional = PARAMETERS[name]
+        if name == "lognormal" and given & {"log_mean", "log_sd"}:
+            required = ("log_mean", "log_sd")
+        keys = dict.fromkeys(["distribution", *required, *optional, "low", "high"])
+        self.allow_only(keys, f"this {name} distribution")
+        for key in required:
+            if key not in given:
+                raise BadKey(key, f"is missing; {name} needs {' and '.join(required)}.")
+        self._check_ranges()
+        return self
+
+    def _check_ranges(self) -> None:
+        name = self.distribution
+        low, high = self._ends(*((0, 1) if name == "beta" else (-math.inf, math.inf)))
+        if low >= high:
+            raise BadKey("high", f"should be above low, which is {low:g}.")
+        if self.mode is not None and not low <= self.mode <= high:
+            raise BadKey("mode", "should lie between low and high.")
+        if name == "loguniform" and low <= 0:
+            raise BadKey("low", "should be positive for a loguniform distribution.")
+        if name == "lognormal" and self.mean is not None and self.mean <= 0:
+            raise BadKey("mean", "should be positive; for the logarithm give log_mean and log_sd.")
+        if self.log_mean is not None and abs(self.log_mean) > 300:
+            raise BadKey("log_mean", "is too large for a logarithm; did you mean mean and sd?")
+
+    def _ends(self, low: float, high: float) -> tuple[float, float]:
+        return low if self.low is None else self.low, high if self.high is None else self.high
+
+    def build(self) -> Any:
+        """`(low, high)` or a frozen SciPy distribution."""
+        from scipy import stats
+
+        if self.values is not None:
+            weights = self.weights or [1.0] * len(self.values)
+            chances = [weight / sum(weights) for weight in weights]
+            return stats.rv_discrete(values=(self.values, chances))()
+        low, high = self._ends(0.0, 1.0)
+        p = dict(self)
+        # For these four laws, low and high are the support; they truncate the others.
+        match self.distribution:
+            case "uniform":
+                return low, high
+            case "loguniform":
+                return stats.loguniform(low, high)
+            case "triangular":
+                peak = 0.5 if self.mode is None else (self.mode - low) / (high - low)
+                return stats.triang(peak, low, high - low)
+            case "beta":
+                return stats.beta(self.a, self.b, low, high - low)
+            case "normal":
+                law = stats.norm(self.mean, self.sd)
+            case "lognormal" if self.log_mean is not None:
+                law = stats.lognorm(self.log_sd, scale=math.exp(self.log_mean))
+            case "lognormal":
+                variance = math.log1p((p["sd"] / p["mean"]) ** 2)
+                law = stats.lognorm(variance**0.5, scale=p["mean"] * math.exp(-variance / 2))
+            case "gumbel":
+                law = stats.gumbel_r(self.location, self.scale)
+            case "weibull":
+                law = stats.weibull_min(self.shape, self.location, self.scale)
+            case "gamma":
+                law = stats.gamma(self.shape, self.location, self.scale)
+            case _:
+                law = stats.expon(self.location, self.scale)
+        if self.low is None and self.high is None:
+            return law
+        from ..inputs.marginals import truncated
+
+        return truncated(law, *self._ends(-math.inf, math.inf))
+
+
+class JointNormal(Section):
+    """Correlated normal inputs."""
+
+    distribution: Literal["multivariate_normal"]
+    names: Names
+    mean: Numbers
+    covariance: list[Numbers]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        size = len(self.names)
+        if len(self.mean) != size:
+            raise BadKey("mean", f"should have {size} numbers, one for each name.")
+        if [len(row) for row in self.covariance] != [size] * size:
+            raise BadKey("covariance", f"should be {size} lists of {size} numbers.")
+        return self
+
+
+class Observed(Section):
+    """Rows of a CSV file."""
+
+    table: Text
+    names: Names | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class Points(Section):
+    """The values that one environmental input takes."""
+
+    points: Numbers
+    weights: list[NonNegative] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_weights(self.weights, len(self.points))
+        return self
+
+
+class JointPoints(Section):
+    """The values that the environmental inputs take together."""
+
+    names: Names
+    points: Annotated[list[Numbers], Field(min_length=1)]
+    weights: list[NonNegative] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(len(row) != len(self.names) for row in self.points):
+            raise BadKey("points", f"each point should have {len(self.names)} numbers.")
+        _check_weights(self.weights, len(self.points))
+        return self
+
+
+def _form(**tag_by_key: str) -> Discriminator:
+    """Tell a table's form by a key with a plain value: an input of that name would be a table."""
+
+    def tag(value: Any) -> str:
+        if isinstance(value, dict):
+            for key, found in tag_by_key.items():
+                if not isinstance(value.get(key, {}), dict):
+                    return found
+        return "<each>"
+
+    return Discriminator(tag)
+
+
+Inputs = Annotated[
+    Annotated[dict[str, Law], AfterValidator(_check_names), Tag("<each>")]
+    | Annotated[Observed, Tag("<table>")]
+    | Annotated[JointNormal, Tag("<joint>")],
+    _form(table="<table>", distribution="<joint>", covariance="<joint>"),
+]
+_Marginal = Annotated[
+    Annotated[Law, Tag("<each>")] | Annotated[Points, Tag("<points>")], _form(points="<points>")
+]
+Environments = Annotated[
+    Annotated[dict[str, _Marginal], AfterValidator(_check_names), Tag("<each>")]
+    | Annotated[Observed, Tag("<table>")]
+    | Annotated[JointPoints, Tag("<joint>")],
+    _form(table="<table>", names="<joint>", points="<joint>"),
+]

@@ -1,0 +1,208 @@
+"""The keys of the config file. Options left unset take the library's defaults."""
+
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from ..capacity import MAX_BATCH, MAX_RUNS
+from ..errors import suggest
+from ..simulators.program import check_words
+from ..simulators.reading import check_pattern
+from .laws import Environments, Inputs
+from .section import (
+    BadKey,
+    Count,
+    NonNegative,
+    Positive,
+    Section,
+    Text,
+    check_choice,
+)
+
+MAX_SEEDS = 1000
+MAX_WORKERS = 256
+
+_OPTIMUM = ("criterion", "tolerance", "patience", "num_samples", "environment", "num_nodes")
+GOAL_KEYS = {
+    "quantile": (
+        *("alpha", "criterion", "tolerance"),
+        *("sample_size", "num_candidates", "polish", "focus"),
+    ),
+    "minimize": _OPTIMUM,
+    "maximize": _OPTIMUM,
+    "emulate": ("criterion", "tolerance"),
+}
+MODEL_KEYS = {"kriging": ("kernel", "trend", "noise_variance", "unskew"), "single_task_gp": ()}
+SIMULATOR_KEYS = {
+    "command": ("command", "template", "output", "pattern", "timeout"),
+    "function": ("function",),
+    "problem": ("problem",),
+}
+
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Runs = Annotated[int, Field(ge=1, le=MAX_RUNS)]
+Texts = Annotated[list[Text], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class _Subsection(Section):
+    @classmethod
+    def _hint(cls, key: str) -> str:
+        # TOML gives a key to the last header above it, which surprises those who append one.
+        if key in Config.model_fields:
+            return "Move it to the top of the file, above the first [table]."
+        return super()._hint(key)
+
+
+class GoalSection(_Subsection):
+    kind: str
+    criterion: Text | None = None
+    tolerance: NonNegative | None = None
+    alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
+    sample_size: Count | None = None
+    num_candidates: Count | None = None
+    polish: bool | None = None
+    focus: bool | None = None
+    patience: Count | None = None
+    num_samples: Count | None = None
+    environment: Environments | None = None
+    num_nodes: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_choice("kind", self.kind, GOAL_KEYS)
+        self.allow_only(["kind", *GOAL_KEYS[self.kind]], f"the goal {self.kind!r}")
+        if self.kind == "quantile" and self.alpha is None:
+            raise BadKey("alpha", "is missing; give the quantile's level, such as 0.99.")
+        if self.num_nodes is not None and not isinstance(self.environment, dict):
+            raise BadKey("num_nodes", "applies only to distributions in [goal.environment].")
+        return self
+
+
+class ModelSection(_Subsection):
+    kind: str = "kriging"
+    kernel: Text | None = None
+    trend: Text | None = None
+    noise_variance: NonNegative | None = 0.0
+    unskew: bool | None = None
+
+    @field_validator("noise_variance", mode="before")
+    @classmethod
+    def _none_is_estimated(cls, value: Any) -> Any:
+        if isinstance(value, str) and value != "estimate":
+            raise ValueError(f'should be a number or "estimate", not {value!r}.')
+        return None if value == "estimate" else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_choice("kind", self.kind, MODEL_KEYS)
+        self.allow_only(["kind", *MODEL_KEYS[self.kind]], f"the model {self.kind!r}")
+        return self
+
+    @property
+    def noisy(self) -> bool:
+        return self.kind != "kriging" or self.noise_variance != 0
+
+
+class SimulatorSection(_Subsection):
+    command: Annotated[list[Text], BeforeValidator(check_words)] | None = None
+    template: Texts = Field(default_factory=list)
+    output: Text | None = None
+    pattern: Annotated[Text, AfterValidator(check_pattern)] | None = None
+    timeout: Positive | None = None
+    function: Text | None = None
+    problem: Text | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kinds = [kind for kind in SIMULATOR_KEYS if kind in self.model_fields_set]
+        if len(kinds) != 1:
+            raise ValueError("needs exactly one of command, function and problem.")
+        self.allow_only(SIMULATOR_KEYS[kinds[0]], f"a {kinds[0]}")
+        if self.function is not None and not re.fullmatch(r".+\.py:\w+", self.function):
+            raise BadKey("function", f'should look like "file.py:name", not {self.function!r}.')
+        return self
+
+
+class Machines(Section):
+    """Where the work is done."""
+
+    workers: Annotated[int, Field(ge=1, le=MAX_WORKERS)] = 1
+    scheduler: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if {"workers", "scheduler"} <= self.model_fields_set:
+            raise BadKey("workers", "counts local workers; remove either it or scheduler.")
+        return self
+
+
+class Config(Machines):
+    """One study."""
+
+    budget: Runs | None = None
+    batch_size: Annotated[int, Field(ge=1, le=MAX_BATCH)] | None = None
+    seed: Seed | None = None
+    n_init: Runs | None = None
+    device: Text | None = None
+    goal: GoalSection
+    model: ModelSection = ModelSection()
+    inputs: Inputs | None = None
+    simulator: SimulatorSection | None = None
+
+    @classmethod
+    def _hint(cls, key: str) -> str:
+        homes: dict[str, type[Section]] = {
+            "goal": GoalSection,
+            "model": ModelSection,
+            "simulator": SimulatorSection,
+            "replications": ReplicationsSection,
+        }
+        for name, section in homes.items():
+            if key in section.model_fields:
+                return f"Move it under [{name}]."
+        return suggest(key, [*cls.model_fields, "replications"])
+
+    @property
+    def problem(self) -> str | None:
+        return self.simulator.problem if self.simulator else None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.inputs is None and self.problem is None:
+            raise BadKey("inputs", "is missing; add [inputs] with x = { low = 0, high = 1 }.")
+        if self.n_init and self.budget and self.n_init > self.budget:
+            raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
+        return self
+
+
+class Seeds(Section):
+    seeds: list[int] | int | None = None
+
+    @field_validator("seeds", mode="plain")
+    @classmethod
+    def _count_or_list(cls, value: Any) -> Any:
+        if type(value) is int and 1 <= value <= MAX_SEEDS:
+            return value
+        listed = isinstance(value, list) and all(type(v) is int and 0 <= v < 2**32 for v in value)
+        if listed and 1 <= len(value) == len(set(value)) <= MAX_SEEDS:
+            return value
+        raise ValueError(f"should be a count up to {MAX_SEEDS}, or a list of different seeds.")
+
+
+class ReplicationsSection(Seeds, _Subsection):
+    criteria: list[Text] = Field(default_factory=list)
+    variants: dict[Text, dict[str, Any]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.criteria:
+            if name in self.variants or self.criteria.count(name) > 1:
+                raise BadKey("criteria", f"{name!r} names two variants; remove or rename one.")
+        return self
+
+
+class Replicated(Machines):
+    """The keys that the variants of a file share."""
+
+    replications: ReplicationsSection

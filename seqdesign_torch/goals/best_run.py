@@ -1,0 +1,74 @@
+"""The optimum of the output itself."""
+
+from typing import NamedTuple
+
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.objective import LinearMCObjective
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from ..acquisition.batches import STRATEGIES
+from ..inputs.laws import Inputs
+from ..models.adapter import empty_like_model
+from ..models.calibration import error_inflation
+from ..numerics.multipoint import MAX_POINTS
+from ..numerics.normal import log_expected_improvement
+from ..numerics.seeding import seeded_torch
+from .base import Answer, State
+from .optimum_range import Rivals
+
+
+class BestRun(NamedTuple):
+    sign: float
+    criterion: str
+
+    def check(self, inputs: Inputs) -> None:
+        if self.criterion == "monte_carlo" and inputs.fixed.any():
+            raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
+
+    def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
+        """q runs, and the log expected improvement of the most promising."""
+        X = (self._stock if self.criterion == "monte_carlo" else self._batch)(state, q, best)
+        points = state.moments.project_sample(X.double())
+        sd = points.variance.maximum(state.moments.floor).sqrt()
+        return X, log_expected_improvement(self.sign * (points.mean - best), sd).max()
+
+    def _batch(self, state: State, q: int, best: float) -> Tensor:
+        # The closed form takes only so many points, and the liars any number.
+        too_many = self.criterion == "stepwise" and q + len(state.pending) > MAX_POINTS
+        return STRATEGIES["cl_mix" if too_many else self.criterion](
+            state.model,
+            state.region,
+            q,
+            best_f=best,
+            maximize=self.sign > 0,
+            X_pending=state.pending,
+        )
+
+    def _stock(self, state: State, q: int, best: float) -> Tensor:
+        like = empty_like_model(state.model)
+        with seeded_torch(state.rng):
+            stock = qLogExpectedImprovement(
+                state.model,
+                like.new_tensor(self.sign * best),
+                objective=LinearMCObjective(like.new_tensor([self.sign])),
+                X_pending=state.pending.to(like) if len(state.pending) else None,
+            )
+            bounds = state.region.bounds.to(like)
+            X, _ = optimize_acqf(stock, bounds, q, num_restarts=10, raw_samples=512)
+        return X.double().clamp(*state.region.bounds)
+
+    def answer(self, state: State, thorough: bool) -> Answer:
+        moments, region, size = state.moments, state.region, 4096 if thorough else 256
+        values = moments.mean(moments.X) if moments.noisy else moments.y
+        # Imported runs inform the model wherever they lie, but cannot be the answer.
+        allowed = state.inputs.contains(moments.X)
+        merit = (self.sign * values).masked_fill(~allowed & allowed.any(), -torch.inf)
+        leaders = merit.topk(min(5, len(values))).indices
+        near = region.around(moments.X[leaders], size // 2)
+        rivals = Rivals(state, moments, self.sign, torch.cat([region.candidates(size // 2), near]))
+        peak = rivals.peak(region, 8 * thorough, 100)
+        best, estimate = torch.cat([moments.X[leaders[:1]], peak]), float(values[leaders[0]])
+        inflation, names = error_inflation(moments, peak), state.inputs.names
+        return rivals.answer(best, estimate, size, inflation, names, exact=not moments.noisy)

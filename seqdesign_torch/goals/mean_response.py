@@ -1,0 +1,66 @@
+"""The optimum of the output's mean over an environment."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..acquisition.integrated_search import control_candidates, control_region, search_integrated
+from ..inputs.environment import Environment, support_of
+from ..inputs.laws import Inputs
+from ..models.averaged import averaged
+from ..models.calibration import error_inflation
+from .base import Answer, State
+from .optimum_range import Rivals
+
+
+class MeanResponse(NamedTuple):
+    sign: float
+    environment: Environment
+    num_samples: int
+
+    def _indexed(self, inputs: Inputs) -> tuple[list[int], Tensor, Tensor]:
+        environment = self.environment
+        return (
+            environment.columns(inputs.dim, inputs.names),
+            environment.points,
+            environment.weights,
+        )
+
+    def check(self, inputs: Inputs) -> None:
+        columns, points, weights = self._indexed(inputs)
+        if inputs.size < torch.inf:
+            raise ValueError(
+                "inputs is a table, so controls and environment cannot be chosen apart; give "
+                "ranges or laws, and make the table the environment's points."
+            )
+        rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(points), 1)
+        rows[:, columns] = points
+        # A quadrature of an unbounded law may have a few light nodes outside.
+        if (outside := float(weights[~inputs.contains(rows)].sum())) > 0.05:
+            raise ValueError(
+                f"environment has {outside:.0%} of its weight where inputs allow no run; check "
+                "its units, or widen the range of those inputs."
+            )
+
+    def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
+        """q runs, and the log expected improvement of the first."""
+        environment, maximize = Environment(*self._indexed(state.inputs)), self.sign > 0
+        return search_integrated(
+            state.model, environment, state.region, q, maximize, self.num_samples, state.pending
+        )
+
+    def answer(self, state: State, thorough: bool) -> Answer:
+        moments, size = state.moments, 4096 if thorough else 256
+        environment = Environment(*self._indexed(state.inputs))
+        response = averaged(moments, *support_of(environment, moments.dim))
+        region = control_region(state.region, response)
+        run = region.allowed(moments.X[:, response.controls])
+        X = torch.cat([run, control_candidates(region, response, self.sign, size)])
+        rivals = Rivals(state, response, self.sign, X)
+        peak = rivals.peak(region, *((8, 100) if thorough else (1, 10)))
+        estimate = float(response.project_sample(peak).mean)
+        inflation = error_inflation(moments, response.rows(peak[0], response.points))
+        names = [state.inputs.names[i] for i in response.controls.tolist()]
+        return rivals.answer(peak.repeat(2, 1), estimate, size, inflation, names, exact=False)

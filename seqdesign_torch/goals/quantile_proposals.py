@@ -1,0 +1,113 @@
+"""How each criterion of `Quantile` chooses the next runs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..acquisition.quantile import LogQuantileVariance, QuantileProbability
+from ..acquisition.search import Region
+from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
+from ..models.moments import Moments, Projection
+from ..numerics.normal import log_pdf
+from .base import State, greedy_batch
+from .quantile_sample import Band, Pool, level_of
+
+# A run within this many standard deviations of the level is on the contour, and its criterion
+# counts this much more, on the log scale.
+_CLOSE, _FAVOUR = 0.25, 1.0
+# In standard deviations of the paths' quantiles.
+_ONE_SIDED = 1.3
+
+
+class Request(NamedTuple):
+    goal: Any  # the `Quantile`, for its settings
+    state: State
+    pool: Pool
+    points: Projection  # of the pool
+    band: Band
+    shifts: Tensor  # the quantiles of conditional paths, minus the mean's
+
+    @property
+    def region(self) -> Region:
+        """The tails of an unbounded law reach past its usual box."""
+        (low, high), box = self.pool.X.aminmax(dim=0), self.state.region.bounds
+        bounds = torch.stack([box[0].minimum(low), box[1].maximum(high)])
+        return replace(self.state.region, bounds=bounds)
+
+
+class _LogProbability(QuantileProbability):
+    """J^prob on the scale that the search and the failure penalty expect."""
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        return -(1e-12 - super()._evaluate(X)).log()
+
+
+def _favouring_the_contour(region: Region, moments: Moments, band: Band, level: Tensor) -> Region:
+    """A run off the contour informs it only as far as the kernel is right, so it must earn more."""
+    before = region.log_weight
+
+    def log_weight(X: Tensor) -> Tensor:
+        distance = band.distance(moments.project(X), level, moments.floor)
+        favour = _FAVOUR * (-0.5 * (distance / _CLOSE).square()).exp()
+        return favour if before is None else favour + before(X)
+
+    return replace(region, log_weight=log_weight)
+
+
+def _candidates(state: State, pool: Pool, distance: Tensor, count: int, close: bool) -> Tensor:
+    """Points of the pool, drawn with weights φ(distance); if `close`, half of them nearer."""
+    count = min(count, len(distance))
+    # The largest of log weights plus Gumbel noise are a weighted draw without replacement.
+    keys = distance.new_tensor(state.rng.gumbel(size=len(distance)))
+    if state.region.contains is not None:
+        keys = keys - 1e12 * ~state.region.contains(pool.X)
+    near = (keys + log_pdf(distance / _CLOSE)).topk(count // 2 if close else 0).indices
+    keys = (keys + log_pdf(distance)).index_fill_(0, near, torch.inf)
+    return state.untried(state.region.allowed(pool.X[keys.topk(count).indices]))
+
+
+def _by_sweep(kind: Callable[..., Any], request: Request, q: int) -> Tensor:
+    goal, state, pool, points, band, shifts = request
+    if goal.focus:
+        share = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
+        criterion = kind(state.model, band.X, share, density=band.density, X_pending=state.pending)
+    else:
+        sample = state.sample(goal.sample_size)
+        criterion = kind(state.model, sample, goal.alpha, X_pending=state.pending)
+    level, region = level_of(points.mean, goal.alpha), request.region
+    # If the paths put the quantile far to one side, the doubt lies off the contour.
+    close = goal.focus and bool(shifts.mean().abs() < _ONE_SIDED * shifts.std())
+    distance = band.distance(points, level, state.moments.floor)
+    candidates = _candidates(state, pool, distance, max(goal.num_candidates, 2 * q), close)
+    if close:
+        region = _favouring_the_contour(region, state.moments, band, level)
+    search = {"num_starts": int(goal.polish), "maxiter": 4, "ftol": 1e-2}
+    return greedy_batch(criterion, region, candidates, q, **search)
+
+
+def _at_random(request: Request, q: int) -> Tensor:
+    state = request.state
+    return state.random_rows(state.untried(state.region.allowed(request.pool.X)), q)
+
+
+def _in_two_stages(request: Request, q: int) -> Tensor:
+    """Oakley's design: spread the runs where simulated paths put the quantile."""
+    state, band = request.state, request.band
+    cloud = band.X[band.path_levels(state, max(512, 8 * q), rank=128).indices]
+    criterion = LogWeightedIntegratedVariance(
+        state.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=state.pending
+    )
+    candidates = state.untried(state.region.allowed(cloud.unique(dim=0)))
+    return greedy_batch(criterion, request.region, candidates, q, num_starts=0)
+
+
+PROPOSERS: dict[str, Callable[[Request, int], Tensor]] = {
+    "variance": partial(_by_sweep, LogQuantileVariance),
+    "probability": partial(_by_sweep, _LogProbability),
+    "random": _at_random,
+    "two_stage": _in_two_stages,
+}

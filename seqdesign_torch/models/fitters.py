@@ -1,0 +1,58 @@
+"""What a study needs from whatever fits its model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..numerics.seeding import seeded_torch
+from .fitting import KrigingFitter
+
+
+@runtime_checkable
+class Fitter(Protocol):
+    @property
+    def interpolates(self) -> bool:
+        """Whether a repeated run is known to tell nothing."""
+
+    def least_runs(self, sample: Tensor) -> int:
+        """The fewest runs to fit, given a sample of the inputs; or a refusal of those inputs."""
+
+    def refit(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        sample: Tensor,
+        last: Any,
+        *,
+        thorough: bool,
+        rng: np.random.Generator,
+    ) -> tuple[Model, Any]:
+        """The model, and plain data from which the next fit starts as `last`."""
+
+
+class FunctionFitter(NamedTuple):
+    """A user's function from `(X, Y)` to a model, which starts afresh each time."""
+
+    function: Callable[[Tensor, Tensor], Model]
+    interpolates: bool = False
+
+    def least_runs(self, sample: Tensor) -> int:
+        return 3
+
+    def refit(self, X: Tensor, Y: Tensor, sample: Tensor, last: Any, **how: Any) -> tuple[Any, Any]:
+        with seeded_torch(how["rng"]):
+            return self.function(X, Y), last
+
+
+def as_fitter(model: Any) -> Fitter:
+    if model is not None and (isinstance(model, Model) or not callable(model)):
+        raise ValueError(
+            "model must be a function from (X, Y) to a fitted model, such as "
+            f"KrigingFitter(noise_variance=None); got a {type(model).__name__}."
+        )
+    return (
+        model if isinstance(model, Fitter) else FunctionFitter(model) if model else KrigingFitter()
+    )

@@ -1,0 +1,1 @@
+"""Functions, external programs and their supervisor, and the executors that run them."""

@@ -1,0 +1,93 @@
+"""Local pools and Dask clients, behind one interface."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import UserError
+
+
+def as_executor(executor: Any) -> Any:
+    """Something whose `submit` returns `concurrent.futures` futures, or None."""
+    if executor is None:
+        return None
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise ValueError(
+            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), or a "
+            f"Dask client; got {executor!r}."
+        )
+    if hasattr(executor, "get_executor"):
+        # Dask would otherwise answer a repeated call from its cache.
+        return executor.get_executor(pure=False)
+    return executor
+
+
+@contextmanager
+def open_executor(workers: int, scheduler: str | None, *, threads: bool = False) -> Iterator[Any]:
+    """A Dask client, a local pool, or None for one worker.
+
+    Threads suffice when the work is done by external programs.
+    """
+    if scheduler:
+        with _connect(scheduler) as client:
+            yield client
+    elif workers == 1:
+        yield None
+    elif threads:
+        with ThreadPoolExecutor(workers) as pool:
+            yield pool
+    else:
+        with _process_pool(workers) as pool:
+            yield pool
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UserError("scheduler: needs Dask; pip install 'seqdesign-torch[dask]'.") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UserError(f"scheduler: no Dask scheduler answers at {address}: {error}") from error
+
+
+@contextmanager
+def _process_pool(workers: int) -> Iterator[Executor]:
+    others = set(multiprocessing.active_children())
+    # Forking is unsafe once torch has started threads or CUDA.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, initializer=_start_worker) as pool:
+        try:
+            yield pool
+        except BaseException:
+            # Shutting down would wait for tasks that may take hours.
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+            raise
+
+
+def _start_worker() -> None:
+    # Ctrl-C is the parent's to handle. Unlike SIG_IGN, a handler is not passed on to programs.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    import torch
+    from threadpoolctl import threadpool_limits
+    from tqdm import tqdm
+
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    # Its default lock is a semaphore, which a terminated worker would leak with a warning.
+    tqdm.set_lock(threading.RLock())
+
+
+def _exit_with_parent() -> None:
+    """An orphaned worker would live for ever, holding the lock of its journal."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,1 @@
+"""CSV and numbers, as people save them."""

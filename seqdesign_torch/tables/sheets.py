@@ -1,0 +1,200 @@
+"""CSV as spreadsheets save it."""
+
+import csv
+import io
+import math
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from pathlib import Path
+
+from ..errors import UserError
+from .files import decode, read_bytes
+from .numbers import Shown, read_cell
+
+MAX_ROWS = 1_000_000
+_HEADER_WITHIN = 100
+# The comma comes late because the other delimiters go with decimal commas.
+_DELIMITERS = ";\t,|"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+Record = tuple[int, list[str]]  # a line number and its cells
+
+
+@dataclass
+class Sheet:
+    """The wanted columns of a CSV file, as text."""
+
+    path: Path
+    names: list[str]
+    rows: list[Record]
+    delimiter: str
+    decimal: str | None
+
+    def __post_init__(self) -> None:
+        self._marks: dict[int, set[str]] = {}
+
+    def error(self, line: int, message: str) -> UserError:
+        return UserError(f"{self.path}, line {line}: {message}")
+
+    def _marks_in(self, column: int) -> set[str]:
+        """The decimal marks of the column's cells that can be read in only one way."""
+        if column not in self._marks:
+            self._marks[column] = set()
+            for _, cells in self.rows:
+                marks = [mark for mark in ".," if read_cell(cells[column], mark)]
+                self._marks[column].update(marks if len(marks) == 1 else ())
+        return self._marks[column]
+
+    def number(self, row: Record, column: int) -> Shown | None:
+        """The cell as a number, or None if it is not one."""
+        text = row[1][column]
+        if self.decimal:
+            return read_cell(text, self.decimal)
+        point, comma = read_cell(text, "."), read_cell(text, ",")
+        if point is None or comma is None or not ("." in text or "," in text):
+            return point or comma
+        # 1.234 and 1,234 may each be about one or about a thousand. Only the cell's own column
+        # can vouch for a thousand, as people type results beside numbers that a program wrote.
+        own = "." if "." in text else ","
+        marks = self._marks_in(column)
+        if not marks:
+            elsewhere = set().union(*map(self._marks_in, range(len(self.names))))
+            if elsewhere == {own} or (own, self.delimiter) == (".", ","):
+                marks = {own}
+        if len(marks) == 1:
+            return point if "." in marks else comma
+        raise self.error(
+            row[0],
+            f"{self.names[column]} = {text} may be {point.value:g} or {comma.value:g}. Name the "
+            'decimal mark: --decimal . or --decimal , for tell, decimal = "." or "," in a config.',
+        )
+
+    def finite(self, row: Record, column: int) -> Shown:
+        shown = self.number(row, column)
+        if shown is None or not math.isfinite(shown.value):
+            found = f"is {row[1][column]!r:.60}" if row[1][column] else "is empty"
+            raise self.error(row[0], f"{self.names[column]} {found}; it should be a number.")
+        return shown
+
+    def values(self) -> list[list[float]]:
+        columns = range(len(self.names))
+        return [[self.finite(row, column).value for column in columns] for row in self.rows]
+
+
+def read_sheet(
+    path: Path, names: Sequence[str] | None, decimal: str | None = None, max_rows: int = MAX_ROWS
+) -> Sheet:
+    """Read the named columns, or all columns that have a name."""
+    data = read_bytes(path)
+    text = decode(data)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or "\0" in text:
+        raise UserError(f"{path} is not a text file. Save the sheet as CSV.")
+    delimiter, (start, header) = _find_header(path, text, names)
+    names = list(names or [_unquoted(cell) for cell in header if cell])
+    columns = []
+    for name in names:
+        found = _columns_named(name, header, names)
+        if len(found) > 1:
+            raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
+        columns += found
+    sheet = Sheet(path, names, [], delimiter, decimal)
+    for line, cells in _records(path, text, delimiter, strict=True):
+        if line <= start or cells == header:  # a header comes again where files were joined
+            continue
+        # Unquoted decimal commas split cells, which would shift every column after them.
+        if any(cells[len(header) :]):
+            raise sheet.error(
+                line,
+                f"{len(cells)} cells under a header of {len(header)}. Name every column, and put "
+                "numbers with decimal commas in quotes or between semicolons.",
+            )
+        cells += [""] * (len(header) - len(cells))
+        if any(wanted := [cells[column] for column in columns]):
+            sheet.rows.append((line, wanted))
+        if len(sheet.rows) > max_rows:
+            raise UserError(f"{path} has more than the limit of {max_rows:,} rows.")
+    return sheet
+
+
+def _records(path: Path, text: str, delimiter: str, strict: bool = False) -> Iterator[Record]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            # An unclosed quote swallows the rest of the file without complaint.
+            if strict and reader.line_num > line:
+                rest = islice(io.StringIO(text), line - 1, reader.line_num)
+                if sum(part.count('"') for part in rest) % 2:
+                    raise csv.Error("a quote is never closed")
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise UserError(f"{path}, line {line}: {error}; check its quotes.") from None
+
+
+def _find_header(path: Path, text: str, names: Sequence[str] | None) -> tuple[str, Record]:
+    tops = {mark: list(islice(_records(path, text, mark), _HEADER_WITHIN)) for mark in _DELIMITERS}
+    if not tops[","]:
+        raise UserError(f"{path} is empty.")
+    if names is None:
+        return _header_above_numbers(path, tops)
+
+    def missing(record: Record) -> list[str]:
+        return [name for name in names if not _columns_named(name, record[1], names)]
+
+    candidates = [(mark, record) for mark, top in tops.items() for record in top]
+    mark, record = min(candidates, key=lambda c: (len(missing(c[1])), c[1][0], -len(c[1][1])))
+    if absent := missing(record):
+        raise UserError(
+            f"{path}, line {record[0]}: no column is named {' or '.join(map(repr, absent))}. "
+            f"The header needs {', '.join(names)}; it has {', '.join(record[1]):.200}."
+        )
+    return mark, record
+
+
+def _header_above_numbers(path: Path, tops: dict[str, list[Record]]) -> tuple[str, Record]:
+    def numbers(record: Record) -> int:
+        return sum(bool(read_cell(cell, ".") or read_cell(cell, ",")) for cell in record[1])
+
+    candidates = [
+        (mark, above)
+        for mark, top in tops.items()
+        for above, below in pairwise(top)
+        if not numbers(above) and numbers(below)
+    ]
+    if not candidates:
+        raise UserError(f"{path} needs a row of names with rows of numbers below it.")
+    return max(candidates, key=lambda candidate: sum(map(bool, candidate[1][1])))
+
+
+def _columns_named(name: str, header: list[str], names: Sequence[str]) -> list[int]:
+    # Case is ignored unless it is all that tells two inputs apart, as with b and B.
+    if sum(_folded(other) == _folded(name) for other in names) > 1:
+        return [i for i, cell in enumerate(header) if _unquoted(cell) == name]
+    return [i for i, cell in enumerate(header) if _folded(cell) == _folded(name)]
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", _unquoted(name)).casefold().split())
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+def to_csv(rows: Iterable[Sequence[object]]) -> str:
+    """Numbers at full precision; text that a spreadsheet would run gets an apostrophe."""
+
+    def cell(value: object) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else repr(value)
+        text = f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        # Quotes also keep a spreadsheet that splits at semicolons from starting a new cell.
+        return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)

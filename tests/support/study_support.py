@@ -1,0 +1,83 @@
+"""What the tests of studies share: a cheap simulator, and an advisor that answers at once."""
+
+import json
+import math
+import random
+from pathlib import Path
+
+import pytest
+import torch
+
+from seqdesign_torch import Minimize, Study
+from seqdesign_torch.journal.records import Step
+from seqdesign_torch.study.advisor import Advice
+from seqdesign_torch.study.result import Result
+
+BOX = {"a": (0.0, 1.0), "b": (-2.0, 3.0)}
+
+
+def wave(X):
+    return (4 * X[:, 0]).sin() + 0.3 * X[:, 1] ** 2
+
+
+class InstantAdvisor:
+    """Proposes at random, seeded by all it is shown, so that any slip in a replay changes X."""
+
+    def __init__(self, goal, inputs, *, n_init, seed, device, model):
+        self.inputs, self.seed = inputs, seed
+        self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
+
+    def advise(self, runs, q, memory, history, *, may_stop=False):
+        draw = random.Random(repr([self.seed, [part.tolist() for part in runs], memory, history]))
+        unit = [[draw.random() for _ in range(self.inputs.dim)] for _ in range(q)]
+        low, high = self.inputs.bounds
+        X = low + (high - low) * torch.tensor(unit, dtype=torch.float64)
+        step = None
+        if len(runs.y) >= self.n_init:
+            step = Step(len(runs.y), float(runs.y.min()), (-math.inf, float(runs.y.max())), 0.1)
+        return Advice(X, {"draws": (draw.random(), q)}, step, [])
+
+    def conclude(self, runs, memory, history, failures, notes):
+        best = float(runs.y.min())
+        return Result(
+            *(best, (best, best), None, runs.X, runs.y[:, None], None, history, "Minimum"),
+            names=self.inputs.names,
+            bounds=self.inputs.bounds,
+            failures=failures,
+            warnings=notes,
+        )
+
+
+@pytest.fixture
+def instant_advisor(monkeypatch):
+    """For tests of the bookkeeping, which need hundreds of steps and no model."""
+    monkeypatch.setattr("seqdesign_torch.study.study.Advisor", InstantAdvisor)
+
+
+def open_study(path=None, **options):
+    return Study(Minimize(), BOX, path=path, **{"seed": 0, **options})
+
+
+def records(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def assert_same(result, expected):
+    assert torch.equal(result.X, expected.X)
+    assert torch.equal(result.Y, expected.Y)
+    assert result.history == expected.history
+    assert result.failures == expected.failures
+    assert (result.estimate, result.interval) == (expected.estimate, expected.interval)
+
+
+class Counted:
+    """`wave`, keeping the inputs of each call, and interrupted at one of them on request."""
+
+    def __init__(self, interrupt_at=None):
+        self.calls, self.interrupt_at = [], interrupt_at
+
+    def __call__(self, X):
+        if len(self.calls) == self.interrupt_at:
+            raise KeyboardInterrupt
+        self.calls.append(X.clone())
+        return wave(X)

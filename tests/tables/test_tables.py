@@ -1,0 +1,134 @@
+"""CSV as spreadsheets save it, and how its rows are matched to a study's runs."""
+
+import math
+
+import pytest
+
+from seqdesign_torch.errors import UserError
+from seqdesign_torch.tables.files import read_bytes
+from seqdesign_torch.tables.matching import match_rows
+from seqdesign_torch.tables.sheets import read_sheet, to_csv
+
+PLAIN = "a,b,y\n0.5,1200,-3e-05\n1.25,7,2\n"
+VALUES = [[0.5, 1200, -3e-5], [1.25, 7, 2]]
+
+
+@pytest.fixture
+def sheet(tmp_path):
+    def read(text, names=("a", "b", "y"), encoding="utf-8", **options):
+        (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
+        return read_sheet(tmp_path / "runs.csv", names, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_encodings(sheet, encoding):
+    text = PLAIN.replace("a", "débit").replace("\n", "\r\n")
+    assert sheet(text, ["débit", "b", "y"], encoding).values() == VALUES
+
+
+@pytest.mark.parametrize("names", [("a", "b", "y"), None])
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace("\n", "\r"),
+        "sep=,\n" + PLAIN,
+        "Runs of May, by Ann\n,,\n" + PLAIN + ",,\n\n",
+        'a,b,y\n"0,5",1 200,−3E-05\n\na,b,y\n"1,25", 7 ,+2\n',
+        ",a,b,y\n0,0.5,1.2D+03,-3e-05\n1,1.25,7,2",
+        'a,b,y\n0.5,"1,200.0",-3e-05\n1.25,7,2',
+    ],
+)
+def test_layouts(sheet, text, names):
+    assert sheet(text, names).values() == VALUES
+
+
+def test_columns_are_found_by_name(sheet):
+    assert sheet('Y,note, B ,A\n3,"two\nlines",2,1\n').values() == [[1, 2, 3]]
+    assert sheet("B,b\n1,2\n", ["b", "B"]).values() == [[2, 1]]
+
+
+def test_a_mark_before_three_digits_needs_evidence(sheet):
+    assert sheet("a;b;y\n0,5;2;1,234\n").values() == [[0.5, 2, 1.234]]
+    assert sheet("a;b;y\n1;2;1.234\n1;2;0,5\n").values()[0] == [1, 2, 1234]
+    assert sheet("a;b;y\n1;2;1.234\n", decimal=",").values() == [[1, 2, 1234]]
+    for text in ["a;b;y\n1;2;1.234\n", "a;b;y\n0.5;2;1,234\n"]:
+        with pytest.raises(UserError, match=r"line 2: y = 1.234 may be .* --decimal"):
+            sheet(text).values()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("PK\x03\x04", "Save the sheet as CSV"),
+        ("Title\na,b,out\n1,2,3\n", "line 2: no column is named 'y'"),
+        ("a,b,y,Y\n1,2,3,4\n", "2 columns are named 'y'"),
+        ("a,b,y\n1,2,3,5\n", "line 2: 4 cells under a header of 3"),
+        ("a,b,y\n1,2,3\n\n1,two,3\n", "line 4: b is 'two'"),
+        ("a,b,y\n1,nan,3\n", "line 2: b is 'nan'"),
+        ("a,b,y\n1,1_0,3\n", "line 2: b is '1_0'"),
+        ('a,b,y,note\n1,2,3,"oops\n4,5,6,\n', "line 2: a quote is never closed"),
+    ],
+)
+def test_refusals(sheet, text, message):
+    with pytest.raises(UserError, match=message):
+        sheet(text).values()
+
+
+def test_limits(sheet, tmp_path):
+    with pytest.raises(UserError, match="limit of 1 rows"):
+        sheet(PLAIN, max_rows=1)
+    with pytest.raises(UserError, match="larger than the limit"):
+        read_bytes(tmp_path / "runs.csv", limit=10)
+
+
+def test_written_names_stay_text_and_read_back(sheet):
+    names, row = ["=1+1", "-x", 'a;=b,"c"'], [-0.1, 1 / 3, 1e-300]
+    text = to_csv([names, row])
+    assert text.startswith('\'=1+1,\'-x,"a;=b,""c"""\n-0.1,')
+    assert sheet(text, names).values() == [row]
+
+
+PENDING = [[0.123456789, 0.87654321], [0.31, 0.79]]
+
+
+def match(sheet, rows, pending=PENDING, finished=(), noisy=False, **options):
+    return match_rows(sheet("a,b,y\n" + rows), pending, finished, [1, 1], noisy=noisy, **options)
+
+
+def test_rounded_rows_settle_their_runs_and_others_are_imported(sheet):
+    told = match(sheet, "0.1235,8.77E-01,5\n0.1236,0.877,6\n0.31,0.79,\n0.1235,0.877,5\n")
+    assert ([PENDING[0], [0.1236, 0.877]], [5, 6]) == (told.X, told.Y)
+    assert (told.settled, told.empty, told.known) == (1, 1, 1)
+
+
+def test_too_few_digits_are_refused_unless_exact(sheet):
+    with pytest.raises(UserError, match="line 2: too few digits"):
+        match(sheet, "0,1,5\n", PENDING[1:])
+    with pytest.raises(UserError, match="line 2: too few digits"):
+        match(sheet, "0.50,0.50,5\n", [[0.501, 0.5001], [0.502, 0.5002]])
+    assert match(sheet, "0,1,5\n", exact=True).X == [[0, 1]]
+
+
+def test_finished_runs_are_known_even_when_rounded(sheet):
+    finished = [(PENDING[0], 5.4321), (PENDING[1], math.nan)]
+    told = match(sheet, "0.123,0.877,5.43\n0.31,0.79,FAILED\n0,1,5\n", [], finished)
+    assert (told.known, told.X) == (2, [[0, 1]])
+
+
+def test_another_output_for_a_finished_run_needs_noise(sheet):
+    finished = [(PENDING[1], 5.0)]
+    with pytest.raises(UserError, match=r"line 2: these inputs already gave 5\.0"):
+        match(sheet, "0.31,0.79,6\n", [], finished)
+    assert match(sheet, "0.31,0.79,6\n", [], finished, noisy=True).Y == [6]
+
+
+def test_failures_are_told_in_so_many_words(sheet):
+    told = match(sheet, "0.31,0.79,failed\n2,2,NaN\n3,3,-inf\n")
+    assert [math.isnan(y) for y in told.Y] == [True] * 3
+    with pytest.raises(UserError, match=r"line 2: y is '#REF!'"):
+        match(sheet, "0.31,0.79,#REF!\n")

@@ -1,0 +1,60 @@
+"""Every goal's study on a second device, against the CPU."""
+
+import math
+
+import pytest
+import torch
+from math_support import assert_close
+from scipy import stats
+
+from seqdesign_torch import Emulate, Environment, Maximize, Minimize, Quantile, Study
+from seqdesign_torch.models.fitting import fit_single_task_gp
+
+INPUTS = {"a": (0, 1), "b": stats.lognorm(0.4)}
+CASES = {
+    "quantile": (Quantile(0.8, sample_size=100, num_candidates=20), None),
+    "minimum": (Minimize(), None),
+    "mean response": (Maximize(Environment(["b"], [0.6, 1, 1.7])), None),
+    "emulator": (Emulate(), None),
+    "es_loo": (Emulate(criterion="es_loo"), None),
+    "stock model": (Emulate(), fit_single_task_gp),
+}
+
+
+def wave(X):
+    return (4 * X[:, 0]).sin() + X[:, 1]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_study_chooses_and_concludes_as_on_the_cpu(name, second_device):
+    def run(device):
+        def f(X):
+            assert X.device == device
+            return wave(X)
+
+        goal, model = CASES[name]
+        study = Study(goal, INPUTS, n_init=8, seed=0, device=device, model=model)
+        X = study.ask(8)
+        study.tell(X, torch.where(X[:, 0] == X[0, 0], math.nan, wave(X)))
+        result = study.run(f, 10, batch_size=2, progress=False)
+        tensors = [X, study.X, study.Y, study.pending, result.X, *result.model.parameters()]
+        assert {x.device for x in tensors} == {device}
+        return result
+
+    actual, expected = run(second_device), run(torch.device("cpu"))
+    assert actual.failed == 1
+    assert_close(actual.X, expected.X, 1e-2)
+    assert_close([actual.estimate, *actual.interval], [expected.estimate, *expected.interval], 1e-2)
+
+
+def test_the_default_device_changes_no_law_and_no_study(second_device):
+    def chosen():
+        environment = Environment.independent(
+            {"b": stats.lognorm(0.4), "c": [0.2, 0.7]}, num_nodes=3
+        )
+        study = Study(Minimize(environment), INPUTS | {"c": (0, 1)}, n_init=6, seed=0)
+        return environment.points, study.run(wave, 7, progress=False).X
+
+    with second_device:
+        found = chosen()
+    assert all(map(torch.equal, found, chosen()))

@@ -1,0 +1,67 @@
+"""The examples in the manual run, its links lead somewhere, and the shipped configs load."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+import seqdesign_torch
+from seqdesign_torch.config.build import Builder
+from seqdesign_torch.config.loading import Replications, load
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_examples(page):
+    names = {}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+            exec(code, names)
+    return names
+
+
+def test_the_readme_runs():
+    names = run_examples("README.md")
+    assert names["next_runs"].shape == (2, 2)
+    assert names["result"].interval[0] < names["result"].estimate < names["result"].interval[1]
+
+
+def test_the_api_page_runs_and_lists_every_public_name():
+    assert run_examples("docs/api.md")["next_runs"].shape == (2, 2)
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in seqdesign_torch.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_studies_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_examples("docs/studies.md")["study"].result().runs == 24
+
+
+def test_the_example_of_a_new_criterion_works():
+    X = torch.linspace(0, 1, 5, dtype=torch.float64)[:, None]
+    model = seqdesign_torch.Kriging(X, torch.sin(4 * X))
+    criterion = run_examples("docs/architecture.md")["LogContourVariance"](model, 0.0)
+    on_contour, off_contour = criterion(X.new_tensor([[[0.8]], [[0.4]]]))
+    assert on_contour > off_contour
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text("utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda p: p.stem)
+def test_a_shipped_config_makes_its_studies(path):
+    loaded = load(path)
+    configs = [v.config for v in loaded.variants] if isinstance(loaded, Replications) else [loaded]
+    for config in configs:
+        assert Builder(config, path.parent).study(None, 0).n_init <= config.budget

@@ -1,0 +1,69 @@
+"""The notebooks run, and are stored with their pictures."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+pytest.importorskip("ipykernel")
+
+FOLDER = Path(__file__).parents[2] / "notebooks"
+NAMES = ["batch_optimum", "botorch_loop", "emulator", "environment", "quantile"]
+
+
+def read(name):
+    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+
+
+def assert_clean_with_pictures(notebook):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    drawing = [cell for cell in cells if "plot_" in cell.source and "import" not in cell.source]
+    assert drawing
+    for cell in drawing:
+        assert any("image/png" in output.get("data", {}) for output in cell.outputs), cell.source
+    for output in (output for cell in cells for output in cell.outputs):
+        assert output.output_type != "error"
+        assert set(output.get("data", {})) <= {"text/plain", "image/png"}
+
+
+@pytest.fixture
+def kernel(tmp_path, monkeypatch):
+    """A kernel on this interpreter: the installed "python3" may belong to another environment."""
+    folder = tmp_path / "kernels" / "tested"
+    folder.mkdir(parents=True)
+    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    spec = {"argv": argv, "display_name": "tested", "language": "python"}
+    (folder / "kernel.json").write_text(json.dumps(spec))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    # A backend set for headless tests would keep the pictures out of the notebook.
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    return folder.name
+
+
+def test_every_notebook_is_tested():
+    assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == NAMES
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_stored_notebook_is_small_and_has_its_pictures(name):
+    notebook = read(name)
+    nbformat.validate(notebook)
+    assert_clean_with_pictures(notebook)
+    # Warnings and progress bars go to stderr, and carry the paths of whoever ran the notebook.
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not any(output.get("name") == "stderr" for output in outputs)
+    assert (FOLDER / f"{name}.ipynb").stat().st_size < 400_000
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_notebook_runs_and_draws(name, kernel, tmp_path):
+    notebook = read(name)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = []
+    nbclient.execute(notebook, cwd=str(tmp_path), kernel_name=kernel, timeout=600)
+    assert_clean_with_pictures(notebook)

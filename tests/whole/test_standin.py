@@ -1,0 +1,16 @@
+"""The tests of a second device, on a stand-in for a GPU, which a process cannot unload."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("file", ["test_device_criteria.py", "test_device_studies.py"])
+def test_on_the_stand_in(file):
+    words = ["-m", "pytest", "--standin", "-q", "-p", "no:cacheprovider", f"tests/whole/{file}"]
+    done = subprocess.run(
+        [sys.executable, *words], cwd=Path(__file__).parents[2], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]

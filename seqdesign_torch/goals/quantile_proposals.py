@@ -58,16 +58,14 @@ def _favouring_the_contour(region: Region, moments: Moments, band: Band, level: 
     return replace(region, log_weight=log_weight)
 
 
-def _candidates(state: State, pool: Pool, distance: Tensor, count: int, close: bool) -> Tensor:
-    """Points of the pool, drawn with weights φ(distance); if `close`, half of them nearer."""
-    count = min(count, len(distance))
+def _candidates(state: State, pool: Pool, distance: Tensor, count: int) -> Tensor:
+    """Points of the pool, drawn with weights φ(distance)."""
     # The largest of log weights plus Gumbel noise are a weighted draw without replacement.
     keys = distance.new_tensor(state.rng.gumbel(size=len(distance)))
     if state.region.contains is not None:
         keys = keys - 1e12 * ~state.region.contains(pool.X)
-    near = (keys + log_pdf(distance / _CLOSE)).topk(count // 2 if close else 0).indices
-    keys = (keys + log_pdf(distance)).index_fill_(0, near, torch.inf)
-    return state.untried(state.region.allowed(pool.X[keys.topk(count).indices]))
+    rows = (keys + log_pdf(distance)).topk(min(count, len(keys))).indices
+    return state.untried(state.region.allowed(pool.X[rows]))
 
 
 def _by_sweep(kind: Callable[..., Any], request: Request, q: int) -> Tensor:
@@ -79,11 +77,10 @@ def _by_sweep(kind: Callable[..., Any], request: Request, q: int) -> Tensor:
         sample = state.sample(goal.sample_size)
         criterion = kind(state.model, sample, goal.alpha, X_pending=state.pending)
     level, region = level_of(points.mean, goal.alpha), request.region
-    # If the paths put the quantile far to one side, the doubt lies off the contour.
-    close = goal.focus and bool(shifts.mean().abs() < _ONE_SIDED * shifts.std())
     distance = band.distance(points, level, state.moments.floor)
-    candidates = _candidates(state, pool, distance, max(goal.num_candidates, 2 * q), close)
-    if close:
+    candidates = _candidates(state, pool, distance, max(goal.num_candidates, 2 * q))
+    # If the paths put the quantile far to one side, the doubt lies off the contour.
+    if goal.focus and shifts.mean().abs() < _ONE_SIDED * shifts.std():
         region = _favouring_the_contour(region, state.moments, band, level)
     search = {"num_starts": int(goal.polish), "maxiter": 4, "ftol": 1e-2}
     return greedy_batch(criterion, region, candidates, q, **search)

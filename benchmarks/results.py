@@ -147,6 +147,7 @@ def main() -> None:
                 intervals.append(interval_row(group, title, names[title], rows))
                 defaults += rows
     print(f"\n## intervals: {held(defaults)} of {len(defaults)} hold the truth")
+    print(f"{sum(bool(row['warnings']) for row in defaults)} of them raise a doubt")
     print_table(["Goal", "Problem", "Held", "Median width", "Median miss"], intervals)
 
 

@@ -5,7 +5,7 @@ import re
 import textwrap
 from pathlib import Path
 
-MATERN32 = {"kernel": "matern32", "trend": "constant", "unskew": False}
+MATERN32 = {"kernel": "matern32", "trend": "constant", "unskew": False, "output_scale": "plain"}
 
 
 def quantile(problem: str, alpha: float, n_init: int, budget: int) -> dict:

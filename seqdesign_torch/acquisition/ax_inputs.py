@@ -16,6 +16,7 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..models.adapter import bends_output, moments_of
 from ..numerics.checks import as_bounds, as_double
 from ..numerics.normal import sobol_uniform
 from .emulation import (
@@ -49,16 +50,19 @@ def _refuse(objective: Any, constraints: Any) -> None:
         )
 
 
-def _direction(transform: PosteriorTransform | None) -> bool:
-    """Whether larger is better, which is all that the transform of one output may say."""
+def _one_output(transform: PosteriorTransform | None) -> Arguments | None:
+    """The output and its direction, if that is all that the transform says."""
     if transform is None:
-        return True
-    if type(transform) is not ScalarizedPosteriorTransform or transform.weights.numel() != 1:
-        raise UnsupportedError(
-            "posterior_transform may only scale a single output for this criterion; make the "
-            "objective one metric."
-        )
-    return bool(transform.weights > 0)
+        return {}
+    if (
+        type(transform) is not ScalarizedPosteriorTransform
+        or transform.weights.count_nonzero() != 1
+    ):
+        return None
+    return {
+        "output": int(transform.weights.abs().argmax()),
+        "maximize": bool(transform.weights.sum() > 0),
+    }
 
 
 def _box(bounds: Pairs | Tensor) -> Tensor:
@@ -79,8 +83,17 @@ def _register(*kinds: type, derive: Callable[..., Arguments] | None = None) -> N
     def construct(model: Model, **given: Any) -> Arguments:
         given = {"model": model} | {k: v for k, v in given.items() if v is not None}
         _refuse(given.get("objective"), given.get("constraints"))
-        if "posterior_transform" not in own:
-            given["maximize"] = _direction(given.get("posterior_transform"))
+        chosen = _one_output(given.get("posterior_transform"))
+        if "posterior_transform" in own:
+            if chosen and ("output" in given or bends_output(model, chosen["output"])):
+                given = chosen | {k: v for k, v in given.items() if k != "posterior_transform"}
+        elif chosen is None:
+            raise UnsupportedError(
+                "posterior_transform may only scale a single output for this criterion; make the "
+                "objective one metric."
+            )
+        else:
+            given = chosen | given
         given |= derive(**given) if derive else {}
         return {name: value for name, value in given.items() if name in own}
 
@@ -99,6 +112,9 @@ def _best_mean(model: Model, X_baseline: Tensor | None = None, **given: Any) -> 
         return {}
     if X_baseline is None:
         raise ValueError("best_f is missing; give it, or the runs as X_baseline.")
+    if "output" in given or bends_output(model, None):
+        mean = moments_of(model, given.get("output")).mean(X_baseline.double()).detach()
+        return {"best_f": mean.max() if given.get("maximize", True) else mean.min()}
     with torch.no_grad():
         mean = model.posterior(
             X_baseline, posterior_transform=given.get("posterior_transform")

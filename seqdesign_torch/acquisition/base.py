@@ -1,17 +1,21 @@
 """What every criterion shares: shapes, precision, pending points and chunking."""
 
-from typing import Any
+import copy
+import math
+from typing import Any, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..models.adapter import empty_like_model, moments_of
+from ..models.adapter import empty_like_model, members_of
 from ..models.moments import DoubleModule, FixedSet, Moments
+from ..models.output_scale import OutputScale
 from ..numerics.checks import as_points
 from ..numerics.chunks import map_rows
 from ..numerics.linalg import sequential_cholesky
+from ..numerics.modes import outside_inference
 
 
 class Constants(DoubleModule):
@@ -35,6 +39,9 @@ class Criterion(AcquisitionFunction):
 
     _like: Tensor
 
+    def __init_subclass__(cls) -> None:
+        cls.__init__ = outside_inference(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, model: Model, dim: int | None = None) -> None:
         like = empty_like_model(model)
         super().__init__(model)
@@ -51,12 +58,13 @@ class Criterion(AcquisitionFunction):
     def X_pending(self, X_pending: Tensor | None) -> None:
         self.set_X_pending(X_pending)
 
+    @outside_inference
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         pending = None
         if X_pending is not None and len(X_pending):
             pending = as_points(X_pending, "X_pending", self._dim, self._like.device).clone()
-        self._prepare(pending)
+        self._take_pending(pending)
         self._pending = Constants(X=pending)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -68,9 +76,15 @@ class Criterion(AcquisitionFunction):
         rows = X.reshape(-1, *X.shape[-2:]).double()
         if not len(rows):
             return self._like.new_empty(X.shape[:-2])
-        value = map_rows(self._evaluate, rows, self._row_cost(X.shape[-2]))
+        value = map_rows(self._value, rows, self._row_cost(X.shape[-2]))
         # As in BoTorch, a lone `q x d` batch gives one value, not a scalar.
         return value.reshape(X.shape[:-2] or (1,)).to(self._like.dtype)
+
+    def _take_pending(self, pending: Tensor | None) -> None:
+        self._prepare(pending)
+
+    def _value(self, X: Tensor) -> Tensor:
+        return self._evaluate(X)
 
     def _prepare(self, pending: Tensor | None) -> None:
         """Cache what depends on the float64 pending points, `m x d`."""
@@ -87,14 +101,50 @@ class Criterion(AcquisitionFunction):
 class MomentCriterion(Criterion):
     """A criterion that reads the model through the adapter.
 
-    `_current` is the process after the runs, and `_ahead` after the pending points too.
+    `_current` is the process after the runs, and `_ahead` after the pending points too. Both are
+    on the model's own `_scale`. A subclass caches in `_bind` whatever else depends on the process.
+    It is written for one process: each further member of an ensemble gets a twin of the criterion.
     """
 
-    def __init__(self, model: Model) -> None:
-        moments = moments_of(model)
-        super().__init__(model, moments.dim)
-        self._current: Moments = moments
-        self._ahead: Moments = moments
+    def __init__(self, model: Model, output: int | None = None) -> None:
+        members, scale = members_of(model, output)
+        super().__init__(model, members[0].dim)
+        self._current: Moments = members[0]
+        self._ahead: Moments = members[0]
+        self._scale: OutputScale = scale
+        self._unbound: list[Moments] | None = members[1:]
+        self._twins: Any = nn.ModuleList()
+
+    def _bind(self) -> None:
+        """Cache what depends on `_current` alone."""
+
+    def _twin(self, member: Moments) -> Self:
+        twin = copy.copy(self)
+        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
+        twin._current, twin._twins, twin._unbound = member, nn.ModuleList(), []
+        return twin
+
+    def _take_pending(self, pending: Tensor | None) -> None:
+        if self._unbound is not None:
+            self._twins.extend([self._twin(member) for member in self._unbound])
+            for each in self._members:
+                each._bind()
+            self._unbound = None
+        for each in self._members:
+            each._prepare(pending)
+
+    @property
+    def _members(self) -> list[Self]:
+        return [self, *self._twins]
+
+    def _value(self, X: Tensor) -> Tensor:
+        if not self._twins:
+            return self._evaluate(X)
+        return self._mean_of(torch.stack([each._evaluate(X) for each in self._members]))
+
+    def _mean_of(self, values: Tensor) -> Tensor:
+        """Over members, `members x b` to `b`; for a logarithm, that of the mean."""
+        return values.logsumexp(0) - math.log(len(values)) if self._log else values.mean(0)
 
     def _prepare(self, pending: Tensor | None) -> None:
         self._ahead = self._current.given_pending(pending)

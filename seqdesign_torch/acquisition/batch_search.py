@@ -7,7 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.adapter import empty_like_model, moments_of
+from ..models.adapter import empty_like_model, moments_of, on_own_scale
 from ..models.moments import Moments
 from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.chunks import map_rows
@@ -36,13 +36,15 @@ class BatchSearch:
         *,
         best_f: float | Tensor | None = None,
         maximize: bool = True,
+        output: int | None = None,
         X_pending: Tensor | None = None,
         seed: int = 0,
     ) -> None:
         self.q = as_count(q, "q")
-        self.moments = moments = moments_of(model)
+        own, scale = on_own_scale(model, output)
+        self.moments = moments = moments_of(own)
         self.dtype, device = empty_like_model(model).dtype, moments.X.device
-        self.region = Region.of(bounds, as_count(seed, "seed", 0), moments.dim, device)
+        self.region = Region.of(bounds, as_count(seed, "seed", 0), moments.dim, model)
         self.sign = 1.0 if maximize else -1.0
         self.pending = moments.X[:0]
         if X_pending is not None and len(X_pending):
@@ -55,7 +57,7 @@ class BatchSearch:
             given = as_double(best_f, "best_f", device)
             if given.numel() != 1 or not given.isfinite().all():
                 raise ValueError(f"best_f must be one finite number or None; got {best_f!r}.")
-            self.threshold = self.sign * given.reshape(())
+            self.threshold = self.sign * scale(given).reshape(())
         self.candidates = self._candidates(merit)
 
     def _candidates(self, merit: Tensor) -> Tensor:
@@ -69,9 +71,15 @@ class BatchSearch:
 
     def _distances(self, first: Tensor, second: Tensor) -> Tensor:
         """The largest gap in any input, in units of the least gap that counts."""
-        rounding = torch.finfo(self.dtype).eps * self.region.bounds.abs().amax(0)
-        unit = (_SAME * self.region.width + rounding).clamp_min(1e-300)
-        return torch.cdist(first / unit, second / unit, p=math.inf)
+        to_unit, gap = self.region.to_unit, self._least_gap
+        return torch.cdist(to_unit(first) / gap, to_unit(second) / gap, p=math.inf)
+
+    @cached_property
+    def _least_gap(self) -> Tensor:
+        """In the unit cube. Points that the model's dtype cannot tell apart are the same too."""
+        bounds, to_unit = self.region.bounds, self.region.to_unit
+        rounded = to_unit(bounds * (1 + torch.finfo(self.dtype).eps))
+        return _SAME + (rounded - to_unit(bounds)).abs().amax(0)
 
     def _apart(self, points: Tensor, others: Tensor) -> Tensor:
         return (self._distances(points, others) > 1).all(-1)

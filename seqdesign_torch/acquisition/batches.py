@@ -8,6 +8,7 @@ from typing import Any, ParamSpec
 import torch
 from torch import Tensor
 
+from ..numerics.modes import outside_inference
 from .batch_search import BatchSearch
 
 P = ParamSpec("P")
@@ -17,11 +18,12 @@ _ARGUMENTS = """
     The points differ from each other, from the pending points and, without noise, from the runs.
 
     Args:
-        model: `Kriging`, or an exact single-output GP. Its hyperparameters stay as they are.
+        model: `Kriging`, or exact BoTorch GPs. Its hyperparameters stay as they are.
         bounds: `2 x d`.
         best_f: the value to improve on. By default the best output so far, or with noise the best
             posterior mean at the runs.
         maximize: whether larger outputs are better.
+        output: the index of the output, if the model has several.
         X_pending: `m x d` points that are running already.
         seed: of the search; torch's random state is neither read nor changed.
     """
@@ -29,6 +31,7 @@ _ARGUMENTS = """
 
 def _taking_the_arguments_of(start: Callable[P, Any]) -> Callable[[Choice], Callable[P, Tensor]]:
     def decorate(choose: Choice) -> Callable[P, Tensor]:
+        @outside_inference
         @wraps(choose)
         def strategy(*args: P.args, **kwargs: P.kwargs) -> Tensor:
             search = start(*args, **kwargs)

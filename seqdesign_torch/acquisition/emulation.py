@@ -33,9 +33,14 @@ class LogPosteriorVariance(MomentCriterion):
     _log = True
 
     def __init__(
-        self, model: Model, *, repulsion: bool = False, X_pending: Tensor | None = None
+        self,
+        model: Model,
+        *,
+        repulsion: bool = False,
+        output: int | None = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
         self.repulsion = repulsion
         self.set_X_pending(X_pending)
 
@@ -54,7 +59,7 @@ class LogExpectedImprovementForGlobalFit(MomentCriterion):
     """The logarithm of Lam's EIGF: (mean - output of the nearest run)² + variance.
 
     It jumps where the nearest run changes, so search it over candidates. Distances are measured
-    in the range of the runs. Pending points repel.
+    on the kernel's scale, in the range of the runs. Pending points repel.
 
     Args:
         repulsion: let the runs repel too.
@@ -63,16 +68,22 @@ class LogExpectedImprovementForGlobalFit(MomentCriterion):
     _log = True
 
     def __init__(
-        self, model: Model, *, repulsion: bool = False, X_pending: Tensor | None = None
+        self,
+        model: Model,
+        *,
+        repulsion: bool = False,
+        output: int | None = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
         self.repulsion = repulsion
         self.set_X_pending(X_pending)
 
     def _prepare(self, pending: Tensor | None) -> None:
         moments = self._current
         Z = moments.Z if self.repulsion else moments.Z[:0]
-        width = moments.X.amax(0) - moments.X.amin(0)
+        runs = moments.prior.position(moments.Z)
+        width = runs.amax(0) - runs.amin(0)
         self._fixed = Constants(
             repelling=Z if pending is None else torch.cat([Z, moments.prior.warp(pending)]),
             unit=torch.where(width > 0, width, 1),
@@ -83,7 +94,8 @@ class LogExpectedImprovementForGlobalFit(MomentCriterion):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         moments, points, unit = self._current, self._current.project(X), self._fixed.unit
-        nearest = distances(X.detach() / unit, moments.X / unit).argmin(-1)
+        new, runs = (moments.prior.position(Z.detach()) / unit for Z in (points.Z, moments.Z))
+        nearest = distances(new, runs).argmin(-1)
         value = (points.mean - moments.y[nearest]).square() + points.variance
         repulsion = log_repulsion(moments.prior, points.Z, self._fixed.repelling)
         return log_mean(value.maximum(moments.floor).log() + repulsion)
@@ -107,19 +119,23 @@ class LogMutualInformation(MomentCriterion):
         candidates: Tensor,
         *,
         nugget: float = 1.0,
+        output: int | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
         if not nugget > 0:
             raise ValueError(f"nugget must be above zero, and is usually 1; got {nugget}.")
-        prior, terms = self._current.prior, self._current.whitened_basis.shape[-1]
+        terms = self._current.whitened_basis.shape[-1]
         X = as_points(candidates, "candidates", self._dim, self._like.device).unique(dim=0)
         as_count(len(X), "The number of distinct candidates", terms + 1, _MOST_CANDIDATES)
-        with torch.no_grad():
-            noise = nugget * prior.variance(prior.warp(X))
-            self._others = Moments(prior, X, torch.zeros_like(noise), noise, noise.mean())
-            self._fixed = Constants(left_out=self._others.leave_one_out()[1])
+        self.nugget, self._fixed = nugget, Constants(X=X)
         self.set_X_pending(X_pending)
+
+    def _bind(self) -> None:
+        prior, X = self._current.prior, self._fixed.X
+        noise = self.nugget * prior.variance(prior.warp(X))
+        self._others = Moments(prior, X, torch.zeros_like(noise), noise, noise.mean())
+        self._fixed = Constants(left_out=self._others.leave_one_out()[1])
 
     def _row_cost(self, q: int) -> float:
         return q * (len(self._ahead.y) + len(self._others.y) + q)

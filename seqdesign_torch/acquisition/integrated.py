@@ -13,8 +13,10 @@ from scipy.special import chdtri, ndtri
 from torch import Tensor
 
 from ..inputs.environment import Environment, support_of
+from ..models.adapter import UnsupportedModelError
 from ..models.averaged import averaged
 from ..models.moments import FixedSet
+from ..models.output_scale import OutputScale
 from ..numerics.checks import as_count, as_double
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.normal import log_expected_improvement, sobol_uniform
@@ -24,6 +26,14 @@ from .base import Constants, MomentCriterion
 _SPARE_COLUMNS = 64
 
 
+def require_plain(scale: OutputScale) -> None:
+    if not scale.is_plain:
+        raise UnsupportedModelError(
+            f"model has the outcome transform {scale.name}, but a mean response does "
+            "not carry over to another scale. Model the output itself, with Standardize at most."
+        )
+
+
 class LogIntegratedExpectedImprovement(MomentCriterion):
     """The logarithm of the expected improvement of L(c) on the best L at the controls run so far.
 
@@ -31,10 +41,11 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
     uncertainty of that variance counts too.
 
     Args:
-        model: `Kriging`, or an exact single-output BoTorch GP, on controls and environment.
+        model: `Kriging`, or exact BoTorch GPs, on controls and environment.
         environment: its `dims` are indices.
         maximize: False looks for the least mean response.
         num_samples: Sobol draws of L at the controls run so far, shared by all candidates.
+        output: the index of the output, if the model has several.
         X_pending: running points, as controls or as whole rows.
         seed: of the draws.
         whole_rows: `X` holds the environment's columns too, and they are ignored.
@@ -49,22 +60,27 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         *,
         maximize: bool = True,
         num_samples: int = 128,
+        output: int | None = None,
         X_pending: Tensor | None = None,
         seed: int = 0,
         whole_rows: bool = False,
     ) -> None:
-        super().__init__(model)
-        moments = self._current
-        num_samples = as_count(num_samples, "num_samples", most=2**20)
-        self.sign = 1.0 if maximize else -1.0
-        self._response = averaged(moments, *support_of(environment, moments.dim))
-        self._dim, self._whole_rows = len(self._response.controls), whole_rows
-        self._draw_runs(num_samples, np.random.default_rng(seed))
+        super().__init__(model, output)
+        require_plain(self._scale)
+        self.num_samples, self.seed = as_count(num_samples, "num_samples", most=2**20), seed
+        self.sign, self.environment = 1.0 if maximize else -1.0, environment
+        dims = support_of(environment, self._current.dim)[0]
+        self._dim, self._whole_rows = self._current.dim - len(dims), whole_rows
+        self._columns = [i for i in range(self._current.dim) if i not in dims]
         self.set_X_pending(X_pending)
 
-    @torch.no_grad()
-    def _draw_runs(self, num_samples: int, rng: np.random.Generator) -> None:
-        moments, response = self._current, self._response
+    def _bind(self) -> None:
+        moments, num_samples, rng = (
+            self._current,
+            self.num_samples,
+            np.random.default_rng(self.seed),
+        )
+        self._response = response = averaged(moments, *support_of(self.environment, moments.dim))
         controls = moments.X[:, response.controls].unique(dim=0)
         runs = response.project_sample(controls)
         values, vectors = torch.linalg.eigh(response.covariance(runs, runs))
@@ -99,7 +115,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         return super().forward(self._controls(X) if self._whole_rows else X)
 
     def _controls(self, X: Tensor) -> Tensor:
-        return X[..., self._response.controls] if X.shape[-1:] == (self._current.dim,) else X
+        return X[..., self._columns] if X.shape[-1:] == (self._current.dim,) else X
 
     def _spare(self, index: int) -> Tensor:
         shift, column = divmod(index, _SPARE_COLUMNS)
@@ -166,9 +182,15 @@ class IntegratedPredictionError(MomentCriterion):
     """
 
     def __init__(
-        self, model: Model, environment: Environment, *, X_pending: Tensor | None = None
+        self,
+        model: Model,
+        environment: Environment,
+        *,
+        output: int | None = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
+        require_plain(self._scale)
         self._dims, points, weights = support_of(environment, self._current.dim)
         like = self._current.X
         self._support = Constants(points=points.to(like), weights=weights.to(like))
@@ -201,3 +223,6 @@ class LogIntegratedPredictionError(IntegratedPredictionError):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         return -(self._current.floor - super()._evaluate(X)).log()
+
+    def _mean_of(self, values: Tensor) -> Tensor:
+        return -super()._mean_of(-values)

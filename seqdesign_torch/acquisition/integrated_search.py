@@ -8,24 +8,31 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs.environment import Environment, support_of
-from ..models.adapter import empty_like_model, moments_of
+from ..models.adapter import Snapshot, empty_like_model, members_of, moments_of
 from ..models.averaged import Averaged, averaged
 from ..numerics.checks import as_count, as_points
-from .integrated import LogIntegratedExpectedImprovement, LogIntegratedPredictionError
+from ..numerics.modes import outside_inference
+from .integrated import (
+    LogIntegratedExpectedImprovement,
+    LogIntegratedPredictionError,
+    require_plain,
+)
 from .search import Region, best_point
 
 
 def control_region(region: Region, response: Averaged) -> Region:
-    """The controls of a region. They are feasible where some typical environment is."""
+    """The controls of a region. They are feasible where some typical environment is, or all."""
     columns, log_weight, contains = response.controls, region.log_weight, region.contains
     typical = response.points[response.weights.topk(min(8, len(response.weights))).indices]
+    typical, pick = (response.points, torch.amin) if region.strict else (typical, torch.amax)
     return Region(
         region.bounds[:, columns],
         region.rng,
+        region.scale.columns(columns.tolist()),
         draw=lambda n: region.candidates(n)[:, columns],
         fixed=None if region.fixed is None else region.fixed[columns],
-        contains=contains and (lambda C: contains(response.rows(C, typical)).any(-1)),
-        log_weight=log_weight and (lambda C: log_weight(response.rows(C, typical)).amax(-1)),
+        contains=contains and (lambda C: pick(contains(response.rows(C, typical)), -1)),
+        log_weight=log_weight and (lambda C: pick(log_weight(response.rows(C, typical)), -1)),
     )
 
 
@@ -75,6 +82,7 @@ def search_integrated(
     return rows[-q:], gains[0]
 
 
+@outside_inference
 def propose_integrated(
     model: Model,
     environment: Environment,
@@ -83,6 +91,7 @@ def propose_integrated(
     *,
     maximize: bool = True,
     num_samples: int = 128,
+    output: int | None = None,
     X_pending: Tensor | None = None,
     seed: int = 0,
 ) -> Tensor:
@@ -90,8 +99,12 @@ def propose_integrated(
 
     `bounds` is `2 x d` and `X_pending` is `m x d`, environmental columns included.
     """
+    if output is not None:
+        members, scale = members_of(model, output)
+        require_plain(scale)
+        model = Snapshot(members, empty_like_model(model))
     like, dim = empty_like_model(model), moments_of(model).dim
     pending = None if X_pending is None else as_points(X_pending, "X_pending", dim, like.device)
-    region, q = Region.of(bounds, seed, dim, like.device), as_count(q, "q")
+    region, q = Region.of(bounds, seed, dim, model), as_count(q, "q")
     rows, _ = search_integrated(model, environment, region, q, maximize, num_samples, pending)
     return rows.to(like)

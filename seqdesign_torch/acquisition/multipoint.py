@@ -1,6 +1,7 @@
 """Multipoint expected improvement in closed form, for any model with a Gaussian posterior."""
 
 import math
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -8,10 +9,11 @@ from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.transforms import is_ensemble
 from gpytorch.models import GP
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..models.adapter import UnsupportedModelError
+from ..models.adapter import Snapshot, UnsupportedModelError, bends_output, members_of
 from ..models.kriging import Kriging
+from ..models.output_scale import PLAIN
 from ..numerics.checks import as_double, require_finite
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
 from .base import Constants, Criterion
@@ -21,13 +23,15 @@ class qAnalyticExpectedImprovement(Criterion):
     """The expected improvement of the best of q points, by Tallis' formula.
 
     It is deterministic, and keeps its relative accuracy and its gradient on unpromising batches.
-    An ensemble's value is the mean of its members' values.
+    An ensemble's value is the mean of its members' values. Under a monotone outcome transform
+    such as `Log`, the improvement is on the model's own scale, and `best_f` in the user's units.
 
     Args:
         model: any model whose posterior is Gaussian, with one output after `posterior_transform`.
         best_f: the value to improve on.
         maximize: whether larger outputs are better.
         posterior_transform: for example, to weight several outputs into one.
+        output: the index of one output, in place of `posterior_transform`.
         X_pending: `m x d` points that join every batch; q + m may be 20 at most.
         num_points: the size of the lattice, which trades time for accuracy.
     """
@@ -41,20 +45,30 @@ class qAnalyticExpectedImprovement(Criterion):
         *,
         maximize: bool = True,
         posterior_transform: PosteriorTransform | None = None,
+        output: int | None = None,
         X_pending: Tensor | None = None,
         num_points: int | None = None,
     ) -> None:
         super().__init__(model, _input_dim(model))
-        if posterior_transform is None and model.num_outputs != 1:
+        if posterior_transform is not None and output is not None:
+            raise ValueError("output and posterior_transform both choose the output; give one.")
+        if posterior_transform is None and output is None and model.num_outputs != 1:
             raise UnsupportedModelError(
-                f"model has {model.num_outputs} outputs; give a posterior_transform, such as "
-                "ScalarizedPosteriorTransform, that makes one of them."
+                f"model has {model.num_outputs} outputs; say which with output=, or give a "
+                "posterior_transform, such as ScalarizedPosteriorTransform, that makes one of them."
             )
+        # BoTorch's posterior serves any Gaussian model; the adapter, what that cannot give.
+        adapted = output is not None or (posterior_transform is None and bends_output(model, None))
+        members, scale = members_of(model, output) if adapted else ([], PLAIN)
+        self._members: Any = nn.ModuleList(Snapshot([member], self._like) for member in members)
         threshold = as_double(best_f, "best_f", self._like.device)
         if threshold.numel() != 1:
             raise ValueError(f"best_f must be one number; got shape {tuple(threshold.shape)}.")
         require_finite(threshold, "best_f")
-        self._threshold = Constants(value=threshold.reshape(()).clone())
+        threshold = threshold.reshape(()).clone()
+        if not (scale(threshold).isfinite() and scale.slope(scale(threshold)) > 1e-300):
+            raise ValueError(f"best_f={best_f} is outside the domain of the model's {scale.name}.")
+        self._threshold = Constants(value=threshold, own=scale(threshold))
         self.sign = 1.0 if maximize else -1.0
         self.posterior_transform = posterior_transform
         self.num_points = check_num_points(num_points)
@@ -77,13 +91,19 @@ class qAnalyticExpectedImprovement(Criterion):
             X = torch.cat([X, self._pending.X.expand(len(X), -1, -1)], 1)
         check_batch_size(X.shape[1])
         mean, covariance = self._normal_law(X.to(self._like.dtype))
-        value = log_multipoint(self.sign * (mean - self.best_f), covariance, self.num_points)
+        value = log_multipoint(
+            self.sign * (mean - self._threshold.own), covariance, self.num_points
+        )
         if value.ndim > 1:
             value = value.logsumexp(1) - math.log(value.shape[1])
         return value if self._log else value.exp()
 
     def _normal_law(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means `b x [members x] q` and their covariances, in float64."""
+        if self._members:
+            laws = [member.posterior(X).distribution for member in self._members]
+            means, covariances = zip(*((n.mean, n.covariance_matrix) for n in laws), strict=True)
+            return torch.stack(means, 1).double(), torch.stack(covariances, 1).double()
         name = type(self.model).__name__
         if isinstance(self.model, GP) and len(self.model.batch_shape) > is_ensemble(self.model):
             raise UnsupportedModelError(

@@ -4,13 +4,14 @@ From Mohammadi, Challenor, Williamson and Goodfellow, "Cross-validation based ad
 for Gaussian process models".
 """
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from botorch.models.model import Model
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..models.fitting import WARM_STEPS
 from ..models.kriging import LENGTHSCALE_RANGE, Kriging
@@ -45,13 +46,15 @@ class LogPseudoExpectedImprovement(MomentCriterion):
     Runs, pending points and pseudo points all repel, so a batch needs no new fit.
 
     Args:
-        model: `Kriging`, or an exact single-output BoTorch GP.
+        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
         bounds: `2 x d`.
         X_initial: the starting design, which places the pseudo points on the faces. By default
             all runs do.
         pseudo_points: `m x d`, to replace those at the faces and corners; empty drops them.
+        output: the index of the output, if the model has several.
         X_pending: `m x d` points that are running.
         start: an earlier criterion's `hyperparameters`, from which alone the fit then searches.
+        input_transform: of the second process, as in `Kriging`.
 
     Attributes:
         hyperparameters: of the second process.
@@ -66,10 +69,12 @@ class LogPseudoExpectedImprovement(MomentCriterion):
         *,
         X_initial: Tensor | None = None,
         pseudo_points: Tensor | None = None,
+        output: int | None = None,
         X_pending: Tensor | None = None,
         start: Mapping[str, Any] | None = None,
+        input_transform: nn.Module | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
         runs, dim, device = self._current.X, self._current.dim, self._like.device
         bounds = as_bounds(bounds, "bounds", dim, device)
         self._nearest_corner = pseudo_points is None and dim > _LISTED_CORNERS_DIM
@@ -81,19 +86,33 @@ class LogPseudoExpectedImprovement(MomentCriterion):
             pseudo_points = as_points(pseudo_points, "pseudo_points", dim, device)
         else:
             pseudo_points = runs[:0]
+        self._fixed = Constants(bounds=bounds, pseudo=pseudo_points.clone())
+        self._start, self._transform = (
+            start,
+            copy.deepcopy(input_transform or nn.Identity()).to(runs),
+        )
+        self.set_X_pending(X_pending)
+
+    def _bind(self) -> None:
+        runs, bounds, start = self._current.X, self._fixed.bounds, self._start
         # A noisy model may hold one point twice, and the second process interpolates.
         distinct, group = runs.unique(dim=0, return_inverse=True)
         scores = runs.new_zeros(len(distinct)).scatter_reduce_(
             0, group, expected_squared_errors(self._current).log(), "mean", include_self=False
         )
-        width = bounds[1] - bounds[0]
+        width = self._transform(bounds).diff(dim=0)[0].abs()
         limits = (LEAST_LENGTHSCALE * width, LENGTHSCALE_RANGE[1] * width)
-        second = Kriging(distinct, scores, kernel="matern32", lengthscale_bounds=limits)
+        second = Kriging(
+            distinct,
+            scores,
+            kernel="matern32",
+            lengthscale_bounds=limits,
+            input_transform=self._transform,
+        )
         second.fit(start=start, num_starts=0 if start else 3, maxiter=WARM_STEPS if start else 60)
         self.hyperparameters = second.hyperparameters()
         self._second = second.moments
-        self._fixed = Constants(bounds=bounds, pseudo=pseudo_points.clone(), best=scores.max())
-        self.set_X_pending(X_pending)
+        self._fixed = Constants(bounds=bounds, pseudo=self._fixed.pseudo, best=scores.max())
 
     @property
     def pseudo_points(self) -> Tensor:
@@ -114,8 +133,8 @@ class LogPseudoExpectedImprovement(MomentCriterion):
         value = log_expected_improvement(points.mean - self._fixed.best, sd)
         value = value + log_repulsion(prior, points.Z, self._repelling.Z)
         if self._nearest_corner:
-            low, high = self._fixed.bounds
-            corner = prior.warp(torch.where(X - low > high - X, high, low))
+            low, high = prior.warp(self._fixed.bounds)
+            corner = torch.where((points.Z - low).abs() > (high - points.Z).abs(), high, low)
             correlation = prior.correlation(points.Z[..., None, :], corner[..., None, :])
             value = value + log_apart(correlation[..., 0, 0])
         return log_mean(value)

@@ -48,34 +48,47 @@ class _QuantileCriterion(SampleCriterion):
         alpha: float,
         *,
         density: float = 1.0,
+        output: int | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, output)
         if not 1 <= density < math.inf:
             raise ValueError(f"density must be 1 or more; got {density!r}.")
         self.alpha = checked_alpha(alpha)
         X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device)
         require_sample_for(self.alpha, len(X_mc), "X_mc")
         self.rank = quantile_rank(len(X_mc), self.alpha)
+        self.density, self._fixed = density, Constants(X=X_mc)
+        self.set_X_pending(X_pending)
+
+    def _bind(self) -> None:
         # In order of their mean, lines that cross are near each other in memory.
-        mean, order = self._current.mean(X_mc).sort(stable=True)
+        mean, order = self._current.mean(self._fixed.X).sort(stable=True)
         estimate = mean[self.rank].clone()
         self._fixed = Constants(
-            X=X_mc[order], order=order, intercepts=(mean - estimate) / density, estimate=estimate
+            X=self._fixed.X[order],
+            order=order,
+            intercepts=(mean - estimate) / self.density,
+            estimate=estimate,
         )
-        self.set_X_pending(X_pending)
 
     @property
     def estimate(self) -> Tensor:
-        """Today's estimate of the quantile."""
-        return self._fixed.estimate.to(self._like)
+        """Today's estimate of the quantile, in the user's units; the mean of an ensemble's."""
+        each = torch.stack([member._fixed.estimate for member in self._members])
+        return self._scale.inverse(each).mean().to(self._like)
 
     def _segments(self, slopes: Tensor) -> Segments:
         return quantile_segments(self._fixed.intercepts, slopes, self.rank)
 
     @torch.no_grad()
     def lines(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `l` intercepts and `b x l` slopes of the next mean at `X_mc`, for `b x d` runs."""
+        """The `l` intercepts and `b x l` slopes of the next mean at `X_mc`, for `b x d` runs.
+
+        They are on the model's own scale.
+        """
+        if self._twins:
+            raise ValueError("model is an ensemble, whose members each have lines; give one model.")
         X = as_points(X, "X", self._dim, self._like.device)
         back = self._fixed.order.argsort()
         slopes = self._slopes(X[:, None])[0][:, 0]
@@ -95,11 +108,12 @@ class QuantileVariance(_QuantileCriterion):
     """J^Var: the variance of the next estimate of the quantile, given a run at the candidate.
 
     Args:
-        model: `Kriging`, or an exact single-output BoTorch GP.
+        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
         X_mc: `l x d`, a sample of the inputs' law: a few thousand Sobol points, new at each step.
         alpha: the quantile's level.
         density: the means move this many times nearer to the level, so that points near it
             stand for a denser sample.
+        output: the index of the output, if the model has several.
         X_pending: `m x d` points that are running.
     """
 
@@ -136,11 +150,12 @@ class QuantileProbability(_QuantileCriterion):
         *,
         method: str = "quadrature",
         density: float = 1.0,
+        output: int | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
         require_choice(method, "method", _METHODS)
-        super().__init__(model, X_mc, alpha, density=density, X_pending=X_pending)
         self.method = method
+        super().__init__(model, X_mc, alpha, density=density, output=output, X_pending=X_pending)
 
     def _row_cost(self, q: int) -> float:
         # However small the sample, the rule has about a thousand nodes.

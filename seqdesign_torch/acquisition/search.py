@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs.scale import Scale
+from ..models.adapter import empty_like_model, input_scale_of
 from ..numerics.checks import as_bounds
 from ..numerics.lbfgs import minimize_each
 from ..numerics.normal import sobol_uniform
@@ -22,37 +25,44 @@ class Region:
     Attributes:
         bounds: `2 x d`, float64, on the model's device.
         rng: the source of every random choice.
+        scale: on which steps and distances are taken.
         draw: gives n candidates, `n x d`; by default Sobol points in the box.
         fixed: `d` flags of the columns that take listed values only, so no search may move them.
         contains: `... x d` to `...`, for a support that is less than the box.
         log_weight: `... x d` to `...`, added to a criterion's logarithm, as for the chance that a
             run there succeeds.
+        strict: whether one point outside spoils a mean over many, as a cliff's output would.
     """
 
     bounds: Tensor
     rng: np.random.Generator
+    scale: Scale
     draw: Callable[[int], Tensor] | None = None
     fixed: Tensor | None = None
     contains: Callable[[Tensor], Tensor] | None = None
     log_weight: Callable[[Tensor], Tensor] | None = None
+    strict: bool = False
 
     @classmethod
-    def of(cls, bounds: Any, seed: int, dim: int | None, device: torch.device) -> "Region":
+    def of(cls, bounds: Any, seed: int, dim: int, model: Model) -> "Region":
         """The region that a user's `bounds` argument stands for."""
         if isinstance(bounds, Region):
             return bounds
-        return cls(as_bounds(bounds, "bounds", dim, device), np.random.default_rng(seed))
+        box = as_bounds(bounds, "bounds", dim, empty_like_model(model).device)
+        return cls(box, np.random.default_rng(seed), input_scale_of(model) or Scale.linear(box))
 
-    @property
-    def width(self) -> Tensor:
-        return self.bounds[1] - self.bounds[0]
+    def to_unit(self, X: Tensor) -> Tensor:
+        return self.scale.in_box(X, self.bounds)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return self.scale.from_box(unit, self.bounds)
 
     def candidates(self, n: int) -> Tensor:
         """Up to n points of the region, spread over it."""
         if self.draw is not None:
             return self.allowed(self.draw(n).to(self.bounds))
         unit = self.bounds.new_tensor(sobol_uniform(n, self.bounds.shape[1], self.rng))
-        return self.allowed(self.bounds[0] + self.width * unit)
+        return self.allowed(self.from_unit(unit))
 
     def allowed(self, X: Tensor) -> Tensor:
         """The rows of `X` that the region contains; all of them if it contains none."""
@@ -63,10 +73,9 @@ class Region:
         """Up to n points of the region near the `k x d` centres, at distances of many sizes."""
         picked = centres[torch.arange(n, device=centres.device) % len(centres)]
         steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
-        moved = picked + self.width * self.bounds.new_tensor(steps)
+        moved = self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps))
         if self.fixed is not None:
-            moved = torch.where(self.fixed, picked, moved)
-        moved = moved.clamp(self.bounds[0], self.bounds[1])
+            moved = torch.where(self.fixed, picked.clamp(*self.bounds), moved)
         return moved if self.contains is None else moved[self.contains(moved)]
 
     def holding(self, columns: Tensor) -> "Region":
@@ -83,24 +92,24 @@ def ascend(
     score: Score, region: Region, starts: Tensor, *, maxiter: int = 40, ftol: float = 1e-6
 ) -> tuple[Tensor, Tensor]:
     """Climb from each of `starts` (`b x q x d`); returns the ends and their penalised scores."""
-    score, width = region.penalised(score), region.width
+    score, width = region.penalised(score), region.bounds[1] - region.bounds[0]
     starts = starts.to(region.bounds)
     free = width > 0 if region.fixed is None else (width > 0) & ~region.fixed
     with torch.no_grad():
         first = score(starts).double()
     if not free.any() or not maxiter:
         return starts, first
-    shape, unit_width = starts.shape[1:], width.masked_fill(~free, 1)
+    shape, (low, high) = starts.shape[1:], region.scale(region.bounds)
     # L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
     stretch = 10.0
-    start_unit = ((starts - region.bounds[0]) / unit_width).clamp(0, 1)
+    start_unit = region.to_unit(starts).clamp(0, 1)
     # Fixed columns ride along as variables with no gradient, so each start keeps its own.
     start_unit = torch.where(free, start_unit * stretch, starts)
     limits = torch.stack([torch.zeros_like(width), torch.full_like(width, stretch)], 1)
     limits[~free] = limits.new_tensor([-torch.inf, torch.inf])
 
     def to_points(unit: Tensor) -> Tensor:
-        moved = (region.bounds[0] + unit * (width / stretch)).minimum(region.bounds[1])
+        moved = region.scale.inverse(low + unit.where(free, 0) * ((high - low) / stretch))
         return torch.where(free, moved, unit.detach())
 
     @torch.enable_grad()
@@ -118,7 +127,11 @@ def ascend(
         ftol=ftol,
         maxiter=maxiter,
     )
-    ends, values = to_points(starts.new_tensor(flat).view_as(starts)), -starts.new_tensor(losses)
+    unit, values = starts.new_tensor(flat).view_as(starts), -starts.new_tensor(losses)
+    # Rounding in the scale must leave an end on a bound neither outside nor just inside.
+    ends = to_points(unit).clamp(*region.bounds)
+    ends = region.bounds[0].where(unit <= 0, region.bounds[1].where(unit >= stretch, ends))
+    ends = ends.where(free, starts)
     better = values > first
     if region.contains is not None:
         better &= region.contains(ends).all(-1)

@@ -197,6 +197,7 @@ def _conclude(replicate: Replicate, simulator: Any) -> Row:
         "truth": None if problem is None else problem.truth(goal, result),
         "runs": result.runs,
         "failed": result.failed,
+        "warnings": result.warnings,
         "budget": config.budget,
         "label": result.label,
         "error_label": None if problem is None or error is None else problem.error_label(goal),

@@ -33,7 +33,10 @@ GOAL_KEYS = {
     "maximize": _OPTIMUM,
     "emulate": ("criterion", "tolerance"),
 }
-MODEL_KEYS = {"kriging": ("kernel", "trend", "noise_variance", "unskew"), "single_task_gp": ()}
+MODEL_KEYS = {
+    "kriging": ("kernel", "trend", "noise_variance", "input_scale", "output_scale", "unskew"),
+    "single_task_gp": (),
+}
 SIMULATOR_KEYS = {
     "command": ("command", "template", "output", "pattern", "timeout"),
     "function": ("function",),
@@ -84,6 +87,8 @@ class ModelSection(_Subsection):
     kernel: Text | None = None
     trend: Text | None = None
     noise_variance: NonNegative | None = 0.0
+    input_scale: Text | None = None
+    output_scale: Text | None = None
     unskew: bool | None = None
 
     @field_validator("noise_variance", mode="before")

@@ -1,7 +1,7 @@
 """What a study needs from a goal: how to propose runs, and how to conclude."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,9 +12,12 @@ from torch import Tensor
 
 from ..acquisition.base import Criterion
 from ..acquisition.search import Region, best_point
+from ..analysis.cliffs import Cliff
+from ..analysis.reference import Reference
 from ..inputs.designs import distances
 from ..inputs.laws import Inputs
 from ..models.moments import Moments
+from ..models.output_scale import OutputScale
 from ..numerics.checks import require_choice
 
 
@@ -23,16 +26,27 @@ class State:
     """A study at one moment. Tensors are float64, on the model's device.
 
     Attributes:
+        X, y: the successful runs, in the user's units.
+        cliffs: those among them that the model leaves out.
+        fitted: the model, as the user gets it.
+        model, moments: the same on its own output `scale`, where criteria and paths work.
         pending: `m x d` points that are running, or that failed: neither is worth a new run.
         region: where proposals may lie. Its `rng` makes every random choice.
+        reference: gives the study's large sample of n inputs, the same at every step, on the CPU.
         memory: plain data that the goal keeps from one proposal to the next.
     """
 
     inputs: Inputs
+    X: Tensor
+    y: Tensor
+    cliffs: Sequence[Cliff]
+    fitted: Model
     model: Model
     moments: Moments
+    scale: OutputScale
     pending: Tensor
     region: Region
+    reference: Callable[[int], Reference]
     n_init: int
     memory: dict[str, Any]
 
@@ -43,6 +57,10 @@ class State:
     def sample(self, n: int) -> Tensor:
         return self.inputs.sample(n, self.rng).to(self.pending)
 
+    def in_units(self, *values: float | Tensor) -> list[float]:
+        """From the model's own scale to the user's units."""
+        return self.scale.inverse(self.y.new_tensor([float(x) for x in values])).tolist()
+
     def untried(self, X: Tensor) -> Tensor:
         return untried(X, torch.cat([self.moments.X, self.pending]))
 
@@ -52,13 +70,15 @@ class State:
 
 @dataclass(frozen=True)
 class Answer:
-    """`details` become attributes of the study's `Result`."""
+    """In the user's units. `details` become attributes of the study's `Result`."""
 
     estimate: float
     interval: tuple[float, float]
+    where: Tensor  # `m x d` points that decide it
     best_x: Tensor | None = None
     details: dict[str, Any] = field(default_factory=dict)
     precision: float = math.inf  # what `tolerance` bounds
+    doubts: Sequence[str] = ()  # the goal's own, beside those of every study
 
 
 class Proposal(NamedTuple):
@@ -72,6 +92,8 @@ class Goal:
 
     CRITERIA: ClassVar[tuple[str, ...]]
     label: str  # what the estimate is, in words
+    estimates_output = True  # whether the estimate is a value of the output
+    prefers_plain_output = False  # to any other scale, unless the user asks for one
 
     def __init__(self, criterion: str, tolerance: float | None) -> None:
         require_choice(criterion, "criterion", self.CRITERIA)
@@ -86,6 +108,16 @@ class Goal:
 
     def check(self, inputs: Inputs) -> None:
         """Refuse inputs that do not suit the goal, before any run."""
+
+    def sets_apart(self, cliff: Cliff) -> bool:
+        """Whether runs on a cliff matter only by their side, and so can stay out of the model."""
+        return False
+
+    def doubt_from_cliff(self, cliff: Cliff) -> str:
+        return (
+            f"{cliff}, and were taken at face value. If that is how the simulator gives up, make "
+            "it fail or return NaN there instead."
+        )
 
     def propose(self, state: State, q: int) -> Proposal:
         raise NotImplementedError

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..acquisition.batches import STRATEGIES
 from ..inputs.laws import Inputs
 from ..models.adapter import empty_like_model
-from ..models.calibration import error_inflation
 from ..numerics.multipoint import MAX_POINTS
 from ..numerics.normal import log_expected_improvement
 from ..numerics.seeding import seeded_torch
@@ -28,11 +27,15 @@ class BestRun(NamedTuple):
             raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
 
     def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
-        """q runs, and the log expected improvement of the most promising."""
-        X = (self._stock if self.criterion == "monte_carlo" else self._batch)(state, q, best)
+        """q runs, and the expected improvement of the most promising, in the user's units."""
+        level = state.scale(state.y.new_tensor(best))
+        X = (self._stock if self.criterion == "monte_carlo" else self._batch)(
+            state, q, float(level)
+        )
         points = state.moments.project_sample(X.double())
         sd = points.variance.maximum(state.moments.floor).sqrt()
-        return X, log_expected_improvement(self.sign * (points.mean - best), sd).max()
+        log_gain = log_expected_improvement(self.sign * (points.mean - level), sd).max()
+        return X, log_gain.exp() * state.scale.slope(level)
 
     def _batch(self, state: State, q: int, best: float) -> Tensor:
         # The closed form takes only so many points, and the liars any number.
@@ -63,12 +66,14 @@ class BestRun(NamedTuple):
         moments, region, size = state.moments, state.region, 4096 if thorough else 256
         values = moments.mean(moments.X) if moments.noisy else moments.y
         # Imported runs inform the model wherever they lie, but cannot be the answer.
-        allowed = state.inputs.contains(moments.X)
+        allowed = state.inputs.admits(moments.X)
         merit = (self.sign * values).masked_fill(~allowed & allowed.any(), -torch.inf)
         leaders = merit.topk(min(5, len(values))).indices
         near = region.around(moments.X[leaders], size // 2)
-        rivals = Rivals(state, moments, self.sign, torch.cat([region.candidates(size // 2), near]))
-        peak = rivals.peak(region, 8 * thorough, 100)
-        best, estimate = torch.cat([moments.X[leaders[:1]], peak]), float(values[leaders[0]])
-        inflation, names = error_inflation(moments, peak), state.inputs.names
-        return rivals.answer(best, estimate, size, inflation, names, exact=not moments.noisy)
+        X = torch.cat([region.candidates(size // 2), near])
+        rivals = Rivals(state, moments, self.sign, X, state.inputs.names)
+        best, peak = moments.X[leaders[:1]], rivals.peak(region, 8 * thorough, 100)
+        # Without noise it is the run's very output, not that output's way back from the scale.
+        own = state.y[(state.X - best).abs().amax(1).argmin()]
+        estimate = state.in_units(values[leaders[0]])[0] if moments.noisy else float(own)
+        return rivals.answer(torch.cat([best, peak]), estimate, size, peak, exact=not moments.noisy)

@@ -11,7 +11,7 @@ from ..acquisition.emulation import (
     LogPosteriorVariance,
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
-from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
+from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
 from ..models.calibration import local_error_ratio
 from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch
 
@@ -40,6 +40,7 @@ class Emulate(Goal):
         "mice",
     )
     label = "Leave-one-out RMSE"
+    estimates_output = False
 
     def __init__(
         self, *, criterion: str = "weighted_variance", tolerance: float | None = None
@@ -57,7 +58,12 @@ class Emulate(Goal):
         criterion: Criterion
         if name == "weighted_variance":
             sample = state.region.allowed(state.sample(_SAMPLE_SIZE))
-            criterion = LogWeightedIntegratedVariance(model, sample, X_pending=pending)
+            # An error on the model's scale counts in the user's units by the slope between them.
+            slopes = state.scale.slope(state.moments.mean(sample))
+            weights = error_weights(state.moments, sample) * (slopes / slopes.mean()).square()
+            criterion = LogWeightedIntegratedVariance(
+                model, sample, weights=weights, X_pending=pending
+            )
         elif name == "es_loo":
             criterion = self._pseudo_improvement(state)
         elif name == "mice":
@@ -79,6 +85,7 @@ class Emulate(Goal):
             X_initial=runs[: state.n_init],
             X_pending=state.pending,
             start=last["start"] if last and warm else None,
+            input_transform=state.region.scale,
         )
         state.memory["second_process"] = {
             "searched_at": last["searched_at"] if last and warm else len(runs),
@@ -101,10 +108,11 @@ class Emulate(Goal):
         """
         moments, sample = state.moments, state.sample(sample_size)
         mean, variance = moments.leave_one_out()
-        squared = (moments.y - mean).square()
-        rmse, spread = float(squared.mean().sqrt()), float(moments.y.var(correction=0))
-        ratios = squared / variance
-        weighted = moments.project_sample(sample).variance + moments.noise
+        ratios, y = (moments.y - mean).square() / variance, state.scale.inverse(moments.y)
+        squared = (y - state.scale.inverse(mean)).square()
+        rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
+        points = moments.project_sample(sample)
+        weighted = (points.variance + moments.noise) * state.scale.slope(points.mean).square()
         expected = (weighted * local_error_ratio(moments, sample)).mean()
         rows = state.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)
@@ -114,4 +122,4 @@ class Emulate(Goal):
             rmse,
         )
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
-        return Answer(rmse, (min(ends), max(ends)), details=details, precision=rmse)
+        return Answer(rmse, (min(ends), max(ends)), sample, details=details, precision=rmse)

@@ -1,16 +1,19 @@
 """The optimum of the output's mean over an environment."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..acquisition.integrated import require_plain
 from ..acquisition.integrated_search import control_candidates, control_region, search_integrated
-from ..inputs.environment import Environment, support_of
+from ..inputs.environment import Environment
 from ..inputs.laws import Inputs
+from ..models.adapter import members_of, moments_of
 from ..models.averaged import averaged
-from ..models.calibration import error_inflation
+from ..models.output_scale import PLAIN
 from .base import Answer, State
 from .optimum_range import Rivals
 
@@ -45,22 +48,27 @@ class MeanResponse(NamedTuple):
             )
 
     def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
-        """q runs, and the log expected improvement of the first."""
+        """q runs, and the expected improvement of the first."""
         environment, maximize = Environment(*self._indexed(state.inputs)), self.sign > 0
-        return search_integrated(
-            state.model, environment, state.region, q, maximize, self.num_samples, state.pending
+        X, log_gain = search_integrated(
+            state.fitted, environment, state.region, q, maximize, self.num_samples, state.pending
         )
+        return X, log_gain.exp()
 
     def answer(self, state: State, thorough: bool) -> Answer:
-        moments, size = state.moments, 4096 if thorough else 256
-        environment = Environment(*self._indexed(state.inputs))
-        response = averaged(moments, *support_of(environment, moments.dim))
+        # A mean does not carry over to another scale.
+        require_plain(members_of(state.fitted)[1])
+        moments, size = moments_of(state.fitted), 4096 if thorough else 256
+        state = replace(state, model=state.fitted, moments=moments, scale=PLAIN)
+        response = averaged(moments, *self._indexed(state.inputs))
         region = control_region(state.region, response)
         run = region.allowed(moments.X[:, response.controls])
         X = torch.cat([run, control_candidates(region, response, self.sign, size)])
-        rivals = Rivals(state, response, self.sign, X)
-        peak = rivals.peak(region, *((8, 100) if thorough else (1, 10)))
-        estimate = float(response.project_sample(peak).mean)
-        inflation = error_inflation(moments, response.rows(peak[0], response.points))
         names = [state.inputs.names[i] for i in response.controls.tolist()]
-        return rivals.answer(peak.repeat(2, 1), estimate, size, inflation, names, exact=False)
+        rivals = Rivals(state, response, self.sign, X, names)
+        peak = rivals.peak(region, *((8, 100) if thorough else (1, 10)))
+        estimate, where = (
+            float(response.project_sample(peak).mean),
+            response.rows(peak[0], response.points),
+        )
+        return rivals.answer(peak.repeat(2, 1), estimate, size, where, exact=False)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from ..acquisition.batches import STRATEGIES
+from ..analysis.cliffs import Cliff
 from ..inputs.environment import Environment, require_environment
 from ..inputs.laws import Inputs
 from ..numerics.checks import as_count
@@ -56,12 +57,28 @@ class _Optimum(Goal):
     def doubt_from_failures(self) -> str:
         return "The search kept away from the failed runs, so a better optimum may lie near them."
 
+    @property
+    def prefers_plain_output(self) -> bool:  # type: ignore[override]
+        # On any other scale, each candidate needs its own sums over the environment.
+        return self.environment is not None
+
+    def sets_apart(self, cliff: Cliff) -> bool:
+        return cliff.side != self.SIGN
+
+    def doubt_from_cliff(self, cliff: Cliff) -> str:
+        if not self.sets_apart(cliff):
+            return super().doubt_from_cliff(cliff)
+        return (
+            f"{cliff}. They were left out of the model and the search kept away from them, so a "
+            "better optimum may lie close to them. If you know their edge, bound the inputs there."
+        )
+
     def propose(self, state: State, q: int) -> Proposal:
         answer = self._objective.answer(state, thorough=False)
         if self.criterion == "random":
             return Proposal(state.random_rows(state.region.candidates(max(1024, 4 * q)), q), answer)
-        X, log_gain = self._objective.propose(state, q, answer.estimate)
-        return Proposal(X, answer, float(log_gain.exp()))
+        X, gain = self._objective.propose(state, q, answer.estimate)
+        return Proposal(X, answer, float(gain))
 
     def conclude(self, state: State) -> Answer:
         return self._objective.answer(state, thorough=True)

@@ -1,16 +1,21 @@
 """What is a quantile of the output?"""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
+from scipy.stats import binom
 from torch import Tensor
 
 from ..acquisition.quantile import checked_alpha, require_sample_for
+from ..analysis.cliffs import Cliff
+from ..analysis.reference import Reference
 from ..inputs.laws import Inputs
 from ..models.calibration import error_inflation
 from ..numerics.checks import as_count
 from .base import Answer, Goal, Proposal, State, central_interval
-from .quantile_proposals import PROPOSERS, Request
-from .quantile_sample import Band, band_of, draw_pool, level_of, marginal_moments, sampling_error
+from .quantile_proposals import PROPOSERS, Survey
+from .quantile_sample import level_of, pool_size
 
 # The rarest event that the largest pool still holds some tens of times.
 _LEAST_TAIL = 1e-5
@@ -70,37 +75,80 @@ class Quantile(Goal):
             "extrapolated from the others."
         )
 
-    def propose(self, state: State, q: int) -> Proposal:
-        pool = draw_pool(
-            state, self.alpha, max(2**14, 4 * self.sample_size if self.focus else 0), beyond=150
-        )
-        points = marginal_moments(state.moments, pool.X)
-        band = band_of(pool, points, self.alpha, self.sample_size, state.moments)
-        shifts = band.path_levels(state, 128, rank=64).values
-        answer = self._answer(state, band, shifts, points.mean, pool.replicates)
-        request = Request(self, state, pool, points, band, shifts)
-        return Proposal(PROPOSERS[self.criterion](request, q), answer)
+    def sets_apart(self, cliff: Cliff) -> bool:
+        return True
 
-    def _answer(
-        self, state: State, band: Band, shifts: Tensor, mean: Tensor, replicates: int
-    ) -> Answer:
-        estimate = float(level_of(mean, self.alpha))
-        bias = shifts.mean()
-        spread = (shifts - bias) * error_inflation(state.moments, band.X)
-        noise = shifts.new_tensor(state.rng.standard_t(max(replicates - 1, 3), len(shifts)))
-        low, high = central_interval(spread + noise * sampling_error(mean, replicates, self.alpha))
-        details = {"posterior_mean": estimate + float(bias), "alpha": self.alpha}
-        # A stationary process overrates the doubt where the output is flat, and so misplaces the
-        # posterior mean. The interval allows for either it or the estimate being the centre.
-        low, high = min(low + min(float(bias), 0), 0), max(high + max(float(bias), 0), 0)
-        # A quick interval is mostly sampling error, so it must not hold back the stopping rule.
-        precision = (high - low) / 2 if len(shifts) >= _PATHS else float(spread.std())
-        return Answer(estimate, (estimate + low, estimate + high), None, details, precision)
+    def doubt_from_cliff(self, cliff: Cliff) -> str:
+        return (
+            f"{cliff}. They were left out of the model, and the region around them counts towards "
+            "the quantile with that output. If they mean that a run failed, return NaN instead."
+        )
+
+    def _reference(self, state: State) -> Reference:
+        return state.reference(pool_size(self.alpha, 2**19, beyond=2000))
+
+    def propose(self, state: State, q: int) -> Proposal:
+        size = pool_size(self.alpha, max(2**14, 4 * self.sample_size * self.focus), beyond=150)
+        survey = Survey.of(state, self.alpha, size, self.sample_size, paths=128, rank=64)
+        pool, outputs = survey.pool, survey.points.mean
+        if pool.replicates == 1:
+            levels = level_of(outputs, self.alpha)[None]
+        else:
+            known = (pool.X, outputs, survey.regular, self.alpha)
+            levels = self._reference(state).levels(survey.cliffs.output, *known)
+        answer = self._answer(survey, levels.mean(), levels)
+        # The cliffs' edges get the share of the runs that they have of the doubt.
+        edges = survey.edge_doubt[1] - survey.edge_doubt[0]
+        at_edge = edges and state.rng.binomial(q, edges / (edges + 4 * float(survey.shifts.std())))
+        X = [survey.cliffs.edge_runs(pool.X, survey.edge_doubt[2], int(at_edge))] if at_edge else []
+        if at_edge < q:
+            X.append(PROPOSERS[self.criterion](self, survey, q - int(at_edge)))
+        return Proposal(torch.cat(X), answer)
 
     def conclude(self, state: State) -> Answer:
-        large = draw_pool(state, self.alpha, 2**19, beyond=2000)
-        pool = draw_pool(state, self.alpha, 2**15, beyond=500)
-        points = marginal_moments(state.moments, pool.X)
-        band = band_of(pool, points, self.alpha, 3000, state.moments)
-        shifts = band.path_levels(state, _PATHS, rank=256).values
-        return self._answer(state, band, shifts, state.moments.mean(large.X), large.replicates)
+        size, reference = pool_size(self.alpha, 2**15, beyond=500), self._reference(state)
+        survey = Survey.of(state, self.alpha, size, 3000, paths=_PATHS, rank=256)
+        outputs = survey.cliffs.output(reference.X.to(state.X))
+        levels = level_of(outputs.view(-1, reference.replicates).T, self.alpha)
+        answer = self._answer(survey, level_of(outputs, self.alpha), levels)
+        if len(outputs) < state.inputs.size:
+            return answer
+        return replace(answer, doubts=self._short_table(state, outputs, answer))
+
+    def _answer(self, survey: Survey, level: Tensor, levels: Tensor) -> Answer:
+        """`levels` are from independent samples, and so show the sampling error of `level`."""
+        state, shifts = survey.state, survey.shifts
+        bias = float(shifts.mean())
+        spread = (shifts - bias) * error_inflation(state.moments, survey.band.X)
+        error = float(levels.std() / len(levels) ** 0.5) if len(levels) > 1 else 0.0
+        noise = shifts.new_tensor(state.rng.standard_t(max(len(levels) - 1, 3), len(shifts)))
+        low, high = central_interval(spread + noise * error)
+        # A stationary process overrates the doubt where the output is flat, and so misplaces the
+        # posterior mean. The interval allows for either it or the estimate being the centre.
+        low = min(low + min(bias, 0), 0) + survey.edge_doubt[0]
+        high = max(high + max(bias, 0), 0) + survey.edge_doubt[1]
+        estimate, low, high = state.in_units(level, level + low, level + high)
+        for cliff in state.cliffs:  # whose runs need not all have one output
+            if low <= cliff.high and cliff.low <= high:
+                low, high = min(low, cliff.low), max(high, cliff.high)
+        details = {
+            "posterior_mean": float(state.scale.inverse(level + shifts).mean()),
+            "alpha": self.alpha,
+        }
+        # A quick interval is partly sampling error, so it must not hold back the stopping rule.
+        quick = float(spread.std() * state.scale.slope(level))
+        precision = (high - low) / 2 if len(shifts) >= _PATHS else quick
+        return Answer(estimate, (low, high), survey.band.X, None, details, precision)
+
+    def _short_table(self, state: State, outputs: Tensor, answer: Answer) -> list[str]:
+        """The table's rows between which the quantile of their population lies, 19 times in 20."""
+        ranks = binom.ppf([0.025, 0.975], len(outputs), self.alpha) - [1, 0]
+        rows = ranks.clip(0, len(outputs) - 1).astype(int).tolist()
+        low, high = state.in_units(*outputs.sort().values[rows])
+        if high - low <= answer.interval[1] - answer.interval[0]:
+            return []
+        return [
+            f"The interval is for these {len(outputs):,} rows of inputs. If they are a sample, its "
+            f"own error is larger: about ±{(high - low) / 2:.2g}, from {low:.6g} to {high:.6g}. "
+            "Give more rows, or the inputs' law."
+        ]

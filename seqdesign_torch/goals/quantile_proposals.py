@@ -14,7 +14,8 @@ from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ..models.moments import Moments, Projection
 from ..numerics.normal import log_pdf
 from .base import State, greedy_batch
-from .quantile_sample import Band, Pool, level_of
+from .quantile_cliffs import CliffRegions
+from .quantile_sample import Band, Pool, band_of, draw_pool, level_of, marginal_moments
 
 # A run within this many standard deviations of the level is on the contour, and its criterion
 # counts this much more, on the log scale.
@@ -23,13 +24,28 @@ _CLOSE, _FAVOUR = 0.25, 1.0
 _ONE_SIDED = 1.3
 
 
-class Request(NamedTuple):
-    goal: Any  # the `Quantile`, for its settings
+class Survey(NamedTuple):
+    """A pool of inputs as the model sees it, on its own scale."""
+
     state: State
+    cliffs: CliffRegions
     pool: Pool
-    points: Projection  # of the pool
+    regular: Tensor  # the model's mean
+    points: Projection  # with the cliffs
     band: Band
     shifts: Tensor  # the quantiles of conditional paths, minus the mean's
+    edge_doubt: tuple[float, float, Tensor]
+
+    @classmethod
+    def of(
+        cls, state: State, alpha: float, size: int, kept: int, paths: int, rank: int
+    ) -> "Survey":
+        pool, cliffs = draw_pool(state, size), CliffRegions(state)
+        regular = marginal_moments(state.moments, pool.X)
+        points, doubt = cliffs.on(pool.X, regular), cliffs.doubt(pool.X, regular.mean, alpha)
+        band = band_of(pool, points, alpha, kept, state.moments)
+        shifts = band.path_levels(state, paths, rank).values
+        return cls(state, cliffs, pool, regular.mean, points, band, shifts, doubt)
 
     @property
     def region(self) -> Region:
@@ -68,15 +84,15 @@ def _candidates(state: State, pool: Pool, distance: Tensor, count: int) -> Tenso
     return state.untried(state.region.allowed(pool.X[rows]))
 
 
-def _by_sweep(kind: Callable[..., Any], request: Request, q: int) -> Tensor:
-    goal, state, pool, points, band, shifts = request
+def _by_sweep(kind: Callable[..., Any], goal: Any, survey: Survey, q: int) -> Tensor:
+    state, _, pool, _, points, band, shifts, _ = survey
     if goal.focus:
         share = (min(max(band.rank, 1), len(band.X) - 2) + 0.5) / len(band.X)
         criterion = kind(state.model, band.X, share, density=band.density, X_pending=state.pending)
     else:
         sample = state.sample(goal.sample_size)
         criterion = kind(state.model, sample, goal.alpha, X_pending=state.pending)
-    level, region = level_of(points.mean, goal.alpha), request.region
+    level, region = level_of(points.mean, goal.alpha), survey.region
     distance = band.distance(points, level, state.moments.floor)
     candidates = _candidates(state, pool, distance, max(goal.num_candidates, 2 * q))
     # If the paths put the quantile far to one side, the doubt lies off the contour.
@@ -86,23 +102,23 @@ def _by_sweep(kind: Callable[..., Any], request: Request, q: int) -> Tensor:
     return greedy_batch(criterion, region, candidates, q, **search)
 
 
-def _at_random(request: Request, q: int) -> Tensor:
-    state = request.state
-    return state.random_rows(state.untried(state.region.allowed(request.pool.X)), q)
+def _at_random(goal: Any, survey: Survey, q: int) -> Tensor:
+    state = survey.state
+    return state.random_rows(state.untried(state.region.allowed(survey.pool.X)), q)
 
 
-def _in_two_stages(request: Request, q: int) -> Tensor:
+def _in_two_stages(goal: Any, survey: Survey, q: int) -> Tensor:
     """Oakley's design: spread the runs where simulated paths put the quantile."""
-    state, band = request.state, request.band
+    state, band = survey.state, survey.band
     cloud = band.X[band.path_levels(state, max(512, 8 * q), rank=128).indices]
     criterion = LogWeightedIntegratedVariance(
         state.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=state.pending
     )
     candidates = state.untried(state.region.allowed(cloud.unique(dim=0)))
-    return greedy_batch(criterion, request.region, candidates, q, num_starts=0)
+    return greedy_batch(criterion, survey.region, candidates, q, num_starts=0)
 
 
-PROPOSERS: dict[str, Callable[[Request, int], Tensor]] = {
+PROPOSERS: dict[str, Callable[[Any, Survey, int], Tensor]] = {
     "variance": partial(_by_sweep, LogQuantileVariance),
     "probability": partial(_by_sweep, _LogProbability),
     "random": _at_random,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..analysis.reference import interleaved
 from ..models.moments import Moments, Projection
 from ..models.paths import sample_errors
 from ..numerics.chunks import chunk_slices
@@ -13,7 +14,6 @@ from ..numerics.normal import cdf
 from ..numerics.quantile_level import quantile_rank
 from .base import State
 
-_REPLICATES = 4
 # A point further than this many standard deviations from the level stays on its side.
 _REACH = 3.5
 
@@ -46,14 +46,15 @@ class Band(NamedTuple):
         return torch.where(moved, gap / self.density, gap) * points.variance.maximum(floor).rsqrt()
 
 
-def draw_pool(state: State, alpha: float, size: int, beyond: int) -> Pool:
+def pool_size(alpha: float, size: int, beyond: int) -> int:
     """At least `size` points, and enough for `beyond` of them to lie past the quantile."""
     wanted = max(size, 2 ** math.ceil(math.log2(beyond / min(alpha, 1 - alpha))))
-    wanted = min(wanted, 64 * size, 2**22)
-    if state.inputs.size <= wanted:
-        return Pool(state.sample(wanted), 1)
-    parts = [state.sample(wanted // _REPLICATES) for _ in range(_REPLICATES)]
-    return Pool(torch.stack(parts, 1).flatten(0, 1), _REPLICATES)
+    return min(wanted, 64 * size, 2**22)
+
+
+def draw_pool(state: State, size: int) -> Pool:
+    X, replicates = interleaved(state.inputs, size, state.rng)
+    return Pool(X.to(state.X), replicates)
 
 
 @torch.no_grad()
@@ -68,13 +69,6 @@ def marginal_moments(moments: Moments, X: Tensor) -> Projection:
 def level_of(values: Tensor, alpha: float) -> Tensor:
     """The quantile along the last dimension."""
     return values.kthvalue(quantile_rank(values.shape[-1], alpha) + 1).values
-
-
-def sampling_error(mean: Tensor, replicates: int, alpha: float) -> Tensor:
-    """The standard error of a pool's quantile, from the spread of its independent parts."""
-    if replicates == 1:
-        return mean.new_zeros(())
-    return level_of(mean.view(-1, replicates).T, alpha).std() / math.sqrt(replicates)
 
 
 def band_of(pool: Pool, points: Projection, alpha: float, size: int, moments: Moments) -> Band:

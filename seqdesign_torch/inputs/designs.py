@@ -44,18 +44,16 @@ def maximin_latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> np.nd
     return points
 
 
-def farthest_points(candidates: Tensor, taken: Tensor, q: int, width: Tensor) -> Tensor:
-    """q of the `n x d` candidates, each as far as can be from `taken` and those before it."""
-    unit = torch.where(width > 0, width, 1)
-    scaled = candidates / unit
-    distance = torch.full_like(scaled[:, 0], torch.inf)
+def farthest_rows(candidates: Tensor, taken: Tensor, q: int) -> Tensor:
+    """The rows of q candidates (`n x d`), each farthest from `taken` and those before it."""
+    distance = torch.full_like(candidates[:, 0], torch.inf)
     if len(taken):
-        distance = distances(scaled, taken / unit).amin(1)
+        distance = distances(candidates, taken).amin(1)
     rows = []
     for _ in range(q):
         rows.append(distance.argmax())
-        distance = distance.minimum((scaled - scaled[rows[-1]]).norm(dim=1))
-    return candidates[torch.stack(rows)]
+        distance = distance.minimum((candidates - candidates[rows[-1]]).norm(dim=1))
+    return torch.stack(rows)
 
 
 def distances(first: Tensor, second: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ..numerics.checks import as_count, as_double, as_points
+from ..numerics.modes import outside_inference
 from .laws import Independent
 from .marginals import Marginal, as_marginal, rounded
+from .scale import Scale
 from .space import as_inputs
 
 MAX_SUPPORT = 100_000
@@ -20,8 +22,8 @@ MAX_SUPPORT = 100_000
 _LARGEST_GRID = 1024
 
 
-def _gauss_rule(marginal: Marginal, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for a mean over one law."""
+def _gauss_rule(marginal: Marginal, count: int, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a mean over one law; if `scaled`, a wide one on its own scale."""
     if marginal.discrete:
         values, counts = np.unique(
             marginal.quantile((np.arange(2**16) + 0.5) / 2**16), return_counts=True
@@ -34,6 +36,9 @@ def _gauss_rule(marginal: Marginal, count: int) -> tuple[np.ndarray, np.ndarray]
     # The law's own Gauss rule: Stieltjes' recurrence on a fine grid, then Golub and Welsch.
     z = np.linspace(-7, 7, 4001)
     x, mass = marginal.quantile(ndtr(z)), np.exp(-0.25 * z**2)
+    scale = Scale.of(torch.from_numpy(marginal.quantile(np.linspace(0, 1, 1001)))[:, None])
+    scale = scale if scaled and scale.decades else Scale.linear(scale.unit)
+    x = scale(torch.from_numpy(x)).numpy()
     previous, current, diagonal, beside = np.zeros_like(x), mass / np.linalg.norm(mass), [], [0.0]
     for _ in range(count):
         diagonal.append(current @ (x * current))
@@ -41,7 +46,7 @@ def _gauss_rule(marginal: Marginal, count: int) -> tuple[np.ndarray, np.ndarray]
         beside.append(float(np.linalg.norm(following)))
         previous, current = current, following / beside[-1]
     nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
-    return nodes, vectors[0] ** 2
+    return scale.inverse(torch.from_numpy(nodes)).numpy(), vectors[0] ** 2
 
 
 class Environment:
@@ -53,6 +58,9 @@ class Environment:
         weights: `m`, not negative; normalised to sum to 1. Equal by default.
     """
 
+    _fingerprint: dict[str, Any] | None = None
+
+    @outside_inference
     def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
         given: list[Any] = [dims] if np.isscalar(dims) else list(dims)
         self.dims = [x if isinstance(x, str) else as_count(x, "dims", least=-100) for x in given]
@@ -83,6 +91,13 @@ class Environment:
                 that many Sobol points replace it.
         """
         num_nodes = as_count(num_nodes, "num_nodes", most=64)
+        environment = cls._product(marginals, num_nodes, scaled=True)
+        # Journals know a law by its rule in linear units, which later methods must not change.
+        environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
+        return environment
+
+    @classmethod
+    def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:
         marginals = {
             column: (spec, None) if isinstance(spec, list) and all(map(np.isscalar, spec)) else spec
             for column, spec in marginals.items()
@@ -95,7 +110,7 @@ class Environment:
         laws = {
             c: as_marginal(marginals[c], f"marginals[{c!r}]") for c in marginals if not is_table[c]
         }
-        rules = [cls([c], *_gauss_rule(law, num_nodes)) for c, law in laws.items()]
+        rules = [cls([c], *_gauss_rule(law, num_nodes, scaled)) for c, law in laws.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
             joint = Independent(list(laws.values()), None)
             rules = [cls.sampled(list(laws), joint, num_points=_LARGEST_GRID)]
@@ -138,6 +153,8 @@ class Environment:
 
     def describe(self) -> dict[str, Any]:
         """Plain data that tells environments apart without listing their points."""
+        if self._fingerprint is not None:
+            return self._fingerprint
         points, weights = self.points.numpy(), self.weights.numpy()
         mean, spread = weights @ points, np.ptp(points, axis=0)
         unit = (points - mean) / np.where(spread > 0, spread, 1)

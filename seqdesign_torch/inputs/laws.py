@@ -17,6 +17,7 @@ from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
 from .designs import maximin_latin_hypercube
 from .marginals import TAIL, Marginal, in_support, rounded, seeded_sample, torch_identity
+from .scale import Scale
 
 
 def checked_names(names: Sequence[str] | None, dim: int) -> list[str]:
@@ -59,10 +60,33 @@ class Inputs:
         """A maximin Latin hypercube through the law, `n x d`."""
         return self._from_unit(maximin_latin_hypercube(n, self.dim, rng), rng)
 
+    @cached_property
+    def typical(self) -> Tensor:
+        """A sample that no seed changes, `4096 x d`, from which to judge the law's shape."""
+        return self.sample(4096, np.random.default_rng(3))
+
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.of(self.typical)
+
+    def in_box(self, X: Tensor) -> Tensor:
+        """`X` on the inputs' own scale, with `bounds` as the unit cube."""
+        return self.scale.in_box(X, self.bounds.to(X.device))
+
     def contains(self, X: Tensor) -> Tensor:
         """Whether each point is in the law's support: `... x d` to `...`, on X's device."""
         rows = X.detach().reshape(-1, self.dim).cpu().double()
         return self._contains(rows).reshape(X.shape[:-1]).to(X.device)
+
+    def admits(self, X: Tensor) -> Tensor:
+        """`contains` for a user's `n x d` runs, which may have been rounded to float32."""
+        rows = X.cpu()
+        # The shortest decimal that a float32 stands for is the number that was typed.
+        typed = torch.from_numpy(rows.float().numpy().astype(str).astype(float))
+        meant = torch.where(rows.float().double() == rows, typed, rows)
+        for bound in self.bounds:
+            meant = torch.where(bound.float().double() == rows, bound, meant)
+        return (self._contains(rows) | self._contains(meant)).to(X.device)
 
     def _contains(self, X: Tensor) -> Tensor:
         return X.isfinite().all(1)
@@ -189,7 +213,7 @@ class Table(Inputs):
 
     @cached_property
     def _listed(self) -> set[tuple[float, ...]]:
-        return set(map(tuple, self.rows.tolist()))
+        return {tuple(row) for rows in (self.rows, self.rows.float()) for row in rows.tolist()}
 
     def _contains(self, X: Tensor) -> Tensor:
         return X.new_tensor([tuple(x) in self._listed for x in X.tolist()], dtype=torch.bool)

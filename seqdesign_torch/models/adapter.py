@@ -1,98 +1,119 @@
-"""The one place that reads a model's insides."""
+"""The one way to a model's insides."""
 
-import copy
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-from botorch.exceptions.errors import UnsupportedError
-from botorch.models import MultiTaskGP
-from botorch.models.model import Model
-from botorch.models.transforms import Standardize
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
-from gpytorch.models import ExactGP
-from torch import nn
+from botorch.models.model import Model, ModelList
+from botorch.posteriors import GPyTorchPosterior
+from torch import Tensor, nn
 
+from ..inputs.scale import Scale
+from ..numerics.checks import as_count
+from ..numerics.modes import outside_inference
 from .kriging import Kriging
-from .moments import Moments, Prior, kernel_matrix
+from .linearised import Linearised
+from .mixture import mixed
+from .moments import Moments
+from .normal_law import posterior_of
+from .output_scale import PLAIN, Affine, OutputScale
+from .stock import UnsupportedModelError as UnsupportedModelError
+from .stock import outcome_steps, read_stock, refuse
 
 
-class UnsupportedModelError(UnsupportedError, ValueError):
-    """The criterion cannot work with this model."""
+class Snapshot(Model):
+    """One output of a model, on the scale on which it is Gaussian, as a model in its own right."""
+
+    def __init__(self, members: Sequence[Moments], like: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("like", like)
+        self.members: Any = nn.ModuleList(members)
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def posterior(self, X: Tensor, *_: Any, **options: Any) -> GPyTorchPosterior:
+        return posterior_of(mixed(self.members), PLAIN, X, self.like, **options)
 
 
-def _refuse(model: Any, reason: str) -> NoReturn:
-    raise UnsupportedModelError(
-        f"model is a {type(model).__name__}, which is not supported: {reason}. Use Kriging, or an "
-        "exact single-output GP such as SingleTaskGP with input transforms and Standardize."
-    )
-
-
-def _check_stock(model: Any) -> None:
-    if not (isinstance(model, Model) and isinstance(model, ExactGP)):
-        _refuse(model, "it is not one exact Gaussian process")
-    if model.num_outputs != 1 or isinstance(model, MultiTaskGP):
-        _refuse(model, "it has several outputs or tasks")
-    if model.train_targets.ndim != 1 or getattr(model, "_is_ensemble", False):
-        _refuse(model, "it is a batch or an ensemble of models")
-    if not (hasattr(model, "covar_module") and hasattr(model, "mean_module")):
-        _refuse(model, "it has no covar_module or no mean_module")
-    gaussian = isinstance(model.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
-    noise = getattr(model.likelihood, "noise_covar", None)
-    if not (gaussian and isinstance(noise, HomoskedasticNoise | FixedGaussianNoise)):
-        _refuse(model, f"its likelihood has {type(noise or model.likelihood).__name__} noise")
-    outcome = getattr(model, "outcome_transform", None)
-    if outcome is not None and type(outcome) is not Standardize:
-        _refuse(model, f"its outcome transform is {type(outcome).__name__}")
-    warp = getattr(model, "input_transform", None)
-    if getattr(warp, "is_one_to_many", False):
-        _refuse(model, f"its input transform {type(warp).__name__} maps a point to many")
-
-
-@torch.no_grad()
-def _stock_moments(model: Any) -> Moments:
-    _check_stock(model)
-    # Only in eval mode are the stored inputs transformed, and the transform fixed.
-    model.eval()
-    Z = model.train_inputs[0]
-    probe = model.forward(Z[:4])
-    if not (
-        torch.allclose(probe.covariance_matrix, kernel_matrix(model.covar_module, Z[:4], Z[:4]))
-        and torch.allclose(probe.mean, model.mean_module(Z[:4]))
-    ):
-        _refuse(model, "its forward does more than apply mean_module and covar_module")
-    # A plain attribute, which `.to(device)` leaves behind.
-    X = model._original_train_inputs.to(Z.device) if model._has_transformed_inputs else Z
-    warp, kernel, mean = (
-        copy.deepcopy(part).double()
-        for part in (
-            getattr(model, "input_transform", nn.Identity()),
-            model.covar_module,
-            model.mean_module,
+def _part(model: Any, output: int | None) -> tuple[Any, int]:
+    """The model that holds an output, and the output's index there."""
+    if not isinstance(model, Model):
+        refuse(model, "it is not a BoTorch model")
+    count = model.num_outputs
+    if output is None and count > 1:
+        raise UnsupportedModelError(
+            f"model is a {type(model).__name__} with {count} outputs; say which with output=, from "
+            f"0 to {count - 1}."
         )
-    )
-    X, Z, y = X.double(), Z.double(), model.train_targets.double()
-    offset, scale = y.new_zeros(()), y.new_ones(())
-    if (outcome := getattr(model, "outcome_transform", None)) is not None:
-        offset, scale = outcome.means.double().reshape(()), outcome.stdvs.double().reshape(())
-    noise = scale**2 * model.likelihood.noise.double().expand_as(y)
-    prior = Prior(warp, kernel, scale**2, offset, mean_module=mean)
-    return Moments(prior, X, offset + scale * y, noise, noise.mean(), Z=Z)
+    index = 0 if output is None else as_count(output, "output", -count, count - 1) % count
+    for part in model.models if isinstance(model, ModelList) else ():
+        if index < part.num_outputs:
+            return _part(part, index)
+        index -= part.num_outputs
+    return model, index
 
 
-def moments_of(model: Model) -> Moments:
-    """A snapshot of a supported model: later changes to the model do not reach it."""
+@outside_inference
+def members_of(model: Model, output: int | None = None) -> tuple[list[Moments], OutputScale]:
+    """A snapshot of one output: a process for each member, on the scale of the model's posterior.
+
+    That is the user's units for `Kriging`, and for BoTorch's models whatever their outcome
+    transform makes Gaussian. Later changes to the model do not reach the snapshot.
+    """
+    model, index = _part(model, output)
+    if isinstance(model, Snapshot):
+        return list(model.members), PLAIN
     if not isinstance(model, Kriging):
-        return _stock_moments(model)
+        return read_stock(model, index)
     if model.batch_shape:
-        _refuse(model, "it is a batch of fantasy models")
-    return model.moments
+        refuse(model, "it is a batch of fantasy models")
+    return [model.moments], PLAIN
+
+
+@outside_inference
+def moments_of(model: Model, output: int | None = None) -> Moments:
+    """One output as one Gaussian process in the user's units."""
+    members, scale = members_of(model, output)
+    if not scale.is_plain:
+        members = [Linearised(own, scale, scale.inverse(own.y)) for own in members]
+    return mixed(members)
+
+
+def on_own_scale(model: Model, output: int | None = None) -> tuple[Model, OutputScale]:
+    """A model of one output on the scale on which it was fitted, and that scale."""
+    part = _part(model, output)[0]
+    if isinstance(part, Kriging) and not part.batch_shape:
+        members, scale = [part.own_moments], part.scale
+    else:
+        members, scale = members_of(model, output)
+    same = scale.is_plain and model.num_outputs == 1
+    return model if same else Snapshot(members, empty_like_model(model)), scale
+
+
+def bends_output(model: Model, output: int | None) -> bool:
+    """Whether BoTorch's posterior of that output is a transformed normal law."""
+    try:
+        return not all(isinstance(step, Affine) for step in outcome_steps(*_part(model, output)))
+    except UnsupportedModelError:
+        return False
+
+
+def input_scale_of(model: Model) -> Scale | None:
+    """The scale on which a study's model sees its inputs, if some span decades."""
+    scale = model.warp[0] if isinstance(model, Kriging) else None
+    return scale if isinstance(scale, Scale) and scale.decades.any() else None
 
 
 def empty_like_model(model: Model) -> torch.Tensor:
     """An empty tensor with the dtype and device of the model."""
     if not isinstance(model, Model):
-        _refuse(model, "it is not a BoTorch model")
+        refuse(model, "it is not a BoTorch model")
     for tensor in (*model.parameters(), *model.buffers()):
         if tensor.is_floating_point():
             return tensor.detach().new_empty(0)

@@ -8,14 +8,16 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor, nn
 
+from ..inputs.scale import Scale
 from ..numerics.chunks import chunk_slices
 from .anova import AnovaKernel
 from .kernels import ProductCorrelationKernel
+from .mixture import Mixture, mixed
 from .moments import DoubleModule, Moments, Prior, Projection
-from .warps import Rescale, Unskew
+from .warps import Rescale
 
 _COLUMNWISE = (
-    *(nn.Identity, nn.Sequential, Rescale, Unskew),
+    *(nn.Identity, nn.Sequential, Rescale, Scale),
     *(transforms.AffineInputTransform, transforms.Normalize, transforms.InputStandardize),
     *(transforms.Log10, transforms.ChainedInputTransform),
 )
@@ -157,5 +159,7 @@ class FactoredAveraged(Averaged):
 @torch.no_grad()
 def averaged(moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> Averaged:
     """The mean response of a process, by the factored path if its kernel allows."""
+    if isinstance(moments, Mixture):
+        return mixed([averaged(member, dims, points, weights) for member in moments.members])
     kind = FactoredAveraged if _factorises(moments.prior) else Averaged
     return kind(moments, dims, points, weights)

@@ -13,14 +13,18 @@ _OVERFIT = 1.25
 
 
 @torch.no_grad()
-def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
-    """At each row of `X`, the mean squared standardised error of the most correlated runs."""
-    ratios, prior = standardised_squared_errors(moments), moments.prior
-    local = X.new_empty(len(X))
-    for rows in chunk_slices(len(X), len(ratios), X.device):
+def local_mean(moments: Moments, X: Tensor, values: Tensor) -> Tensor:
+    """At each row of `X`, the mean of the runs' `values` over the most correlated runs."""
+    prior, local = moments.prior, X.new_empty(len(X))
+    for rows in chunk_slices(len(X), len(values), X.device):
         correlation = prior.correlation(prior.warp(X[rows]), moments.Z)
-        local[rows] = ratios[correlation.topk(min(_NEIGHBOURS, len(ratios))).indices].mean(1)
+        local[rows] = values[correlation.topk(min(_NEIGHBOURS, len(values))).indices].mean(1)
     return local
+
+
+def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
+    """The mean squared standardised error near each row of `X`."""
+    return local_mean(moments, X, standardised_squared_errors(moments))
 
 
 def error_inflation(moments: Moments, X: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -28,6 +29,7 @@ class Fitter(Protocol):
         last: Any,
         *,
         thorough: bool,
+        prefer_plain: bool,
         rng: np.random.Generator,
     ) -> tuple[Model, Any]:
         """The model, and plain data from which the next fit starts as `last`."""
@@ -43,7 +45,7 @@ class FunctionFitter(NamedTuple):
         return 3
 
     def refit(self, X: Tensor, Y: Tensor, sample: Tensor, last: Any, **how: Any) -> tuple[Any, Any]:
-        with seeded_torch(how["rng"]):
+        with seeded_torch(how["rng"]), torch.enable_grad():
             return self.function(X, Y), last
 
 

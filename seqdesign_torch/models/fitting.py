@@ -11,17 +11,22 @@ from botorch.models.transforms import Normalize, Standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from ..numerics.checks import require_choice
+from ..inputs.scale import Scale
+from ..numerics.checks import as_outputs, as_points, require_choice
+from ..numerics.modes import outside_inference
 from .anova import ANOVA_NAMES
-from .kriging import KERNELS, TRENDS, Kriging
+from .kriging import KERNELS, OUTPUT_SCALES, TRENDS, Kriging
+from .output_scale import has_one_sign
 from .training_data import as_positive
-from .warps import Unskew
 
 # Added to -2 log likelihood. A Gaussian kernel is overconfident when it is wrong, so it needs
 # clear evidence. The ANOVA kernels also pay Akaike's 2 for each input's share.
 _HANDICAP = {"matern52": 0.0, "rbf": 4.0, "matern32": 2.0, "anova_matern52": 0.0, "anova_rbf": 4.0}
-# Cross-validation is noisy: a change of trend or scale must win by this much.
+# Cross-validation is noisy: a change of trend or input scale must win by this much.
 _MARGIN = 4.0
+# And the logarithm of the output, at any time, by this much.
+_LOG_HANDICAP = 6.0
+INPUT_SCALES = ("plain", "own", "log")
 # The choice is made again when the runs have grown by this factor.
 _GROWTH = 1.2
 # In between, each fit takes a few steps from the last one, and so follows the optimum.
@@ -31,16 +36,27 @@ WARM_STEPS = 5
 class _Choice(NamedTuple):
     kernel: str
     trend: str
-    unskew: bool
+    input_scale: str
+    output_scale: str
+
+    @classmethod
+    def recalled(cls, last: Mapping[str, Any]) -> "_Choice":
+        # Journals of release 0.1.0 say `unskew`, and know no other output scale.
+        older = {"input_scale": "own" if last.get("unskew") else "plain", "output_scale": "plain"}
+        return cls(*({**older, **last}[name] for name in cls._fields))
 
 
-_Options = tuple[list[Any], ...]
+_Options = tuple[list[str], ...]
 
 
 def _predictive_loss(model: Kriging) -> float:
-    """-2 log leave-one-out density. Unlike REML, it can compare trends and scales."""
-    mean, variance = model.moments.leave_one_out()
-    return float(((model.moments.y - mean).square() / variance + variance.log()).sum())
+    """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
+    moments = model.own_moments
+    mean, variance = moments.leave_one_out()
+    loss = float(((moments.y - mean).square() / variance + variance.log()).sum())
+    if model.output_scale == "plain":
+        return loss
+    return loss + 2 * float(model.train_targets.abs().log().sum()) + _LOG_HANDICAP
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,24 +67,33 @@ class KrigingFitter:
         kernel: a name that `Kriging` takes, or "auto": the likeliest of all but "matern".
         trend: "constant", "linear", or "auto": whichever cross-validates better.
         noise_variance: of a run; None estimates it.
-        unskew: in a study, try skewed inputs on a logarithmic scale too.
+        input_scale: "plain"; "own", on which each input's law is symmetric; "log", which is that
+            with the logarithm of every positive input; or "auto".
+        output_scale: "plain", "log" for outputs of one sign, or "auto".
+        unskew: False keeps an automatic `input_scale` plain.
     """
 
     kernel: str = "auto"
     trend: str = "auto"
     noise_variance: float | None = 0.0
+    input_scale: str = "auto"
+    output_scale: str = "auto"
     unskew: bool = True
 
     def __post_init__(self) -> None:
         require_choice(self.kernel, "kernel", ("auto", *KERNELS))
         require_choice(self.trend, "trend", ("auto", *TRENDS))
+        require_choice(self.input_scale, "input_scale", ("auto", *INPUT_SCALES))
+        require_choice(self.output_scale, "output_scale", ("auto", *OUTPUT_SCALES))
         if self.noise_variance is not None:
             as_positive(
                 self.noise_variance, "noise_variance", 1, torch.empty(0, device="cpu"), zero=True
             )
 
+    @outside_inference
     def __call__(self, X: Tensor, Y: Tensor) -> Kriging:
-        return self.refit(X, Y, None, None)[0]
+        X = as_points(X, "X")
+        return self.refit(X, as_outputs(Y, "Y", len(X), X.device), None, None)[0]
 
     @property
     def interpolates(self) -> bool:
@@ -87,14 +112,20 @@ class KrigingFitter:
         last: Mapping[str, Any] | None,
         *,
         thorough: bool = False,
+        prefer_plain: bool = False,
         rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
-        """The model, and plain data from which the next fit starts as `last`."""
-        warp = None
-        if self.unskew and sample is not None:
-            warp = Unskew(sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0).to(X))
-        options = self._options(X, warp is not None and warp.changes_anything)
-        before = _Choice(last["kernel"], last["trend"], last["unskew"]) if last else None
+        """The model, and plain data from which the next fit starts as `last`.
+
+        `sample` is of the inputs' law. With `prefer_plain`, an automatic output scale is plain.
+        """
+        scales = self._input_scales(X, sample)
+        one_sign = has_one_sign(Y) and not prefer_plain
+        outputs = (
+            ["plain", "log"][: 1 + one_sign] if self.output_scale == "auto" else [self.output_scale]
+        )
+        options = (*self._options(X), list(scales), outputs)
+        before = _Choice.recalled(last) if last else None
         # The user may have changed the model's settings since the last fit.
         if before and not all(x in each for x, each in zip(before, options, strict=True)):
             last = before = None
@@ -106,7 +137,8 @@ class KrigingFitter:
                 kernel=choice.kernel,
                 trend=choice.trend,
                 noise_variance=self.noise_variance,
-                input_transform=warp if choice.unskew else None,
+                input_transform=scales[choice.input_scale],
+                output_scale=choice.output_scale,
             )
             start = last["start"] if last and choice == before else start
             return model.fit(
@@ -121,8 +153,23 @@ class KrigingFitter:
             (best, model), chosen_at = _choose(fit, options, before, X.shape[1]), len(X)
         return model, {**best._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
 
-    def _options(self, X: Tensor, skewed: bool) -> _Options:
-        """The kernels, trends and scales that this many runs can tell apart, favourite first."""
+    def _input_scales(self, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:
+        """Those on offer that differ, favourite first. Runs alone do not show a law's skew."""
+        law = X if sample is None else sample.to(X)
+        own, log = Scale.of(law), Scale.of(law, log_if_positive=True)
+        scales = {"plain": None, "own": own, "log": log}
+        if self.input_scale != "auto":
+            return {self.input_scale: scales[self.input_scale]}
+        offered = {
+            "plain": True,
+            "own": self.unskew and sample is not None and not own.is_linear,
+            "log": self.unskew and bool((law.amin(0) > 0).any()),
+        }
+        order = ("own", "plain", "log") if own.decades.any() else INPUT_SCALES
+        return {name: scales[name] for name in order if offered[name]}
+
+    def _options(self, X: Tensor) -> _Options:
+        """The kernels and trends that this many runs can tell apart, favourite first."""
         runs, dim = len(X.unique(dim=0)), X.shape[1]
         kernels = [
             k for k in _HANDICAP if k not in ANOVA_NAMES or (dim > 1 and runs >= 5 * dim + 5)
@@ -133,17 +180,39 @@ class KrigingFitter:
         return (
             kernels if self.kernel == "auto" else [self.kernel],
             trends if self.trend == "auto" else [self.trend],
-            [False, True] if skewed else [False],
         )
 
 
 def _choose(
     fit: Callable[..., Kriging], options: _Options, before: _Choice | None, dim: int
 ) -> tuple[_Choice, Kriging]:
-    """The likeliest kernel; then another scale or trend, if that cross-validates better."""
-    kernels, trends, scales = options
-    base = _Choice(kernels[0], trends[0], bool(before and before.unskew))
-    base = base._replace(trend=before.trend) if before else base
+    """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
+    kernels, trends, inputs, outputs = options
+    base = (before or _Choice(*(each[0] for each in options)))._replace(kernel=kernels[0])
+    best, model = _likeliest_kernel(fit, base, kernels, dim)
+    # Logarithms of the inputs serve power laws, so they are tried with that of the output.
+    pairs = [
+        (i, o) for o in outputs for i in inputs if (i, o) != ("log", "plain") or len(inputs) == 1
+    ]
+    first = best
+    for scales in pairs:
+        if scales != first[2:]:
+            other = _Choice(*first[:2], *scales)
+            rival, margin = fit(other, 1), _MARGIN * (other.output_scale == best.output_scale)
+            if _predictive_loss(rival) + margin < _predictive_loss(model):
+                best, model = other, rival
+    if best.output_scale != first.output_scale:
+        best, model = _likeliest_kernel(fit, best._replace(kernel=kernels[0]), kernels, dim)
+    for trend in [trend for trend in trends if trend != best.trend]:
+        rival = fit(best._replace(trend=trend), 1, model.hyperparameters())
+        if _predictive_loss(rival) + _MARGIN < _predictive_loss(model):
+            best, model = best._replace(trend=trend), rival
+    return best, model
+
+
+def _likeliest_kernel(
+    fit: Callable[..., Kriging], base: _Choice, kernels: list[str], dim: int
+) -> tuple[_Choice, Kriging]:
     fits = {base.kernel: fit(base, 3 if len(kernels) == 1 else 2)}
 
     def loss(kernel: str) -> float:
@@ -154,15 +223,8 @@ def _choose(
         # If the smoothest kernel beats the middle one, the roughest will not.
         if kernel != "matern32" or loss("matern52") < loss("rbf"):
             fits[kernel] = fit(base._replace(kernel=kernel), 1)
-    best = base._replace(kernel=min(fits, key=loss))
-    model = fits[best.kernel]
-    changes: list[dict[str, Any]] = [{"unskew": x} for x in scales if x != best.unskew]
-    for change in changes + [{"trend": x} for x in trends if x != best.trend]:
-        other = best._replace(**change)
-        rival = fit(other, 1, model.hyperparameters() if "trend" in change else None)
-        if _predictive_loss(rival) + _MARGIN < _predictive_loss(model):
-            best, model = other, rival
-    return best, model
+    best = min(fits, key=loss)
+    return base._replace(kernel=best), fits[best]
 
 
 def fit_single_task_gp(X: Tensor, Y: Tensor) -> SingleTaskGP:

@@ -15,11 +15,14 @@ from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..numerics.checks import as_count, require_choice, require_finite
+from ..numerics.modes import outside_inference
 from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
 from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
-from .moments import Moments, Prior, trend_basis
-from .normal_law import normal_law
+from .linearised import Linearised
+from .moments import Moments, Prior, appended, trend_basis
+from .normal_law import posterior_of
+from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
 from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
@@ -27,6 +30,7 @@ from .warps import Rescale
 KERNELS = (*KERNEL_NAMES, *ANOVA_NAMES)
 _FAMILIES: dict[type, Any] = {ProductCorrelationKernel: ProductFamily, AnovaKernel: AnovaFamily}
 TRENDS = ("constant", "linear")
+OUTPUT_SCALES = ("plain", "log")
 # In multiples of each input's range. The long end lets an input that does nothing drop out.
 LENGTHSCALE_RANGE = (0.005, 100.0)
 # With more runs than this, the starts are compared on a subset and only the best goes on.
@@ -54,6 +58,9 @@ class Kriging(Model, GP, FantasizeMixin):
             default 0.005 and 100 times each input's range.
         input_transform: a fixed, differentiable map applied to the inputs first, such as a
             logarithm. Length scales and the trend are then in its units.
+        output_scale: "plain", or "log" for outputs of one sign. The process is then that of
+            log |y|, in whose units `variance` and the trend are. The posterior stays Gaussian and
+            in the user's units, by the tangent of the exponential at each point.
     """
 
     train_X: Tensor
@@ -63,7 +70,10 @@ class Kriging(Model, GP, FantasizeMixin):
     lengthscale_limits: Tensor
     covar_module: Any
     warp: Any  # the input transform, then `Rescale`
+    output_scale = "plain"
+    _logarithm: tuple[float, tuple[float, float]]
 
+    @outside_inference
     def __init__(
         self,
         train_X: Tensor,
@@ -76,12 +86,17 @@ class Kriging(Model, GP, FantasizeMixin):
         noise_variance: float | Tensor | None = 0.0,
         lengthscale_bounds: tuple[Any, Any] | None = None,
         input_transform: nn.Module | None = None,
+        output_scale: str = "plain",
     ) -> None:
         super().__init__()
+        require_choice(output_scale, "output_scale", OUTPUT_SCALES)
         require_choice(trend, "trend", TRENDS)
         X, y, noise = distinct_runs(train_X, train_Y, noise_variance)
         dim = X.shape[1]
-        self.trend = trend
+        self.trend, self.output_scale = trend, output_scale
+        if output_scale == "log":
+            self._logarithm = logarithm_for(y)
+            noise = noise if noise_variance is None else noise / y.square()
         given = {"lengthscale": lengthscale, "variance": variance, "noise": noise_variance}
         self._estimated = {name for name, value in given.items() if value is None}
         # As in BoTorch, the state dict holds no runs, so that it loads into a model with more.
@@ -128,6 +143,18 @@ class Kriging(Model, GP, FantasizeMixin):
         return self.train_Y[..., 0]
 
     @property
+    def scale(self) -> OutputScale:
+        """From the user's outputs to those of the process."""
+        if self.output_scale == "plain":
+            return PLAIN
+        noisy = self.loss is not None and "noise" in self._estimated
+        return Logarithm(*self._logarithm, float(self.train_noise.mean()) / 2 if noisy else 0.0)
+
+    @property
+    def _targets(self) -> Tensor:
+        return self.scale(self.train_targets.double())
+
+    @property
     def lengthscale(self) -> Tensor:
         """`d` length scales, for a kernel that has them."""
         return self._fitted().covar_module.lengthscale.detach()[0] * self.warp[1].unit
@@ -140,7 +167,8 @@ class Kriging(Model, GP, FantasizeMixin):
     @property
     def noise_variance(self) -> Tensor:
         """Of a new run: the mean over the runs so far."""
-        return self._fitted().train_noise.mean()
+        noise = self._fitted().train_noise
+        return (noise if self.scale.is_plain else noise * self.train_targets.square()).mean()
 
     @property
     def smoothness(self) -> float:
@@ -150,16 +178,16 @@ class Kriging(Model, GP, FantasizeMixin):
     @property
     def trend_coefficients(self) -> Tensor:
         """The intercept, then for a linear trend each input's slope."""
-        beta, rescale = self.moments.beta[:, 0], self.warp[1]
+        beta, rescale = self.own_moments.beta[:, 0], self.warp[1]
         slopes = beta[1:] / rescale.unit[: len(beta) - 1]
-        intercept = self.moments.prior.offset + beta[0] - slopes @ rescale.origin[: len(slopes)]
+        intercept = self.own_moments.prior.offset + beta[0] - slopes @ rescale.origin[: len(slopes)]
         return torch.cat([intercept[None], slopes])
 
     def hyperparameters(self) -> dict[str, Any]:
         """The fit of a named kernel as plain numbers, to start a later `fit` from."""
         self._require_named_kernel("hyperparameters()")
         values: dict[str, Any] = {"lengthscale": self.lengthscale.tolist()}
-        values["noise_ratio"] = float(self.noise_variance / self.variance)
+        values["noise_ratio"] = float(self.train_noise.mean() / self.variance)
         if self.covar_module.name == "matern":
             values["smoothness"] = self.smoothness
         if type(self.covar_module) is AnovaKernel:
@@ -182,6 +210,7 @@ class Kriging(Model, GP, FantasizeMixin):
         self.warp.eval()
         return self
 
+    @outside_inference
     @torch.no_grad()
     def fit(
         self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3, maxiter: int = 60
@@ -196,7 +225,7 @@ class Kriging(Model, GP, FantasizeMixin):
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
         dtype = self.train_X.dtype
         self.double()
-        y = self.train_targets
+        y = self._targets
         y_scale = float((y - y.mean()).square().mean().sqrt()) if y.max() > y.min() else 1.0
         whole = self._likelihood(slice(None), y_scale)
         starts = []
@@ -225,7 +254,7 @@ class Kriging(Model, GP, FantasizeMixin):
         return self.to(dtype)
 
     def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
-        Z, y = self.warp(self.train_X[rows]), self.train_targets
+        Z, y = self.warp(self.train_X[rows]), self._targets
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
         family = _FAMILIES.get(type(self.covar_module), ModuleFamily)(self.covar_module, Z, limits)
         noise = float(self.train_noise.mean())
@@ -254,24 +283,30 @@ class Kriging(Model, GP, FantasizeMixin):
         return mll.eval()
 
     @property
-    def moments(self) -> Moments:
-        """The factorised process, built at first use."""
+    @outside_inference
+    def own_moments(self) -> Moments:
+        """The factorised process on the output's scale, built at first use."""
         if self._cache is None:
             self._fitted()
-            X, y, noise = self.train_X.double(), self.train_targets.double(), self.train_noise
+            X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
             warp, kernel = (copy.deepcopy(m).double() for m in (self.warp, self.covar_module))
             amplitude = self.amplitude.double().clone()
             prior = Prior(warp, kernel, amplitude, y.median(), trend=self.trend)
             dof = len(y) - trend_basis(self.trend, X).shape[-1]
             student = "variance" in self._estimated and dof > 2
-            noise = noise.double().clone()
-            self._remember(Moments(prior, X, y, noise, noise.mean(), dof=dof if student else None))
-        assert self._cache is not None
-        return self._cache
+            # Not as a submodule: a cache must not change the keys of the state dict.
+            self.__dict__["_cache"] = Moments(
+                prior, X, y, noise, noise.mean(), dof=dof if student else None
+            )
+        return self.__dict__["_cache"]
 
-    def _remember(self, moments: Moments) -> None:
-        # Not as a submodule: a cache must not change the keys of the state dict.
-        self.__dict__["_cache"] = moments
+    @property
+    @outside_inference
+    def moments(self) -> Moments:
+        """The process in the user's units."""
+        if self.output_scale == "plain":
+            return self.own_moments
+        return Linearised(self.own_moments, self.scale, self.train_targets.double())
 
     def posterior(
         self,
@@ -281,21 +316,8 @@ class Kriging(Model, GP, FantasizeMixin):
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
         """The joint normal law at `X`, `batch x q x d`."""
-        moments = self.moments
-        if X.ndim < 2 or X.shape[-1] != moments.dim:
-            raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
-        points = moments.project(X.double())
-        # Rounding can leave the variance at a run a little below zero.
-        variance = points.variance.clamp_min(moments.floor / 4)
-        if isinstance(observation_noise, Tensor):
-            variance = variance + observation_noise[..., 0]
-        elif observation_noise:
-            variance = variance + moments.noise
-        covariance = moments.covariance(points, points).expand(*variance.shape, -1)
-        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
-        mean, covariance = points.mean.to(self.train_X), covariance.to(self.train_X)
-        posterior = GPyTorchPosterior(normal_law(mean, covariance))
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        options = (observation_noise, posterior_transform)
+        return posterior_of(self.own_moments, self.scale, X, self.train_X, *options)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         return self.posterior(X).distribution
@@ -310,9 +332,12 @@ class Kriging(Model, GP, FantasizeMixin):
         """
         if Y.shape[-2:] != (X.shape[-2], 1):
             raise ValueError(f"Y must have shape batch x {X.shape[-2]} x 1; got {tuple(Y.shape)}.")
+        scale, y = self.scale, Y[..., 0].double()
         noise = None if noise is None else noise[..., 0].double()
-        moments = self.moments.observed(X.double(), Y[..., 0].double(), noise)
-        runs = (moments.X, moments.y[..., None], moments.train_noise)
+        if noise is not None and not scale.is_plain:
+            noise = noise / scale.slope(self.own_moments.project(X.double()).mean).square()
+        moments = self.own_moments.observed(X.double(), scale(y), noise)
+        runs = (moments.X, appended(self.train_targets, y, -1)[..., None], moments.train_noise)
         replaced = (self.train_X, self.train_Y, self.train_noise)
         memo = {id(old): new.to(old) for old, new in zip(replaced, runs, strict=True)}
         return copy.deepcopy(self, {**memo, id(self._cache): moments})

@@ -73,6 +73,14 @@ class Prior(DoubleModule):
         self.register_buffer("offset", offset)
         self.requires_grad_(False).eval()
 
+    def position(self, Z: Tensor) -> Tensor:
+        """The columns that the kernel sees."""
+        return Z
+
+    def size(self, Z: Tensor) -> Tensor | None:
+        """A factor on the process at each point, if that may vary over decades."""
+        return None
+
     def covariance(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         return self.amplitude * kernel_matrix(self.kernel, Z1, Z2)
 
@@ -150,7 +158,12 @@ class Moments(DoubleModule):
         super().__init__()
         self.prior, self.dof = prior, dof
         Z = prior.warp(X) if Z is None else Z
-        factor, nugget = nugget_cholesky(prior.covariance(Z, Z) + torch.diag_embed(train_noise))
+        covariance = prior.covariance(Z, Z) + torch.diag_embed(train_noise)
+        if (size := prior.size(Z)) is None:
+            factor, nugget = nugget_cholesky(covariance)
+        else:  # one nugget for all would drown the runs at which the process is small
+            factor, nugget = nugget_cholesky(covariance / size[:, None] / size)
+            factor, nugget = factor * size[:, None], nugget * float(size.min()) ** 2
         basis = torch.linalg.solve_triangular(factor, prior.basis(Z), upper=False)
         orthonormal, trend_factor = torch.linalg.qr(basis)
         whitened = torch.linalg.solve_triangular(
@@ -241,11 +254,11 @@ class Moments(DoubleModule):
         noise = self.noise.expand(X.shape[-2]) if noise is None else noise
         return Moments(
             self.prior,
-            _append(self.X, X, -2),
-            _append(self.y, y, -1),
-            _append(self.train_noise, noise, -1),
+            appended(self.X, X, -2),
+            appended(self.y, y, -1),
+            appended(self.train_noise, noise, -1),
             self.noise,
-            Z=_append(self.Z, self.prior.warp(X), -2),
+            Z=appended(self.Z, self.prior.warp(X), -2),
             dof=self.dof,
         )
 
@@ -264,7 +277,7 @@ class Moments(DoubleModule):
         return self.y - self.weights[:, 0] / precision, 1 / precision
 
 
-def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
+def appended(old: Tensor, new: Tensor, dim: int) -> Tensor:
     batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
     return torch.cat([x.expand(*batch, *x.shape[dim:]) for x in (old, new)], dim)
 

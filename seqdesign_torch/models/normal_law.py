@@ -1,9 +1,15 @@
-"""GPyTorch's normal law, without its absolute floors, which are large in some units."""
+"""A posterior as GPyTorch's normal law, without its floors, which are large in some units."""
 
+from typing import Any
+
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, finfo
+
+from .moments import Moments
+from .output_scale import OutputScale
 
 
 class _Covariance(DenseLinearOperator):
@@ -29,3 +35,31 @@ class _Normal(MultivariateNormal):
 def normal_law(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
     """From `batch x q` means, and covariances that broadcast to `batch x q x q`."""
     return _Normal(mean, _Covariance(covariance.expand(*mean.shape, -1)))
+
+
+def posterior_of(
+    moments: Moments,
+    scale: OutputScale,
+    X: Tensor,
+    like: Tensor,
+    observation_noise: bool | Tensor = False,
+    posterior_transform: Any = None,
+) -> GPyTorchPosterior:
+    """The joint normal law at `X`, `batch x q x d`, through the tangents of the scale's inverse."""
+    if X.ndim < 2 or X.shape[-1] != moments.dim:
+        raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
+    points = moments.project(X.double())
+    # Rounding can leave the variance at a run a little below zero.
+    mean, variance = points.mean, points.variance.clamp_min(moments.floor / 4)
+    if not isinstance(observation_noise, Tensor) and observation_noise:
+        variance = variance + moments.noise
+    covariance = moments.covariance(points, points).expand(*variance.shape, -1)
+    if not scale.is_plain:
+        mean, slope = scale.inverse(mean), scale.slope(mean)
+        variance = variance * slope.square()
+        covariance = covariance * slope[..., None] * slope[..., None, :]
+    if isinstance(observation_noise, Tensor):
+        variance = variance + observation_noise[..., 0]
+    covariance = covariance.expand(*variance.shape, -1).diagonal_scatter(variance, 0, -2, -1)
+    posterior = GPyTorchPosterior(normal_law(mean.to(like), covariance.to(like)))
+    return posterior if posterior_transform is None else posterior_transform(posterior)

@@ -1,5 +1,7 @@
 """Conditional sample paths on a finite set of points."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,7 +25,7 @@ def sample_errors(
     The covariance is a pivoted low-rank factor plus the diagonal that it leaves. If the process
     variance was estimated, each path has its own, so the draws are Student's.
     """
-    moments = process if isinstance(process, Moments) else process.moments
+    moments: Any = getattr(process, "moments", process)
     factor, left = low_rank_factor(
         points.variance,
         lambda rows: process.covariance(points.select(rows), points),

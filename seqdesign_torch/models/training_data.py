@@ -8,7 +8,11 @@ from torch import Tensor
 from ..numerics.checks import as_double, as_outputs, as_points, require_finite
 
 
-class ConflictingRunsError(ValueError):
+class UnfitRunsError(ValueError):
+    """The runs contradict a setting of the model, which the user must change."""
+
+
+class ConflictingRunsError(UnfitRunsError):
     """The same inputs gave different outputs to a model that has no noise."""
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 def as_double(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
     """A detached float64 tensor of the numbers in `value`, never by way of float32."""
     if isinstance(value, Tensor):
-        return value.detach().to(device=device, dtype=torch.float64)
+        # A tensor made in inference mode can enter no graph, but its copy can.
+        return value.detach().to(device, torch.float64, copy=value.is_inference())
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
         value = [x.tolist() if isinstance(x, Tensor) else x for x in value]
     try:

@@ -8,6 +8,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
+from .modes import outside_inference
+
 # Keeping several partial vectors avoids the poor lattices that a greedy choice meets at some sizes.
 _BEAM, _BEAM_ELEMENTS = 16, 2**17
 _EDGE = 1e-15
@@ -57,6 +59,7 @@ def generating_vector(prime: int, importance: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
+@outside_inference
 def lattice_rule(num_points: int, dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Nodes inside the unit cube, `dim x n`, and weights, `n`, with n just under `num_points`."""
     size = _prime_at_most(num_points)

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from .checks import as_count, as_double, require_finite
 from .chunks import chunk_slices, needs_gradient, with_gradient
+from .modes import outside_inference
 from .normal import log_expected_improvement, log_pdf
 from .orthant import log_orthant, log_others, ordered_factor
 
@@ -164,6 +165,7 @@ def _log_singles(excess: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @lru_cache(maxsize=64)
+@outside_inference
 def _terms(q: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The formula's t terms, the p_k and then the w_ik.
 

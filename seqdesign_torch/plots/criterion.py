@@ -8,11 +8,11 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from matplotlib.axes import Axes
 
-from ..models.adapter import UnsupportedModelError, empty_like_model, moments_of
+from ..models.adapter import UnsupportedModelError, empty_like_model, input_scale_of, moments_of
 from ..numerics.checks import as_bounds, as_count
 from . import style
 from .style import axes_or_new, label_axes, legend_below, to_numpy
-from .surface import fill_contours, grid
+from .surface import fill_contours, grid, scale_axes
 
 # A run worth e⁻¹⁰ of the best is as good as worthless.
 _LOG_DEPTH = 10.0
@@ -59,7 +59,9 @@ def plot_criterion(
         raise ValueError(f"names must name each of the {dim} columns of bounds; got {names}.")
     if resolution is None:
         resolution = 401 if dim == 1 else 61
-    ticks, rows = grid(box, as_count(resolution, "resolution", least=2, most=2001))
+    scale = input_scale_of(inner.model)
+    scale = scale if scale is not None and len(scale.pole) == dim else None
+    ticks, rows = grid(box, as_count(resolution, "resolution", least=2, most=2001), scale)
     with torch.no_grad():
         values = to_numpy(torch.cat([criterion(X) for X in rows[:, None].split(_ROWS_AT_ONCE)]))
     if not np.isfinite(values).any():
@@ -69,6 +71,7 @@ def plot_criterion(
     runs = _runs_within(inner, to_numpy(box))
 
     ax = axes_or_new(ax)
+    scale_axes(ax, box, scale)
     if dim == 1:
         ax.plot(ticks[0], values, color=style.BLUE, lw=1.6)
         if np.nanmin(values) < floor < values[top]:

@@ -12,7 +12,7 @@ from ..models.adapter import moments_of
 from ..study.result import Result
 from . import style
 from .style import axes_or_new, label_axes, legend_below, to_numpy
-from .surface import as_image, fill_contours, grid
+from .surface import as_image, fill_contours, grid, scale_axes
 
 # More held inputs than this would make the caption larger than the picture.
 _MOST_LISTED = 8
@@ -36,11 +36,13 @@ def plot_design(
     failed = failed.reshape(-1, len(result.names))
     middle = result.X.median(0).values.tolist()
     held = [best.get(name, x) for name, x in zip(result.names, middle, strict=True)]
-    ticks, plane = grid(_box(result, failed)[:, shown], 401 if len(shown) == 1 else 101)
+    box, scale = _box(result, failed)[:, shown], result.scale and result.scale.columns(shown)
+    ticks, plane = grid(box, 401 if len(shown) == 1 else 101, scale)
     rows = plane.new_tensor(held).repeat(len(plane), 1)
     rows[:, shown] = plane
 
     ax = axes_or_new(ax)
+    scale_axes(ax, box, scale)
     names = [result.names[i] for i in shown]
     runs, failures = to_numpy(result.X[:, shown]), to_numpy(failed[:, shown])
     optimum = [best.get(name) for name in names]

@@ -6,14 +6,31 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..inputs.scale import Scale
 from .style import SURFACE, to_numpy
 
 
-def grid(bounds: Tensor, count: int) -> tuple[list[np.ndarray], Tensor]:
+def grid(bounds: Tensor, count: int, scale: Scale | None) -> tuple[list[np.ndarray], Tensor]:
     """The `count` values of each input, and all their combinations as rows, the last fastest."""
-    ticks = [np.linspace(low, high, count) for low, high in to_numpy(bounds).T]
+    ticks = [
+        (np.geomspace if log else np.linspace)(low, high, count)
+        for (low, high), log in zip(to_numpy(bounds).T, _logarithmic(bounds, scale), strict=True)
+    ]
     rows = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(ticks))
     return ticks, torch.from_numpy(rows).to(bounds)
+
+
+def _logarithmic(bounds: Tensor, scale: Scale | None) -> list[bool]:
+    return [False] * len(bounds.T) if scale is None else (scale.decades & (bounds[0] > 0)).tolist()
+
+
+def scale_axes(ax: Axes, bounds: Tensor, scale: Scale | None) -> None:
+    """Give a logarithmic axis to each input that spans decades."""
+    for log, set_scale in zip(
+        _logarithmic(bounds, scale), (ax.set_xscale, ax.set_yscale), strict=False
+    ):
+        if log:
+            set_scale("log")
 
 
 def as_image(values: np.ndarray, ticks: list[np.ndarray]) -> np.ndarray:

@@ -49,7 +49,7 @@ def plot_sweep(
     on_level = index[np.searchsorted(breakpoints, z, side="right") - 1]
     level = intercepts[on_level] + slopes[on_level] * z
 
-    estimate = float(criterion.estimate)
+    estimate = float(criterion._fixed.estimate)
     nearby = np.sort(np.abs(intercepts - estimate))[: _NEIGHBOURS + 1][-1]
     margin = max(0.3 * np.ptp(level), nearby) or 0.1 * abs(estimate) or 1.0
     low, high = level.min() - margin, level.max() + margin

@@ -6,6 +6,7 @@ alone, so a study that is replayed from its journal goes on as it would have.
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,20 +15,24 @@ import torch
 from torch import Tensor
 
 from ..acquisition.search import Region
+from ..analysis.cliffs import Cliff, find_cliffs
+from ..analysis.doubts import Evidence, doubts
+from ..analysis.reference import Reference
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, untried
-from ..inputs.designs import distances, farthest_points
+from ..inputs.designs import distances, farthest_rows
 from ..inputs.laws import Inputs
 from ..journal.records import Failure, Step
-from ..models.adapter import UnsupportedModelError, moments_of
+from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
 from ..models.fitters import as_fitter
-from ..models.training_data import ConflictingRunsError
+from ..models.training_data import ConflictingRunsError, UnfitRunsError
 from ..numerics.checks import as_count, as_device
+from ..numerics.modes import outside_inference
 from .feasibility import avoiding_failures
 from .result import Result
 
 # Streams of random numbers, kept apart.
-_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE = range(4)
+_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE, _REFERENCE = range(5)
 
 
 class Runs(NamedTuple):
@@ -58,16 +63,17 @@ class Advisor:
         self.fitter, dim = as_fitter(model), inputs.dim
         goal.check(inputs)
         self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
-        self._sample = inputs.sample(4096, np.random.default_rng(_SAMPLE))
-        self.least_runs = self.fitter.least_runs(self._sample)
+        self._references: dict[int, Reference] = {}
+        self.least_runs = self.fitter.least_runs(inputs.typical)
         if n_init is None:
             n_init = int(min(max(3 * dim, dim + 4), dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
-        if (count := len(self._sample.unique(dim=0))) < self.least_runs:
+        if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(
                 f"inputs allow only {count} different runs, too few for a model; run them all."
             )
 
+    @outside_inference
     def advise(
         self, runs: Runs, q: int, memory: Any, history: Sequence[Step], *, may_stop: bool = False
     ) -> Advice:
@@ -89,12 +95,13 @@ class Advisor:
                 stoppable = may_stop and issued >= self.n_init
                 if stoppable and self._is_met(answer, [*history, advice.step], runs, memory):
                     return advice._replace(X=advice.X[:0])
-        except (ConflictingRunsError, UnsupportedModelError):
+        except (UnfitRunsError, UnsupportedModelError):
             raise
         except Exception as error:  # Whatever went wrong, a space-filling run is still useful.
             advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
         return self._filled(advice, q, runs, region)
 
+    @outside_inference
     def conclude(
         self,
         runs: Runs,
@@ -110,22 +117,18 @@ class Advisor:
             )
         state, answer = self._final(runs, memory)
         last = _step(len(runs.X), answer, None)
-        doubts = [self.goal.doubt_from_failures() if failures else None]
-        if runs.y.max() == runs.y.min():
-            doubts.append(
-                "Every run gave the same output, so the interval cannot allow for any other."
-            )
         return Result.of(
             answer,
             X=runs.X.to(self.device, copy=True),
             Y=runs.y[:, None].to(self.device, copy=True),
-            model=state.model,
+            model=state.fitted,
             history=list({step.successes: step for step in (*history, last)}.values()),
             label=self.goal.label,
             names=list(self.inputs.names),
+            scale=state.region.scale,
             bounds=self.inputs.bounds.to(self.device, copy=True),
             failures=list(failures),
-            warnings=[*filter(None, doubts), *notes],
+            warnings=[*self._doubts(runs, state, answer), *notes],
             wording=self.goal.words(answer),
         )
 
@@ -156,11 +159,32 @@ class Advisor:
             return untried(rows, runs.tried) if inputs.fixed.all() else rows.clamp(*inputs.bounds)
 
         # A search starts near the best runs, so an imported one outside the law could lead it out.
-        contains = inputs.contains if inputs.has_gaps or not inputs.contains(runs.X).all() else None
+        contains = inputs.contains if inputs.has_gaps or not inputs.admits(runs.X).all() else None
         bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
-        return Region(bounds, rng, draw, fixed, contains)
+        return Region(
+            bounds, rng, copy.deepcopy(inputs.scale).to(self.device), draw, fixed, contains
+        )
+
+    def _reference(self, n: int) -> Reference:
+        if n not in self._references:
+            self._references[n] = Reference(self.inputs, n, self._rng(_REFERENCE))
+        return self._references[n]
+
+    def _cliffs(self, runs: Runs) -> list[Cliff]:
+        return find_cliffs(runs.y, self.least_runs, self.n_init)
+
+    def _without_cliffs(self, runs: Runs) -> tuple[Runs, list[Cliff]]:
+        """The runs, with those on a cliff that the goal sets apart taken as failed."""
+        cliffs = [c for c in self._cliffs(runs) if self.goal.sets_apart(c)]
+        apart = torch.zeros_like(runs.y, dtype=torch.bool)
+        for cliff in cliffs:
+            apart |= cliff.rows
+        failed = torch.cat([runs.failed, runs.X[apart]])
+        return Runs(runs.X[~apart], runs.y[~apart], failed, runs.pending), cliffs
 
     def _avoiding_failures(self, region: Region, runs: Runs) -> Region:
+        runs, cliffs = self._without_cliffs(runs)
+        region = replace(region, strict=bool(cliffs))
         return avoiding_failures(region, runs.X.to(self.device), runs.failed.to(self.device))
 
     def _informed(self, runs: Runs) -> bool:
@@ -170,19 +194,45 @@ class Advisor:
 
     def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
         memory = copy.deepcopy(memory) or {"model": None, "goal": {}}
-        X, Y = runs.X.to(self.device, copy=True), runs.y[:, None].to(self.device, copy=True)
+        (regular, cliffs), device = self._without_cliffs(runs), self.device
+        X, Y = regular.X.to(device, copy=True), regular.y[:, None].to(device, copy=True)
+        how = {"thorough": thorough, "prefer_plain": self.goal.prefers_plain_output}
         try:
-            model, memory["model"] = self.fitter.refit(
-                X, Y, self._sample, memory["model"], thorough=thorough, rng=region.rng
+            fitted, memory["model"] = self.fitter.refit(
+                X, Y, self.inputs.typical, memory["model"], rng=region.rng, **how
             )
         except ConflictingRunsError as error:
             raise ConflictingRunsError(
                 f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
                 'config file, set noise_variance = "estimate" under [model].'
             ) from None
-        pending = torch.cat([runs.pending, runs.failed]).to(self.device)
-        known = (self.inputs, model, moments_of(model), pending, region, self.n_init)
-        return State(*known, memory["goal"]), memory
+        model, scale = on_own_scale(fitted)
+        state = State(
+            inputs=self.inputs,
+            X=runs.X.to(device),
+            y=runs.y.to(device),
+            cliffs=cliffs,
+            fitted=fitted,
+            model=model,
+            moments=moments_of(model),
+            scale=scale,
+            pending=torch.cat([runs.pending, regular.failed]).to(device),
+            region=region,
+            reference=self._reference,
+            n_init=self.n_init,
+            memory=memory["goal"],
+        )
+        return state, memory
+
+    def _doubts(self, runs: Runs, state: State, answer: Answer) -> list[str]:
+        goal = self.goal
+        output = answer.estimate if goal.estimates_output else None
+        seen = Evidence(
+            self.inputs, state.X, state.y, state.moments, state.scale, output, answer.where
+        )
+        failures = goal.doubt_from_failures() if len(runs.failed) else None
+        cliffs = map(goal.doubt_from_cliff, self._cliffs(runs))
+        return [*filter(None, [failures]), *cliffs, *doubts(seen), *answer.doubts]
 
     def _with_proposal(
         self, advice: Advice, q: int, runs: Runs, region: Region
@@ -204,14 +254,15 @@ class Advisor:
 
     def _filled(self, advice: Advice, q: int, runs: Runs, region: Region) -> Advice:
         """With q rows: those of the advice that are new, then space-filling ones."""
-        X, width = advice.X, self.inputs.bounds[1] - self.inputs.bounds[0]
-        unit = torch.where(width > 0, width, 1)
+        X, in_box = advice.X, self.inputs.in_box
         avoided = runs.failed if advice.repeats else runs.tried
-        same = distances(X / unit, torch.cat([avoided, X]) / unit) < 1e-9
+        same = distances(in_box(X), in_box(torch.cat([avoided, X]))) < 1e-9
         X = X[~same.tril(len(avoided) - 1).any(1)]
         if len(X) < q:
             candidates, taken = region.candidates(max(512, 8 * q)).cpu(), torch.cat([runs.tried, X])
-            X = torch.cat([X, farthest_points(candidates, taken, q - len(X), width)])
+            X = torch.cat(
+                [X, candidates[farthest_rows(in_box(candidates), in_box(taken), q - len(X))]]
+            )
         return advice._replace(X=X)
 
     def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:

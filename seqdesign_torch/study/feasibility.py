@@ -21,9 +21,12 @@ def avoiding_failures(region: Region, succeeded: Tensor, failed: Tensor) -> Regi
     labels = X.new_full((len(X),), -1.0).index_fill_(0, group[: len(succeeded)], 1.0)
     if labels.min() > 0:
         return region
-    width = torch.where(region.width > 0, region.width, 1)
+    low, high = region.scale(region.bounds)
+    width = torch.where(high > low, high - low, 1)
     limits = (0.05 * width, 20 * width)
-    moments = Kriging(X, labels, kernel="matern32", lengthscale_bounds=limits).moments
+    moments = Kriging(
+        X, labels, kernel="matern32", lengthscale_bounds=limits, input_transform=region.scale
+    ).moments
 
     def contains(points: Tensor) -> Tensor:
         label = moments.mean(points.detach().reshape(-1, X.shape[1]))

@@ -8,6 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..goals.base import Answer, estimate_words
+from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
 
 
@@ -30,6 +31,7 @@ class Result:
         posterior_mean: of the quantile or the optimum.
         alpha: the quantile's level.
         rmse, q2: the leave-one-out error of an emulator, and the share of variance it explains.
+        scale: each input's own, on which it is searched and drawn.
         wording: the answer in the goal's own words, as lines.
         details: whatever else the goal concludes, each readable as an attribute.
     """
@@ -51,6 +53,7 @@ class Result:
     alpha: float | None = None
     rmse: float | None = None
     q2: float | None = None
+    scale: Scale | None = None
     wording: Sequence[str] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
 

@@ -18,6 +18,7 @@ from ..inputs.space import as_inputs
 from ..journal.recorder import Recorder
 from ..journal.records import Failure, Point, Step, ask_record
 from ..numerics.checks import as_count
+from ..numerics.modes import outside_inference
 from ..simulators.base import Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
@@ -45,6 +46,7 @@ class Study:
         >>> print(study.run(lambda X: X[:, 0] * X[:, 1].sin(), budget=30))
     """
 
+    @outside_inference
     def __init__(
         self,
         goal: Goal,
@@ -161,7 +163,7 @@ class Study:
             imported = [run.x for run in runs if run.number is None]
             self._require_room(len(imported), "X")
             self._recorder.finish(runs)
-        if imported and (outside := int((~self._inputs.contains(self._matrix(imported))).sum())):
+        if imported and (outside := int((~self._inputs.admits(self._matrix(imported))).sum())):
             warnings.warn(
                 f"{outside} of the {len(imported)} imported runs lie outside the range or law of "
                 "the inputs. They are recorded; check their units, and that the columns are in "

@@ -14,6 +14,7 @@ from torch.quasirandom import SobolEngine
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
 from seqdesign_torch.acquisition.batches import STRATEGIES
 from seqdesign_torch.acquisition.search import Region
+from seqdesign_torch.inputs.scale import Scale
 
 each_strategy = pytest.mark.parametrize("name", STRATEGIES)
 BOX = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
@@ -147,6 +148,7 @@ def test_a_region_is_honoured(name):
     region = Region(
         BOX,
         rng,
+        Scale.linear(BOX),
         draw,
         fixed=torch.tensor([False, True]),
         contains=lambda X: (X[..., 0] >= 0.2) & ((X[..., 1] - 0.5).abs() == 0.25),
@@ -158,7 +160,9 @@ def test_a_region_is_honoured(name):
 
 
 def test_too_few_listed_points_is_an_error():
-    region = Region(BOX, np.random.default_rng(0), lambda n: BOX.repeat(n, 1), BOX[0] == 0)
+    region = Region(
+        BOX, np.random.default_rng(0), Scale.linear(BOX), lambda n: BOX.repeat(n, 1), BOX[0] == 0
+    )
     assert least_gap(STRATEGIES["joint"](plane(), region, 2)) > 1
     with pytest.raises(ValueError, match="only 2 points"):
         STRATEGIES["joint"](plane(), region, 3)

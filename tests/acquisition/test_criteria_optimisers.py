@@ -6,7 +6,11 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_m
 from criteria_support import CRITERIA, MODELS, each, make_model
 from math_support import assert_close, double
 
-pytestmark = pytest.mark.parametrize("kind", MODELS)
+pytestmark = [
+    pytest.mark.parametrize("kind", MODELS),
+    # BoTorch hands its initialiser's options on to SciPy.
+    pytest.mark.filterwarnings("ignore:Unknown solver options"),
+]
 SHORT = {"num_restarts": 1, "raw_samples": 8, "options": {"maxiter": 2, "seed": 0}}
 ONCE = {"retry_on_optimization_warning": False}
 

@@ -32,10 +32,10 @@ from seqdesign_torch import (
     LogIntegratedPredictionError,
     propose_integrated,
 )
+from seqdesign_torch.inputs.scale import Scale
 from seqdesign_torch.models import averaged
 from seqdesign_torch.models.adapter import moments_of
 from seqdesign_torch.models.moments import Prior
-from seqdesign_torch.models.warps import Unskew
 
 ENVIRONMENT = Environment([1], [2.3, 3.0, 3.8], [1, 2, 1])
 X, NEW = points(10), points(4, seed=2)
@@ -110,7 +110,7 @@ def test_an_estimated_variance_inflates_the_error_once_its_law_has_a_mean(runs, 
 
 RUNS4 = unit_points(16, 4)
 Y4 = (3 * RUNS4).sin() @ double([1, 2, 3, 4]) + 4 * RUNS4[:, 0] * RUNS4[:, 1]
-SKEW = Unskew(double([[0.05] * 4, [0.3] * 4, [0.95] * 4]))
+SKEW = Scale.of(double([[0.02] * 4, [0.3] * 4, [1.0] * 4]))
 PRODUCTS = {
     "linear trend": lambda: Kriging(RUNS4, Y4, trend="linear", lengthscale=[0.5, 0.6, 0.7, 0.8]),
     "warped": lambda: Kriging(RUNS4, Y4, trend="linear", lengthscale=0.6, input_transform=SKEW),

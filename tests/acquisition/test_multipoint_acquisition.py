@@ -167,10 +167,6 @@ def test_twenty_points_is_the_limit():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (
-            lambda: SingleTaskGP(RUNS, standardize(Y).exp(), outcome_transform=Log()),
-            "Gaussian posterior",
-        ),
         (lambda: GenericDeterministicModel(lambda X: X[..., :1]), "Gaussian posterior"),
         (lambda: SingleTaskGP(RUNS.expand(2, -1, -1), Y.expand(2, -1, -1)), "batch of"),
     ],
@@ -184,3 +180,9 @@ def test_other_models_are_refused(build, message):
 def test_best_f_is_one_finite_number(best_f):
     with pytest.raises(ValueError, match="best_f"):
         qAnalyticExpectedImprovement(kriging(), best_f)
+
+
+def test_best_f_lies_in_the_domain_of_the_outcome_transform():
+    model = SingleTaskGP(RUNS, standardize(Y).exp(), outcome_transform=Log())
+    with pytest.raises(ValueError, match="outside the domain of the model's Log"):
+        qAnalyticExpectedImprovement(model, 0.0)

@@ -158,7 +158,7 @@ def test_a_discrete_input_keeps_its_values():
 
 def test_a_table_is_used_up_before_any_row_is_repeated():
     table = torch.from_numpy(np.random.default_rng(0).random((12, 2)))
-    result = run(Quantile(0.5), wave, 12, table)
+    result = Study(Quantile(0.5), table, seed=0).run(wave, 12, progress=False)
     assert torch.equal(result.X.unique(dim=0), table.unique(dim=0))
     assert result.estimate == pytest.approx(float(wave(table).sort().values[6]), abs=1e-5)
 

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 from torch import distributions as td
 
-from seqdesign_torch.inputs.designs import farthest_points, maximin_latin_hypercube
+from seqdesign_torch.inputs.designs import farthest_rows, maximin_latin_hypercube
 from seqdesign_torch.inputs.marginals import truncated
 from seqdesign_torch.inputs.space import as_inputs
 
@@ -160,10 +160,10 @@ def test_maximin_designs_beat_the_best_of_many_plain_ones(n, dim):
         assert pdist(design).min() > max(pdist(plain.random(n)).min() for _ in range(200))
 
 
-def test_farthest_points_fill_gaps_in_units_of_the_box():
-    candidates = double([[0, 400], [1, 0], [0.9, 0], [0.1, 10]])
-    chosen = farthest_points(candidates, double([[0, 0]]), 2, double([1, 1000]))
-    assert chosen.tolist() == [[1, 0], [0, 400]]
+def test_farthest_rows_fill_gaps():
+    candidates = double([[0, 0.4], [1, 0], [0.9, 0], [0.1, 0.01]])
+    chosen = farthest_rows(candidates, double([[0, 0]]), 2)
+    assert chosen.tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

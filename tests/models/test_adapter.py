@@ -7,12 +7,11 @@ from botorch.cross_validation import efficient_loo_cv
 from botorch.models import (
     GenericDeterministicModel,
     MixedSingleTaskGP,
-    ModelListGP,
     MultiTaskGP,
     SingleTaskGP,
     SingleTaskVariationalGP,
 )
-from botorch.models.transforms import Log, Normalize, Standardize, Warp
+from botorch.models.transforms import Normalize, Standardize, Warp
 from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation, Log10
 from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
 from gpytorch.means import LinearMean
@@ -128,22 +127,24 @@ class Rescaled(SingleTaskGP):
         return super().forward(2 * x)
 
 
+class Unknown(Standardize):
+    pass
+
+
 UNSUPPORTED = {
-    "not one exact": [
-        lambda: ModelListGP(stock_model(X, Y)),
+    "not an exact": [
         lambda: SingleTaskVariationalGP(UNIT, (COLUMN - Y.mean()) / Y.std()),
         lambda: GenericDeterministicModel(lambda x: x[..., :1]),
     ],
-    "several outputs or tasks": [
-        lambda: SingleTaskGP(UNIT, X),
+    "several tasks": [
         lambda: MultiTaskGP(torch.cat([UNIT[:, :1], UNIT[:, 1:].round()], 1), COLUMN, 1),
     ],
     "a batch": [
         lambda: SingleTaskGP(UNIT.repeat(2, 1, 1), COLUMN.repeat(2, 1, 1)),
         lambda: Kriging(X, Y).condition_on_observations(NEW[:1], Y[:3].view(3, 1, 1)),
     ],
-    "outcome transform is Log": [
-        lambda: SingleTaskGP(UNIT, ((COLUMN - Y.mean()) / Y.std()).exp(), outcome_transform=Log())
+    "outcome transform is Unknown": [
+        lambda: SingleTaskGP(UNIT, COLUMN, outcome_transform=Unknown(1))
     ],
     "maps a point to many": [
         lambda: SingleTaskGP(UNIT, COLUMN, input_transform=InputPerturbation(UNIT[:2] / 9))
@@ -158,7 +159,7 @@ UNSUPPORTED = {
 def test_other_models_are_refused_by_name(reason, build):
     model = build()
     with pytest.raises(UnsupportedModelError, match=f"{type(model).__name__}.*{reason}.*Use Krig"):
-        QuantileVariance(model, NEW, 0.5)
+        QuantileVariance(model, NEW, 0.5, output=0)
 
 
 @pytest.mark.parametrize("case", reference("kriging"), ids=case_name)

@@ -9,11 +9,11 @@ from math_support import assert_close, dense_correlation, double, law, unit_poin
 from scipy import stats
 
 from seqdesign_torch import Kriging, KrigingFitter
-from seqdesign_torch.models.warps import Unskew
+from seqdesign_torch.inputs.scale import Scale
 
 X, NEW = unit_points(24, 2), unit_points(20, 2, seed=1)
 SKEWED = stats.lognorm(1.2)
-LEVELS = [[0.05], [0.5], [0.95]]
+EVEN = np.linspace(0.0005, 0.9995, 1000)[:, None]
 
 
 def smooth(X):
@@ -54,8 +54,10 @@ def test_given_choices_are_plain_kriging():
 def test_a_skewed_input_is_warped_if_that_is_likelier(on_log_scale):
     runs, sample = double(SKEWED.ppf(unit_points(16, 1))), double(SKEWED.ppf(unit_points(4096, 1)))
     y = (2 * runs.log()).sin() if on_log_scale else runs.sin()
-    assert KrigingFitter().refit(runs, y, sample, None)[1]["unskew"] == on_log_scale
-    assert not KrigingFitter(unskew=False).refit(runs, y, sample, None)[1]["unskew"]
+    expected = "own" if on_log_scale else "plain"
+    assert KrigingFitter().refit(runs, y, sample, None)[1]["input_scale"] == expected
+    for fixed in (KrigingFitter(unskew=False), KrigingFitter(input_scale="plain")):
+        assert fixed.refit(runs, y, sample, None)[1]["input_scale"] == "plain"
 
 
 def test_a_refit_starts_from_plain_data_and_chooses_again_as_runs_grow():
@@ -90,20 +92,20 @@ def test_bad_options_are_named(options):
         KrigingFitter(**options)
 
 
-def test_unskew_is_the_logarithm_of_a_lognormal_and_leaves_a_normal():
-    right, normal = SKEWED.ppf(LEVELS), stats.norm(3, 2).ppf(LEVELS)
-    warp = Unskew(double(np.hstack([right, -right[::-1], normal])))
+def test_a_scale_is_the_logarithm_of_a_lognormal_and_leaves_a_normal():
+    right, normal = SKEWED.ppf(EVEN), stats.norm(3, 2).ppf(EVEN)
+    warp = Scale.of(double(np.hstack([right, -right[::-1], normal])))
     x = double(SKEWED.ppf(np.linspace(0.02, 0.999, 30)))
     warped = warp(torch.stack([x, -x, x], 1))
-    assert_close(warped[:, 0] / warped[-1, 0], x.log() / x[-1].log())
+    assert_close(warped[:, 0] / warped[-1, 0], x.log() / x[-1].log(), 1e-3)
     assert_close(warped[:, 1], -warped[:, 0])
     assert torch.equal(warped[:, 2], x)
-    assert warp.changes_anything
-    assert not Unskew(double(normal)).changes_anything
+    assert not warp.is_linear
+    assert Scale.of(double(normal)).is_linear
 
 
-def test_unskew_rises_smoothly_on_the_whole_line():
-    warp = Unskew(double(np.hstack([SKEWED.ppf(LEVELS), [[0], [0], [4]], [[1], [1], [1]]])))
+def test_a_scale_rises_smoothly_on_the_whole_line():
+    warp = Scale.of(double(np.hstack([SKEWED.ppf(EVEN), 4 * (EVEN > 0.7), EVEN**0])))
     x = double(np.linspace(-3, 3, 14))[:, None].repeat(1, 3).requires_grad_()
     assert (warp(x).diff(dim=0) > 0).all()
     assert torch.autograd.gradcheck(warp, x)

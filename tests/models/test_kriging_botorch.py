@@ -91,6 +91,7 @@ def test_knowledge_gradient_is_the_mean_of_rebuilt_means():
     ],
     ids=["LogEI", "qLogNEI", "qKG", "qNIPV"],
 )
+@pytest.mark.filterwarnings("ignore:Unknown solver options")
 def test_botorch_criteria_are_optimised(build, dtype):
     runs, bounds = X.to(dtype), BOUNDS.to(dtype)
     options = {"maxiter": 3, "seed": 0, "num_inner_restarts": 2, "raw_inner_samples": 8}

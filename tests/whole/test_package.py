@@ -9,7 +9,17 @@ import seqdesign_torch
 
 ROOT = Path(seqdesign_torch.__file__).parent
 LAYERS = [
-    *("numerics", "inputs", "models", "acquisition", "goals", "tables", "simulators", "journal"),
+    *(
+        "numerics",
+        "inputs",
+        "models",
+        "acquisition",
+        "analysis",
+        "goals",
+        "tables",
+        "simulators",
+        "journal",
+    ),
     *("study", "problems", "plots", "config", "report", "cli"),
 ]
 

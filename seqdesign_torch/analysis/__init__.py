@@ -1,0 +1,1 @@
+"""What the runs and a fitted model say, whatever the question."""

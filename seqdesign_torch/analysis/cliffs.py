@@ -1,0 +1,62 @@
+"""Outputs such as 1e10 or -9999, which a simulator returns where it gives up."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A cliff lies this many times the spread of the regular outputs beyond them.
+_GAP = 20.0
+
+
+class Cliff(NamedTuple):
+    side: float  # 1 above the regular outputs, -1 below
+    rows: Tensor  # flags, one for each run
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        count = int(self.rows.sum())
+        values = f"{self.low:.6g}" + f" to {self.high:.6g}" * (self.high > self.low)
+        where = "above" if self.side > 0 else "below"
+        return f"{count} of the runs gave {values}, far {where} all the others"
+
+
+def _stands_apart(group: np.ndarray, rest: np.ndarray, usual: bool) -> bool:
+    """Whether the outputs `group`, all above `rest`, are more than its heavy tail."""
+    gap = group.min() - rest.max()
+    if gap <= _GAP * np.ptp(rest):
+        return False
+    if len(group) > 1 and not np.ptp(group):
+        return True
+    if not usual or np.ptp(group) > 10 * gap:
+        return False
+    if group.min() < _GAP * np.abs(rest).max():
+        return False
+    return rest.min() <= 0 or np.log(group.min() / rest.max()) > 2 * np.ptp(np.log(rest))
+
+
+def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float, float] | None:
+    """The widest range, of `least` values or more, beyond whose ends any outputs stand apart."""
+    values = np.unique(y)
+    cuts = sorted({0, len(values), *(np.argsort(np.diff(values))[-4:] + 1).tolist()})
+    for start, stop in sorted(combinations(cuts, 2), key=lambda ends: ends[0] - ends[1])[1:]:
+        low, high = values[start], values[stop - 1]
+        rest = y[(low <= y) & (y <= high)]
+        sides = ((y[y > high], rest), (-y[y < low], -rest))
+        # The runs of a search crowd together, which must not make a cliff of the starting design.
+        usual = bool(np.mean((low <= design) & (design <= high)) > 0.5)
+        if stop - start >= least and all(_stands_apart(g, r, usual) for g, r in sides if len(g)):
+            return low, high
+    return None
+
+
+def find_cliffs(y: Tensor, least: int, n_init: int) -> list[Cliff]:
+    """At most one on each side of the outputs `y`, which leave `least` different ones between."""
+    low, high, design = -np.inf, np.inf, y[:n_init].numpy()
+    while found := _regular_range(y[(low <= y) & (y <= high)].numpy(), max(least, 4), design):
+        low, high = found
+    sides = ((1.0, y > high), (-1.0, y < low))
+    return [Cliff(s, rows, *map(float, torch.aminmax(y[rows]))) for s, rows in sides if rows.any()]

@@ -1,0 +1,136 @@
+"""Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs.laws import Inputs
+from ..models.calibration import local_mean
+from ..models.kriging import Kriging
+from ..models.moments import Moments
+from ..models.output_scale import OutputScale
+
+# In multiples of the outputs' range.
+_FAR = 0.5
+# The runs next to the answer, each left out, are missed by this many of the model's standard
+# deviations, or by this share of the outputs' own.
+_OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
+# The fall in -2 log likelihood from allowing noise.
+_NOISY = 12.0
+
+
+class Evidence(NamedTuple):
+    """What the checks see.
+
+    Attributes:
+        X, y: all successful runs, in the user's units.
+        moments, scale: the model on its own scale, and that scale.
+        output: the estimate, if it is a value of the output.
+        where: the points that decide the answer, `m x d`.
+    """
+
+    inputs: Inputs
+    X: Tensor
+    y: Tensor
+    moments: Moments
+    scale: OutputScale
+    output: float | None
+    where: Tensor
+
+
+def _equal_outputs(seen: Evidence) -> str | None:
+    if seen.y.max() > seen.y.min():
+        return None
+    return (
+        "Every run gave the same output, so the interval cannot allow for any other. Check that "
+        "the inputs reach the simulator, and that the right number is read from it."
+    )
+
+
+def _no_run_inside(seen: Evidence) -> str | None:
+    unit = seen.inputs.in_box(seen.X)
+    if ((unit - 0.5).abs() <= 0.5 + 1e-6).all(1).any():
+        return None
+    return (
+        "No run lies inside the inputs' range, so the answer is from outside it or extrapolated. "
+        "Check the runs' units and the order of their columns, or make runs inside."
+    )
+
+
+def _extrapolated(seen: Evidence) -> str | None:
+    if seen.output is None or seen.y.max() == seen.y.min():
+        return None
+    least, most = float(seen.y.min()), float(seen.y.max())
+    low, high, estimate = seen.scale(seen.y.new_tensor([least, most, seen.output])).tolist()
+    if max(low - estimate, estimate - high) <= _FAR * (high - low):
+        return None
+    return (
+        f"The estimate lies far beyond every output seen, which run from {least:.6g} to "
+        f"{most:.6g}, so it rests on the model's trend alone. Make more runs."
+    )
+
+
+def _badly_validated(seen: Evidence) -> str | None:
+    moments = seen.moments
+    if (spread := float(moments.y.std())) == 0:
+        return None
+    mean, variance = moments.leave_one_out()
+    squared = (moments.y - mean).square()
+    where = seen.where[:: max(len(seen.where) // 256, 1)]
+    miss, noise = (
+        float(local_mean(moments, where, x).mean()) for x in (squared, moments.train_noise)
+    )
+    ratio = float(local_mean(moments, where, squared / variance).mean().sqrt())
+    if max(miss - noise, 0) ** 0.5 > _UNSKILLED * spread:
+        fault = "about as much as the outputs vary"
+    elif ratio > _OVERCONFIDENT and miss**0.5 > 1e-4 * spread:
+        fault = f"{ratio:.0f} times what the model expects"
+    else:
+        return None
+    return (
+        f"The model cross-validates badly where the answer is: it misses the runs there by "
+        f"{fault}. Make more runs; if the output has kinks or jumps, try the kernel 'matern32'."
+    )
+
+
+def _looks_noisy(seen: Evidence) -> str | None:
+    """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise."""
+    moments = seen.moments
+    runs, terms = moments.whitened_basis.shape
+    if moments.noisy or runs < terms + 8 or moments.y.max() == moments.y.min():
+        return None
+
+    trend = moments.prior.trend or "constant"
+
+    def fit(kernel: str, noise: float | None) -> Kriging:
+        model = Kriging(moments.Z, moments.y, kernel=kernel, trend=trend, noise_variance=noise)
+        return model.fit(num_starts=2)
+
+    noisy = fit("matern52", None)
+    share = float(noisy.noise_variance.sqrt() / moments.y.std())
+    if share < 1e-4 or any(
+        (fit(kernel, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY
+        for kernel in ("matern52", "matern32")
+    ):
+        return None
+    return (
+        f"The outputs look noisy, by about {100 * share:.2g}% of their spread, but the model "
+        "passes through every one. Allow noise: model=KrigingFitter(noise_variance=None), or "
+        'noise_variance = "estimate" under [model].'
+    )
+
+
+_CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
+    _equal_outputs,
+    _no_run_inside,
+    _extrapolated,
+    _looks_noisy,
+    _badly_validated,
+)
+
+
+@torch.no_grad()
+def doubts(seen: Evidence) -> list[str]:
+    return [doubt for check in _CHECKS if (doubt := check(seen))]

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import torch
+from math_support import double, unit_points
+
+from seqdesign_torch.analysis.boundary import Boundary
+from seqdesign_torch.analysis.cliffs import find_cliffs
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_penalties_are_found_on_either_side(seed):
+    y = double(np.random.default_rng(seed).normal(3, 2, 30))
+    y[:3], y[3] = 1e10, -9999
+    above, below = find_cliffs(y, 3, 12)
+    assert above.rows.nonzero().flatten().tolist() == [0, 1, 2]
+    assert below.rows.nonzero().flatten().tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.lognormal(0, 3, 20),
+        lambda rng: 10 ** rng.uniform(-6, 6, 12),
+        lambda rng: np.append(rng.uniform(1, 50, 8), 1e-9 * rng.random(30)),  # a converged search
+    ],
+)
+def test_heavy_tails_are_no_cliffs(draw):
+    assert (
+        sum(bool(find_cliffs(double(draw(np.random.default_rng(s))), 3, 8)) for s in range(200))
+        <= 2
+    )
+
+
+@pytest.mark.parametrize("inside", [lambda X: X[:, 2] > 0.8, lambda X: X[:, 0] + X[:, 1] > 1.4])
+def test_a_region_is_learnt_from_its_runs(inside):
+    X, new = unit_points(60, 3), unit_points(2000, 3, seed=1)
+    boundary = Boundary(X, inside(X))
+    wrong, chance = boundary.covers(new) != inside(new), boundary.chance(new)
+    assert wrong.double().mean() < 0.04
+    assert torch.where(inside(new), chance, 1 - chance).quantile(0.002) > 0.02

@@ -1,0 +1,65 @@
+"""Each doubt is raised where it is due, with its cure, and a sound study raises none."""
+
+import numpy as np
+import pytest
+import torch
+from math_support import double, unit_points
+from scipy import stats
+
+from seqdesign_torch import Emulate, KrigingFitter, Maximize, Minimize, Quantile, Study
+
+SQUARE = {"a": (0, 1), "b": (0, 1)}
+X = unit_points(30, 2)
+NOISE = double(np.random.default_rng(0).normal(size=30))
+
+
+def doubts(goal, X, y, inputs=SQUARE, **options):
+    study = Study(goal, inputs, seed=0, **options)
+    study.tell(X, y)
+    return "\n".join(study.result().warnings)
+
+
+def smooth(X):
+    return (3 * X[:, 0]).sin() + X[:, 1] ** 2
+
+
+@pytest.mark.parametrize("goal", [Quantile(0.9), Minimize(), Emulate()], ids=repr)
+def test_noise_is_noticed_unless_it_is_allowed_for(goal):
+    noisy, allowing = smooth(X) + 0.05 * NOISE, KrigingFitter(noise_variance=None)
+    assert not doubts(goal, X, smooth(X))
+    assert "noise_variance=None" in doubts(goal, X, noisy)
+    assert not doubts(goal, X, noisy, model=allowing)
+
+
+def test_an_estimate_far_beyond_the_outputs():
+    inputs, near = {"a": stats.norm(), "b": stats.norm()}, X - 0.5
+    assert "far beyond every output" in doubts(Quantile(0.999), near, near.sum(1), inputs)
+    assert not doubts(Quantile(0.5), near, near.sum(1), inputs)
+
+
+def test_a_model_that_cross_validates_badly():
+    assert "cross-validates badly" in doubts(Quantile(0.5), X, (90 * X.prod(1)).sin())
+
+
+def test_no_run_inside():
+    outside = X - double([1.05, 0])
+    with pytest.warns(UserWarning, match="outside the range"):
+        assert "No run lies inside" in doubts(Minimize(), outside, smooth(outside))
+
+
+def test_a_float32_rounding_at_a_bound_is_inside():
+    levels = torch.tensor([0, 0.1, 0.2, 0.3], dtype=torch.float32)
+    grid = torch.cartesian_prod(levels, levels)
+    study = Study(Maximize(), {"a": (0, 0.3), "b": (0, 0.3)}, seed=0)
+    study.tell(grid, grid.sum(1))
+    result = study.result()
+    assert result.estimate == pytest.approx(0.6)
+    assert not result.warnings
+
+
+def test_a_short_table_gives_the_size_of_its_own_error():
+    table = double(np.random.default_rng(0).normal(size=(400, 2)))
+    said = doubts(Quantile(0.9), table[:12], table[:12].sum(1), table)
+    # The standard error of a sample's quantile, for a normal law of variance 2.
+    expected = 1.96 * (0.09 / 400) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.9)) * 2**0.5
+    assert float(said.split("±")[1].split(",")[0]) == pytest.approx(expected, rel=0.35)

@@ -24,18 +24,22 @@ class Cliff(NamedTuple):
         return f"{count} of the runs gave {values}, far {where} all the others"
 
 
-def _stands_apart(group: np.ndarray, rest: np.ndarray, usual: bool) -> bool:
-    """Whether the outputs `group`, all above `rest`, are more than its heavy tail."""
+def _stands_apart(group: np.ndarray, rest: np.ndarray, design: np.ndarray) -> bool:
+    """Whether the outputs `group`, all above `rest`, are more than its heavy tail.
+
+    The runs of a search crowd together, so the outputs of the starting `design` say what is usual.
+    """
     gap = group.min() - rest.max()
     if gap <= _GAP * np.ptp(rest):
         return False
     if len(group) > 1 and not np.ptp(group):
         return True
-    if not usual or np.ptp(group) > 10 * gap:
+    usual = design[(rest.min() <= design) & (design <= rest.max())]
+    if len(usual) <= len(design) / 2 or np.ptp(group) > 10 * gap:
         return False
     if group.min() < _GAP * np.abs(rest).max():
         return False
-    return rest.min() <= 0 or np.log(group.min() / rest.max()) > 2 * np.ptp(np.log(rest))
+    return rest.min() <= 0 or np.log(group.min() / rest.max()) > 2 * np.ptp(np.log(usual))
 
 
 def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float, float] | None:
@@ -45,10 +49,8 @@ def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float
     for start, stop in sorted(combinations(cuts, 2), key=lambda ends: ends[0] - ends[1])[1:]:
         low, high = values[start], values[stop - 1]
         rest = y[(low <= y) & (y <= high)]
-        sides = ((y[y > high], rest), (-y[y < low], -rest))
-        # The runs of a search crowd together, which must not make a cliff of the starting design.
-        usual = bool(np.mean((low <= design) & (design <= high)) > 0.5)
-        if stop - start >= least and all(_stands_apart(g, r, usual) for g, r in sides if len(g)):
+        sides = ((y[y > high], rest, design), (-y[y < low], -rest, -design))
+        if stop - start >= least and all(_stands_apart(*side) for side in sides if len(side[0])):
             return low, high
     return None
 

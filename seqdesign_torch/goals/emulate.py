@@ -12,7 +12,7 @@ from ..acquisition.emulation import (
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
-from ..models.calibration import local_error_ratio
+from ..models.calibration import OVERFIT, local_error_ratio
 from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch
 
 _SAMPLE_SIZE = 2048
@@ -104,7 +104,8 @@ class Emulate(Goal):
 
         Leaving a run out opens a hole just where the design needed one, so that error tends to be
         too large. The model's variance over the law, scaled by how wrong it has been, tends to be
-        too small. The interval spans the bootstrap intervals of both.
+        too small. The interval spans the bootstrap intervals of both. Both are flattered by a
+        kernel that was chosen and fitted on every run, so the top is raised for each of those.
         """
         moments, sample = state.moments, state.sample(sample_size)
         mean, variance = moments.leave_one_out()
@@ -121,5 +122,7 @@ class Emulate(Goal):
             *central_interval((expected * relative**2).sqrt()),
             rmse,
         )
+        runs, fitted = len(y), sum(p.numel() for p in moments.prior.kernel.parameters())
+        top = OVERFIT * max(ends) * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
-        return Answer(rmse, (min(ends), max(ends)), sample, details=details, precision=rmse)
+        return Answer(rmse, (min(ends), top), sample, details=details, precision=rmse)

@@ -9,7 +9,7 @@ from .moments import Moments
 
 _NEIGHBOURS = 3
 # The kernel and its parameters are chosen on the same runs, which flatters the model.
-_OVERFIT = 1.25
+OVERFIT = 1.25
 
 
 @torch.no_grad()
@@ -30,4 +30,4 @@ def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
 def error_inflation(moments: Moments, X: Tensor) -> Tensor:
     """The factor by which to widen standard deviations near the rows of `X`."""
     ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
-    return _OVERFIT * ratio.clamp_min(1).sqrt()
+    return OVERFIT * ratio.clamp_min(1).sqrt()

@@ -38,3 +38,10 @@ def test_a_region_is_learnt_from_its_runs(inside):
     wrong, chance = boundary.covers(new) != inside(new), boundary.chance(new)
     assert wrong.double().mean() < 0.04
     assert torch.where(inside(new), chance, 1 - chance).quantile(0.002) > 0.02
+
+
+def test_a_search_that_nears_zero_does_not_turn_a_cliff_into_a_tail():
+    y = torch.tensor([0.3, 0.1, 9999, 0.2, 0.05, 0.4, 1e-3, 1e-6, 1e-9], dtype=torch.float64)
+    for sign in (1, -1):
+        (cliff,) = find_cliffs(sign * y, 3, 6)
+        assert (cliff.side, cliff.low) == (sign, sign * 9999)

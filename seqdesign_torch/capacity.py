@@ -1,6 +1,7 @@
 """The sizes past which a study is refused at once, rather than left to exhaust the machine."""
 
 MAX_INPUTS = 100
+MAX_OUTPUTS = 50
 # An exact Gaussian process costs the cube of the number of runs at every fit.
 MAX_RUNS = 5000
 MAX_BATCH = 1000

@@ -1,7 +1,10 @@
 """The errors that every folder raises, and their wording. Nothing here imports torch."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+import inspect
+import os
+import warnings
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -13,12 +16,39 @@ class UserError(ValueError):
     """A mistake that the user can mend from the message alone."""
 
 
+class InputWarning(UserWarning):
+    """What the user gave was taken, but may not be what they meant."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the choice nearest to a mistyped word, or else with all of them."""
     by_folded = {choice.casefold(): choice for choice in choices}
     if nearest := difflib.get_close_matches(word.casefold(), by_folded, n=1):
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     return f"Choose from: {', '.join(by_folded.values())}."
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the user's own line, however deep in this package the cause was found."""
+    level, frame, home = 1, inspect.currentframe(), os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(home):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def spans(numbers: Iterable[int]) -> list[str]:
+    """Run numbers as `0-7`, `9`."""
+    groups: list[list[int]] = []
+    for number in sorted(numbers):
+        if groups and groups[-1][-1] == number - 1:
+            groups[-1].append(number)
+        else:
+            groups.append([number])
+    return [f"{g[0]}-{g[-1]}" if len(g) > 1 else str(g[0]) for g in groups]
+
+
+def runs_named(numbers: Collection[int]) -> str:
+    return f"run{'s' * (len(numbers) > 1)} {', '.join(spans(numbers))}"
 
 
 def count(number: int, noun: str) -> str:

@@ -31,6 +31,7 @@ def control_region(region: Region, response: Averaged) -> Region:
         region.scale.columns(columns.tolist()),
         draw=lambda n: region.candidates(n)[:, columns],
         fixed=None if region.fixed is None else region.fixed[columns],
+        grid=None if region.grid is None else region.grid[:, columns],
         contains=contains and (lambda C: pick(contains(response.rows(C, typical)), -1)),
         log_weight=log_weight and (lambda C: pick(log_weight(response.rows(C, typical)), -1)),
     )

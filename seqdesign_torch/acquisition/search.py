@@ -32,6 +32,7 @@ class Region:
         log_weight: `... x d` to `...`, added to a criterion's logarithm, as for the chance that a
             run there succeeds.
         strict: whether one point outside spoils a mean over many, as a cliff's output would.
+        grid: `2 x d`, the origin and step of the columns whose step is not 0.
     """
 
     bounds: Tensor
@@ -42,6 +43,7 @@ class Region:
     contains: Callable[[Tensor], Tensor] | None = None
     log_weight: Callable[[Tensor], Tensor] | None = None
     strict: bool = False
+    grid: Tensor | None = None
 
     @classmethod
     def of(cls, bounds: Any, seed: int, dim: int, model: Model) -> "Region":
@@ -56,6 +58,13 @@ class Region:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.scale.from_box(unit, self.bounds)
+
+    def snapped(self, X: Tensor) -> Tensor:
+        if self.grid is None:
+            return X
+        origin, step = self.grid
+        nearest = origin + step * ((X - origin) / step.where(step > 0, 1)).round()
+        return nearest.clamp(*self.bounds).where(step > 0, X)
 
     def candidates(self, n: int) -> Tensor:
         """Up to n points of the region, spread over it."""
@@ -73,7 +82,7 @@ class Region:
         """Up to n points of the region near the `k x d` centres, at distances of many sizes."""
         picked = centres[torch.arange(n, device=centres.device) % len(centres)]
         steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
-        moved = self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps))
+        moved = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
         if self.fixed is not None:
             moved = torch.where(self.fixed, picked.clamp(*self.bounds), moved)
         return moved if self.contains is None else moved[self.contains(moved)]
@@ -132,6 +141,10 @@ def ascend(
     ends = to_points(unit).clamp(*region.bounds)
     ends = region.bounds[0].where(unit <= 0, region.bounds[1].where(unit >= stretch, ends))
     ends = ends.where(free, starts)
+    if region.grid is not None:
+        with torch.no_grad():
+            ends = region.snapped(ends)
+            values = score(ends).double()
     better = values > first
     if region.contains is not None:
         better &= region.contains(ends).all(-1)

@@ -1,7 +1,7 @@
 """Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -102,10 +102,10 @@ def _looks_noisy(seen: Evidence) -> str | None:
     if moments.noisy or runs < terms + 8 or moments.y.max() == moments.y.min():
         return None
 
-    trend = moments.prior.trend or "constant"
+    trend: Any = {"trend": moments.prior.trend or "constant", "trend_columns": moments.prior.sloped}
 
     def fit(kernel: str, noise: float | None) -> Kriging:
-        model = Kriging(moments.Z, moments.y, kernel=kernel, trend=trend, noise_variance=noise)
+        model = Kriging(moments.Z, moments.y, kernel=kernel, noise_variance=noise, **trend)
         return model.fit(num_starts=2)
 
     noisy = fit("matern52", None)

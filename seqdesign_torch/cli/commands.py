@@ -1,26 +1,31 @@
 """What each command does, once its arguments are parsed."""
 
 import json
-import math
+import re
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..capacity import MAX_BATCH, MAX_RUNS
+from ..capacity import MAX_BATCH
 from ..config.build import Builder
 from ..config.loading import Replications, load
 from ..config.replications import Replicate, finished_rows, plan, run_replicates, select
 from ..config.schema import Machines
 from ..config.section import validate
-from ..errors import UserError, count
+from ..errors import UserError, count, runs_named, spans
+from ..inputs.naming import heading
 from ..report.pages import study_json, write_replications_report, write_study_report
 from ..report.summary import Summary
 from ..simulators.executors import open_executor
 from ..simulators.program import JOURNAL, Program
-from ..tables.sheets import read_sheet, to_csv
+from ..tables.sheets import to_csv
 from .messages import note
 
 if TYPE_CHECKING:
     from ..study.study import Study
+
+_MOST_REMARKS = 10
 
 
 def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None:
@@ -44,45 +49,103 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     if batch_size < machines.workers:
         note(f"Warning: batch_size = {batch_size} leaves some of the workers idle.")
     study = builder.study(out)
+    note(_taken(study))
     if done := _finished(study):
         note(f"{out} already holds {count(done, 'run')}; the budget is {budget}.")
+    for remark in study._question.remarks():
+        note(remark)
     threads = isinstance(simulator, Program)
     with open_executor(machines.workers, machines.scheduler, threads=threads) as executor:
         result = study.run(simulator, budget, batch_size=batch_size, executor=executor)
     print(result)
 
 
-def ask(path: Path, out: Path, number: int, pending: bool) -> None:
-    builder = _single(path, "ask")
-    study = builder.study(out)
+def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> None:
+    study = _opened(_single(path, "ask"), out)
     points = study.pending if pending else study.ask(number, reissue=False)
-    print(to_csv([study.names, *points.tolist()]), end="")
-    if not pending and (earlier := len(study.pending) - len(points)):
+    earlier = len(study.pending) - len(points)
+    numbers = study.pending_numbers[earlier:]
+    rows = [
+        [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in row] for row in points.tolist()
+    ]
+    table: list[list[Any]] = [
+        ["run", *study.names],
+        *([n, *row] for n, row in zip(numbers, rows, strict=True)),
+    ]
+    print(to_csv(row[not numbered :] for row in table), end="")
+    if numbers and not numbered:
+        note(f"In order, {runs_named(numbers)}.")
+    if earlier:
         note(f"{count(earlier, 'earlier run')} still pending; --pending lists them all.")
 
 
-def tell(path: Path, out: Path, file: Path, column: str, decimal: str | None, exact: bool) -> None:
-    from ..tables.matching import match_rows
-
+def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     builder = _single(path, "tell")
-    if decimal not in (None, ".", ","):
-        raise UserError(f"--decimal: should be . or , and not {decimal!r}.")
-    if column in builder.names:
-        raise UserError(f"{column!r} is an input; name the column of outputs with --column.")
-    sheet = read_sheet(file, [*builder.names, column], decimal, max_rows=MAX_RUNS)
-    study = builder.study(out)
-    finished = list(zip(study.X.tolist(), study.Y.flatten().tolist(), strict=True))
-    finished += [(list(failure.x), math.nan) for failure in study.failures]
-    widths, noisy = builder.widths(), builder.config.model.noisy
-    told = match_rows(sheet, study.pending.tolist(), finished, widths, noisy=noisy, exact=exact)
-    if told.X:
-        study.tell(told.X, told.Y, causes=told.causes)
+    if how["decimal"] not in (None, ".", ","):
+        raise UserError(f"--decimal: should be . or , and not {how['decimal']!r}.")
+    from ..study.told_sheet import Reading
+
+    study = _opened(builder, out)
+    names = study._outputs.names
+    noisy = frozenset(name for name in names if builder.config.model_of(name).noisy)
+    before = {*study._known.runs}
+    sheet = study._tell_sheet(file, Reading(**how, noisy=noisy))
+    told, added = sheet.told, study._known.runs.keys() - before
+    failed = sum(failure.number in added for failure in study.failures)
     print(
-        f"Added {count(len(told.X), 'run')}: {told.settled} asked for, "
-        f"{len(told.X) - told.settled} imported, {sum(map(math.isnan, told.Y))} of them failed. "
-        f"Skipped {told.known} already known and {told.empty} with no {column}.\n"
-        f"The study has {count(_finished(study), 'finished run')} and {len(study.pending)} pending."
+        f"Added {count(len(added), 'run')}: {len(told.settled)} asked for, "
+        f"{len(added) - len(told.settled)} imported, {failed} of them failed. "
+        f"Skipped {len(told.known) + len(told.withdrawn)} already known and {sheet.empty} with no "
+        f"{how['column'] or (names[0] if len(names) == 1 else 'output')}."
     )
+    if added:
+        print(f"New: {runs_named(added)}.")
+    if told.corrected:
+        print(f"Corrected: {runs_named(told.corrected.values())}.")
+    _print_counts(study)
+    remarks = sheet.remarks()
+    for remark in remarks[:_MOST_REMARKS]:
+        note(f"Warning: {remark}")
+    if len(remarks) > _MOST_REMARKS:
+        note(f"Warning: and {len(remarks) - _MOST_REMARKS} more like these.")
+    if (waiting := study.pending_numbers) and len(added) > len(told.settled):
+        note(
+            f"Still pending: {runs_named(waiting)}. To settle a run, tell it with the inputs that "
+            "`ask --pending` prints. If it will not be made as asked, retract it: seqdesign "
+            f"retract CONFIG {' '.join(spans(waiting))}. If an input can only be set in steps, "
+            "give it a step."
+        )
+
+
+def retract(path: Path, out: Path, words: list[str]) -> None:
+    ranges = []
+    for word in " ".join(words).replace(",", " ").split():
+        ends = re.fullmatch(r"([0-9]{1,9})(?:[-–]([0-9]{1,9}))?", word)
+        ranges.append(range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0))
+        if not ranges[-1]:
+            raise UserError(
+                f"{word!r:.60} is not a run's number, such as 7, or a range, such as 0-4."
+            )
+    builder = _single(path, "retract")
+    _require_study(out)
+    # Not `_opened`: this may be the very cure for runs that cannot be read again.
+    study = builder.study(out)
+    before = set(study._known.retracted)
+    study.retract(chain(*ranges))
+    fresh = study._known.retracted - before
+    print(f"Retracted {runs_named(fresh)}." if fresh else "Those runs were retracted already.")
+    _print_counts(study)
+
+
+def accept(path: Path, out: Path) -> None:
+    from ..study.provenance import outdated
+
+    builder = _single(path, "accept")
+    _require_study(out)
+    study = _opened(builder, out, quiet=True)
+    numbers = outdated(study._known)
+    study.accept()
+    print(f"Accepted {runs_named(numbers)}." if numbers else "No run is from an earlier simulator.")
 
 
 def report(path: Path, out: Path, as_json: bool) -> None:
@@ -94,9 +157,8 @@ def report(path: Path, out: Path, as_json: bool) -> None:
         else:
             _sum_up(replicates, path, out)
         return
-    if not (out / JOURNAL).is_file():
-        raise UserError(f"There is no study in {out}. Start one with run or tell, or give --out.")
-    result = Builder(config, path.parent).study(out).result()
+    _require_study(out)
+    result = _opened(Builder(config, path.parent), out, quiet=True).result()
     if as_json:
         print(json.dumps(study_json(result), indent=2))
     else:
@@ -109,6 +171,39 @@ def _single(path: Path, command: str) -> Builder:
     if isinstance(config, Replications):
         raise UserError(f"{command} serves one study; remove [replications] from {path}.")
     return Builder(config, path.parent)
+
+
+def _require_study(out: Path) -> None:
+    if not (out / JOURNAL).is_file():
+        raise UserError(f"There is no study in {out}. Start one with run or tell, or give --out.")
+
+
+def _opened(builder: Builder, out: Path, quiet: bool = False) -> "Study":
+    """The study, brought in line with the simulator as it is now."""
+    from ..study.provenance import simulator_doubts
+
+    study, simulator = builder.study(out), None
+    with suppress(UserError):  # a study may be sent on without its simulator's files
+        simulator = builder.recorded(out)
+    if study._adopt(simulator) and not quiet:
+        for doubt in simulator_doubts(study._known):
+            note(f"Warning: {doubt}")
+    return study
+
+
+def _taken(study: "Study") -> str:
+    units = study._question.terms.units
+    inputs, outputs = (
+        ", ".join(heading(name, units.get(name)) for name in names)
+        for names in (study.names, study._outputs.names)
+    )
+    return f"Inputs: {inputs}\nOutputs: {outputs}"
+
+
+def _print_counts(study: "Study") -> None:
+    print(
+        f"The study has {count(_finished(study), 'finished run')} and {len(study.pending)} pending."
+    )
 
 
 def _finished(study: "Study") -> int:

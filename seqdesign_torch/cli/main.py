@@ -101,32 +101,66 @@ def ask(
     pending: Annotated[
         bool, typer.Option("--pending", help="List the unfinished runs instead of new ones.")
     ] = False,
+    numbered: Annotated[
+        bool, typer.Option("--numbered", help="Add a first column with each run's number.")
+    ] = False,
 ) -> None:
     """Print the next runs to do, as CSV."""
     from . import commands
 
     with _command(config, out) as folder:
-        commands.ask(config, folder, number, pending)
+        commands.ask(config, folder, number, pending, numbered)
 
 
 @app.command()
 def tell(
     config: ConfigPath,
-    file: Annotated[Path, typer.Argument(help="CSV: the inputs and a column y.")],
+    file: Annotated[
+        Path, typer.Argument(help="CSV: the inputs, and a column y or one for each output.")
+    ],
     out: Out = None,
-    column: Annotated[str, typer.Option(metavar="NAME", help="The column of outputs.")] = "y",
+    column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column of a study's only output.")
+    ] = None,
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file leaves doubt.")
     ] = None,
     exact: Annotated[
         bool, typer.Option("--exact", help="Take the inputs as written, never as rounded.")
     ] = False,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Correct the outputs of runs that were told before.")
+    ] = False,
 ) -> None:
     """Add finished runs from a CSV file, whether asked for or not."""
     from . import commands
 
     with _command(config, out) as folder:
-        commands.tell(config, folder, file, column, decimal, exact)
+        commands.tell(
+            config, folder, file, column=column, decimal=decimal, exact=exact, replace=replace
+        )
+
+
+@app.command()
+def retract(
+    config: ConfigPath,
+    numbers: Annotated[list[str], typer.Argument(help="Run numbers or ranges, such as 3 7-9.")],
+    out: Out = None,
+) -> None:
+    """Withdraw finished or pending runs. The journal keeps what they were."""
+    from . import commands
+
+    with _command(config, out) as folder:
+        commands.retract(config, folder, numbers)
+
+
+@app.command()
+def accept(config: ConfigPath, out: Out = None) -> None:
+    """Vouch for the runs that were made before the simulator changed."""
+    from . import commands
+
+    with _command(config, out) as folder:
+        commands.accept(config, folder)
 
 
 @app.command()

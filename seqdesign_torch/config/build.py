@@ -4,16 +4,18 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import UserError, blame, suggest
+from ..errors import UserError, blame, suggest, warn
 from ..simulators.file_function import FileFunction
+from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
 from ..tables.files import read_bytes
 from ..tables.sheets import read_sheet
 from .laws import JointNormal, JointPoints, Law, Observed, Points
-from .schema import Config
+from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
     from ..study.study import Study
@@ -35,6 +37,7 @@ class Builder:
         return Study(
             goal,
             inputs,
+            outputs=self.outputs,
             n_init=self.config.n_init,
             seed=self.config.seed if seed is None else seed,
             path=out and out / JOURNAL,
@@ -56,13 +59,24 @@ class Builder:
     @cached_property
     def _observed(self) -> tuple[list[str], list[list[float]]]:
         assert isinstance(self.config.inputs, Observed)
-        return self._read(self.config.inputs, "inputs.table")
+        names, rows = self._read(self.config.inputs, "inputs.table")
+        counts = len(rows) > 9 and all(b[0] - a[0] == 1 for a, b in pairwise(rows))
+        if counts and len(names) > 1 and not self.config.inputs.names:
+            warn(
+                f"inputs.table: the column {names[0]!r} counts the rows, yet is taken as an input. "
+                "To leave it out, list the others in names."
+            )
+        return names, rows
 
     def _read(self, section: Observed, key: str) -> tuple[list[str], list[list[float]]]:
         with blame(key):
             sheet = read_sheet(self.base / section.table, section.names, section.decimal)
             if not sheet.rows:
                 raise UserError(f"{sheet.path} has no rows below its header.")
+            for line, label in sheet.summaries[:1]:
+                warn(
+                    str(sheet.error(line, f"the row labelled {label!r} counts as an observation."))
+                )
             try:
                 return sheet.names, sheet.values()
             except UserError as error:
@@ -97,12 +111,10 @@ class Builder:
                 return MultivariateNormal(section.mean, section.covariance, names)
             return Table(self._observed[1], names)
 
-    def widths(self) -> list[float]:
-        """The range that is searched, for each input."""
-        from ..inputs.space import as_inputs
-
-        low, high = as_inputs(self.inputs()).bounds
-        return (high - low).tolist()
+    @property
+    def outputs(self) -> dict[str, str | None] | None:
+        section = self.config.outputs
+        return {name: output.unit for name, output in section.items()} if section else None
 
     def goal(self) -> Any:
         section = self.config.goal
@@ -146,15 +158,9 @@ class Builder:
             return Environment.independent(laws, **({"num_nodes": nodes} if nodes else {}))
 
     def model(self) -> Any:
-        section = self.config.model
-        if not section.model_fields_set:
-            return None
-        from ..models.fitting import KrigingFitter, fit_single_task_gp
-
-        if section.kind == "single_task_gp":
-            return fit_single_task_gp
-        with blame("model"):
-            return KrigingFitter(**section.given("kind"))
+        if self.outputs is None:
+            return _fitter(self.config.model)
+        return {name: _fitter(self.config.model_of(name)) for name in self.outputs}
 
     def simulator(self, out: Path) -> Any:
         """The simulator of `run`, once all that would fail at its first run is refused."""
@@ -166,15 +172,29 @@ class Builder:
                 "simulator: is missing. Add [simulator] with a command, a function or a problem, "
                 "or do the runs yourself with `seqdesign ask` and `seqdesign tell`."
             )
+        simulator, names = self.recorded(out), self.names
+        if isinstance(simulator, FileFunction):
+            simulator.load()
+        if isinstance(simulator, Program):
+            with blame("simulator", "."):
+                simulator._check(names, self.local)
+            with blame("outputs", "."):
+                simulator._identity(Outputs.of(self.outputs, names))
+        return simulator or self.problem
+
+    def recorded(self, out: Path) -> FileFunction | Program | None:
+        """The simulator, if it is of a kind that the journal keeps track of. Nothing is run."""
+        section = self.config.simulator
+        if section is None or section.problem:
+            return None
         if section.function:
             return FileFunction(section.function, self.base)
-        if section.problem:
-            return self.problem
-        names = self.names
+        options = section.given()
+        if outputs := self.config.outputs:
+            options["pattern"] = {k: x.pattern or section.pattern for k, x in outputs.items()}
+            options["output"] = {k: x.file or section.output for k, x in outputs.items()}
         with blame("simulator", "."):
-            program = Program(**section.given(), folder=out / "runs", base=self.base)
-            program._check(names, self.local)
-        return program
+            return Program(**options, folder=out / "runs", base=self.base)
 
     def fingerprint(self, name: str) -> str:
         """Changes with the settings and the files they name, but not with the budget or seed."""
@@ -190,6 +210,17 @@ class Builder:
         for file in files:
             digest.update(read_bytes(self.base / file))
         return digest.hexdigest()[:8]
+
+
+def _fitter(section: ModelSection) -> Any:
+    if not section.model_fields_set:
+        return None
+    from ..models.fitting import KrigingFitter, fit_single_task_gp
+
+    if section.kind == "single_task_gp":
+        return fit_single_task_gp
+    with blame("model"):
+        return KrigingFitter(**section.given("kind"))
 
 
 def _names_of(problem: Any) -> list[str]:

@@ -45,7 +45,7 @@ def _check_weights(weights: list[float] | None, size: int) -> None:
 
 
 class Law(Section):
-    """One input: a range, a named distribution or a list of values."""
+    """One input: a range, a named distribution, a list of values or a fixed one."""
 
     distribution: str = "uniform"
     low: float | None = None
@@ -62,23 +62,31 @@ class Law(Section):
     b: Positive | None = None
     values: Numbers | None = None
     weights: list[NonNegative] | None = None
+    value: float | None = None
+    step: Positive | None = None
+    unit: Text | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.value is not None:
+            self.allow_only(["value", "unit"], "a fixed value")
+            return self
         if self.values is not None:
-            self.allow_only(["values", "weights"], "a list of values")
+            self.allow_only(["values", "weights", "unit"], "a list of values")
             _check_weights(self.weights, len(self.values))
             if len(set(self.values)) < max(len(self.values), 2):
-                raise BadKey("values", "should be two or more numbers, all different.")
+                raise BadKey(
+                    "values", "should be two or more numbers, all different. For one, write value."
+                )
             return self
         name, given = self.distribution, self.model_fields_set
         check_choice("distribution", name, PARAMETERS)
-        if "distribution" not in given and given - {"low", "high"}:
+        if "distribution" not in given and given - {"low", "high", "step", "unit"}:
             raise BadKey("distribution", f"is missing. Choose from: {', '.join(PARAMETERS)}.")
         required, optional = PARAMETERS[name]
         if name == "lognormal" and given & {"log_mean", "log_sd"}:
             required = ("log_mean", "log_sd")
-        keys = dict.fromkeys(["distribution", *required, *optional, "low", "high"])
+        keys = dict.fromkeys(["distribution", *required, *optional, "low", "high", "step", "unit"])
         self.allow_only(keys, f"this {name} distribution")
         for key in required:
             if key not in given:
@@ -104,6 +112,13 @@ class Law(Section):
         return low if self.low is None else self.low, high if self.high is None else self.high
 
     def build(self) -> Any:
+        """As `Study` takes it."""
+        if self.value is not None:
+            return self.given()
+        extras = {key: x for key, x in self.given().items() if key in ("step", "unit")}
+        return {"law": self._law(), **extras} if extras else self._law()
+
+    def _law(self) -> Any:
         """`(low, high)` or a frozen SciPy distribution."""
         from scipy import stats
 

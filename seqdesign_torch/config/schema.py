@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from ..capacity import MAX_BATCH, MAX_RUNS
+from ..capacity import MAX_BATCH, MAX_OUTPUTS, MAX_RUNS
 from ..errors import suggest
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
@@ -23,15 +23,13 @@ from .section import (
 MAX_SEEDS = 1000
 MAX_WORKERS = 256
 
-_OPTIMUM = ("criterion", "tolerance", "patience", "num_samples", "environment", "num_nodes")
+_EVERY_GOAL = ("output", "criterion", "tolerance")
+_OPTIMUM = (*_EVERY_GOAL, "patience", "num_samples", "environment", "num_nodes")
 GOAL_KEYS = {
-    "quantile": (
-        *("alpha", "criterion", "tolerance"),
-        *("sample_size", "num_candidates", "polish", "focus"),
-    ),
+    "quantile": ("alpha", *_EVERY_GOAL, "sample_size", "num_candidates", "polish", "focus"),
     "minimize": _OPTIMUM,
     "maximize": _OPTIMUM,
-    "emulate": ("criterion", "tolerance"),
+    "emulate": _EVERY_GOAL,
 }
 MODEL_KEYS = {
     "kriging": ("kernel", "trend", "noise_variance", "input_scale", "output_scale", "unskew"),
@@ -59,6 +57,7 @@ class _Subsection(Section):
 
 class GoalSection(_Subsection):
     kind: str
+    output: Text | None = None
     criterion: Text | None = None
     tolerance: NonNegative | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] | None = None
@@ -109,6 +108,13 @@ class ModelSection(_Subsection):
         return self.kind != "kriging" or self.noise_variance != 0
 
 
+class OutputSection(_Subsection):
+    pattern: Annotated[Text, AfterValidator(check_pattern)] | None = None
+    file: Text | None = None
+    unit: Text | None = None
+    model: ModelSection | None = None
+
+
 class SimulatorSection(_Subsection):
     command: Annotated[list[Text], BeforeValidator(check_words)] | None = None
     template: Texts = Field(default_factory=list)
@@ -153,6 +159,9 @@ class Config(Machines):
     goal: GoalSection
     model: ModelSection = ModelSection()
     inputs: Inputs | None = None
+    outputs: (
+        Annotated[dict[Text, OutputSection], Field(min_length=1, max_length=MAX_OUTPUTS)] | None
+    ) = None
     simulator: SimulatorSection | None = None
 
     @classmethod
@@ -178,7 +187,26 @@ class Config(Machines):
             raise BadKey("inputs", "is missing; add [inputs] with x = { low = 0, high = 1 }.")
         if self.n_init and self.budget and self.n_init > self.budget:
             raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
+        self._check_outputs()
         return self
+
+    def _check_outputs(self) -> None:
+        outputs, simulator = self.outputs or {}, self.simulator
+        if self.goal.output is not None and outputs:
+            check_choice("goal.output", self.goal.output, outputs)
+        for name, output in outputs.items():
+            if simulator and not simulator.command and (output.pattern or output.file):
+                raise BadKey(f"outputs.{name}", "pattern and file apply only to a command.")
+        own = len(outputs) > 1 or any(output.pattern for output in outputs.values())
+        if simulator and simulator.pattern and own:
+            raise BadKey("simulator.pattern", "move it to its output, under [outputs].")
+
+    def model_of(self, output: str) -> ModelSection:
+        """`[model]`, with the output's own keys over it."""
+        own = self.outputs[output].model if self.outputs and output in self.outputs else None
+        if own is None or own.kind != self.model.kind:
+            return own or self.model
+        return self.model.model_copy(update=own.given())
 
 
 class Seeds(Section):

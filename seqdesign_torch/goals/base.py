@@ -1,7 +1,7 @@
 """What a study needs from a goal: how to propose runs, and how to conclude."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -81,6 +81,22 @@ class Answer:
     doubts: Sequence[str] = ()  # the goal's own, beside those of every study
 
 
+class Terms(NamedTuple):
+    """The names and units in which an answer is worded."""
+
+    outputs: Sequence[str] = ()  # the goal's, if they have names
+    units: Mapping[str, str] = {}  # of inputs and outputs
+
+    def unit(self, name: str | None = None) -> str:
+        """With its leading space; by default that of the goal's first output."""
+        unit = self.units.get(name or (self.outputs[0] if self.outputs else ""))
+        return f" {unit}" if unit else ""
+
+    def assigned(self, names: Sequence[str], values: Tensor) -> str:
+        pairs = zip(names, values.tolist(), strict=True)
+        return ", ".join(f"{name} = {x:.6g}{self.unit(name)}" for name, x in pairs)
+
+
 class Proposal(NamedTuple):
     X: Tensor  # `q x d`
     answer: Answer  # a quick one, for the history
@@ -94,16 +110,29 @@ class Goal:
     label: str  # what the estimate is, in words
     estimates_output = True  # whether the estimate is a value of the output
     prefers_plain_output = False  # to any other scale, unless the user asks for one
+    output: str | int | None = None
 
-    def __init__(self, criterion: str, tolerance: float | None) -> None:
+    def __init__(self, criterion: str, tolerance: float | None, output: Any = None) -> None:
+        if isinstance(output, bool) or not isinstance(output, str | int | None):
+            raise ValueError(
+                f"output must be the name of one output, or None; got {output!r:.200}."
+            )
         require_choice(criterion, "criterion", self.CRITERIA)
         number = isinstance(tolerance, int | float) and 0 < tolerance < math.inf
         if tolerance is not None and not number:
             raise ValueError(f"tolerance must be a number above zero, or None; got {tolerance!r}.")
-        self.criterion, self.tolerance = criterion, tolerance
+        self.criterion, self.tolerance, self.output = criterion, tolerance, output
+
+    @property
+    def outputs(self) -> list[str | int | None]:
+        """Those that the question needs. None is a study's only one."""
+        return [self.output]
+
+    def title(self, terms: Terms) -> str:
+        return f"{self.label} of {terms.outputs[0]}" if terms.outputs else self.label
 
     def describe(self) -> dict[str, Any]:
-        """The question as plain data, without the settings of how it is pursued."""
+        """The question as plain data, without its outputs or how it is pursued."""
         raise NotImplementedError
 
     def check(self, inputs: Inputs) -> None:
@@ -125,9 +154,9 @@ class Goal:
     def conclude(self, state: State) -> Answer:
         raise NotImplementedError
 
-    def words(self, answer: Answer) -> list[str]:
+    def words(self, answer: Answer, terms: Terms) -> list[str]:
         """The answer as lines for the user to read."""
-        return estimate_words(self.label, answer.estimate, answer.interval)
+        return estimate_words(self.title(terms), answer.estimate, answer.interval, terms.unit())
 
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         """Whether `tolerance` is reached, given an answer and every proposal's gain."""
@@ -142,12 +171,14 @@ class Goal:
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-def estimate_words(label: str, estimate: float, interval: tuple[float, float]) -> list[str]:
+def estimate_words(
+    label: str, estimate: float, interval: tuple[float, float], unit: str = ""
+) -> list[str]:
     """With enough digits to tell the interval's ends apart."""
     size, width = max(map(abs, interval)), interval[1] - interval[0]
     digits = min(max(math.ceil(math.log10(size / width)) + 2, 4), 12) if width > 0 else 6
     value, low, high = (f"{x:#.{digits}g}".rstrip(".") for x in (estimate, *interval))
-    return [f"{label}: {value}", f"95% interval: {low} to {high}"]
+    return [f"{label}: {value}{unit}", f"95% interval: {low} to {high}{unit}"]
 
 
 def untried(candidates: Tensor, tried: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..acquisition.emulation import (
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
 from ..models.calibration import OVERFIT, local_error_ratio
-from .base import Answer, Goal, Proposal, State, central_interval, greedy_batch
+from .base import Answer, Goal, Proposal, State, Terms, central_interval, greedy_batch
 
 _SAMPLE_SIZE = 2048
 _RESAMPLES = 400
@@ -25,6 +25,7 @@ class Emulate(Goal):
     """An accurate emulator over the inputs' law.
 
     Args:
+        output: its name, if the study has several.
         criterion: "weighted_variance" (the default), "es_loo", "variance", "eigf", those two with
             "_repulsion" added, or "mice".
         tolerance: stop when the leave-one-out RMSE is below this, in the output's units.
@@ -43,9 +44,13 @@ class Emulate(Goal):
     estimates_output = False
 
     def __init__(
-        self, *, criterion: str = "weighted_variance", tolerance: float | None = None
+        self,
+        output: str | None = None,
+        *,
+        criterion: str = "weighted_variance",
+        tolerance: float | None = None,
     ) -> None:
-        super().__init__(criterion, tolerance)
+        super().__init__(criterion, tolerance, output)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "emulate"}
@@ -96,8 +101,8 @@ class Emulate(Goal):
     def conclude(self, state: State) -> Answer:
         return self._answer(state, 4096)
 
-    def words(self, answer: Answer) -> list[str]:
-        return [*super().words(answer), f"Q²: {answer.details['q2']:.6f}"]
+    def words(self, answer: Answer, terms: Terms) -> list[str]:
+        return [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]
 
     def _answer(self, state: State, sample_size: int) -> Answer:
         """The interval is for the error on new inputs.

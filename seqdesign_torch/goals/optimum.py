@@ -8,7 +8,7 @@ from ..analysis.cliffs import Cliff
 from ..inputs.environment import Environment, require_environment
 from ..inputs.laws import Inputs
 from ..numerics.checks import as_count
-from .base import Answer, Goal, Proposal, State
+from .base import Answer, Goal, Proposal, State, Terms
 from .best_run import BestRun
 from .mean_response import MeanResponse
 
@@ -21,13 +21,14 @@ class _Optimum(Goal):
         self,
         environment: Environment | None = None,
         *,
+        output: str | None = None,
         criterion: str | None = None,
         tolerance: float | None = None,
         patience: int = 3,
         num_samples: int = 128,
     ) -> None:
         self.environment = None if environment is None else require_environment(environment)
-        super().__init__(criterion or ("integrated" if environment else "joint"), tolerance)
+        super().__init__(criterion or ("integrated" if environment else "joint"), tolerance, output)
         if environment and self.criterion not in ("integrated", "random"):
             raise ValueError(
                 f"criterion={criterion!r} does not average over an environment; use 'integrated'."
@@ -83,10 +84,10 @@ class _Optimum(Goal):
     def conclude(self, state: State) -> Answer:
         return self._objective.answer(state, thorough=True)
 
-    def words(self, answer: Answer) -> list[str]:
+    def words(self, answer: Answer, terms: Terms) -> list[str]:
         assert answer.best_x is not None
-        best = zip(answer.details["best_names"], answer.best_x.tolist(), strict=True)
-        return [*super().words(answer), "At: " + ", ".join(f"{k} = {x:.6g}" for k, x in best)]
+        best = terms.assigned(answer.details["best_names"], answer.best_x)
+        return [*super().words(answer, terms), f"At: {best}"]
 
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         if self.tolerance is None:
@@ -100,6 +101,7 @@ _ARGUMENTS = """
     Args:
         environment: inputs that cannot be controlled. The goal is then the controls with the best
             weighted mean response.
+        output: its name, if the study has several.
         criterion: how a batch is chosen: "joint" ascent on q-EI (the default), "stepwise" q-EI,
             "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
             "monte_carlo" q-EI, which does not avoid failing regions.

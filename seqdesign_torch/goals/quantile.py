@@ -27,6 +27,7 @@ class Quantile(Goal):
 
     Args:
         alpha: between 0.00001 and 0.99999.
+        output: its name, if the study has several.
         criterion: "variance" (J^Var) or "probability" (J^prob). For comparison, "random" draws
             from the law, and "two_stage" spreads a batch where simulated paths put the quantile.
         tolerance: stop when half the interval's width is below this, in the output's units.
@@ -41,6 +42,7 @@ class Quantile(Goal):
     def __init__(
         self,
         alpha: float,
+        output: str | None = None,
         *,
         criterion: str = "variance",
         tolerance: float | None = None,
@@ -55,7 +57,7 @@ class Quantile(Goal):
                 f"alpha={alpha} is too extreme to estimate from a sample; keep it between "
                 f"{_LEAST_TAIL} and {1 - _LEAST_TAIL}."
             )
-        super().__init__(criterion, tolerance)
+        super().__init__(criterion, tolerance, output)
         self.sample_size = as_count(sample_size, "sample_size", 20, 1_000_000)
         self.num_candidates = as_count(num_candidates, "num_candidates", most=100_000)
         self.polish, self.focus = polish, focus

@@ -13,8 +13,10 @@ from torch import Tensor
 from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.modes import outside_inference
 from .laws import Independent
-from .marginals import Marginal, as_marginal, rounded
+from .marginals import Marginal, rounded
+from .naming import Labelled, check_rows_agree, columns_of, in_order
 from .scale import Scale
+from .settings import as_setting
 from .space import as_inputs
 
 MAX_SUPPORT = 100_000
@@ -54,11 +56,13 @@ class Environment:
 
     Args:
         dims: the columns, by index, or by input name in a `Study`.
-        points: `m x len(dims)` support points; `m` for a single column.
+        points: `m x len(dims)` support points; `m` for a single column. The columns of a frame
+            or dict are matched by name.
         weights: `m`, not negative; normalised to sum to 1. Equal by default.
     """
 
     _fingerprint: dict[str, Any] | None = None
+    _labels: Sequence[str] = ()  # of the points' columns, until a study gives the inputs' names
 
     @outside_inference
     def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
@@ -66,6 +70,12 @@ class Environment:
         self.dims = [x if isinstance(x, str) else as_count(x, "dims", least=-100) for x in given]
         if not self.dims or len(set(self.dims)) < len(self.dims):
             raise ValueError(f"dims must list one or more columns, each once; got {self.dims}.")
+        check_rows_agree(points=points, weights=weights)
+        if all(isinstance(column, str) for column in self.dims):
+            points = in_order(points, [str(column) for column in self.dims], "points")
+        elif columns := columns_of(points):
+            self._labels = [label for label, _ in columns]
+            points = in_order(points, self._labels, "points")
         table = as_double(points, "points", "cpu")
         table = table[:, None] if table.ndim == 1 == len(self.dims) else table
         self.points = as_points(table, "points", len(self.dims)).clone()
@@ -108,7 +118,7 @@ class Environment:
         }
         parts = [cls([c], *marginals[c]) for c in marginals if is_table[c]]
         laws = {
-            c: as_marginal(marginals[c], f"marginals[{c!r}]") for c in marginals if not is_table[c]
+            c: as_setting(marginals[c], f"marginals[{c!r}]") for c in marginals if not is_table[c]
         }
         rules = [cls([c], *_gauss_rule(law, num_nodes, scaled)) for c, law in laws.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
@@ -132,7 +142,10 @@ class Environment:
     ) -> Self:
         """Equally weighted Sobol points of a joint law, in any form that `Study` takes."""
         count = as_count(num_points, "num_points", most=MAX_SUPPORT)
-        return cls(dims, as_inputs(law).sample(count, np.random.default_rng(seed)))
+        joint = as_inputs(law)
+        points = joint.sample(count, np.random.default_rng(seed))
+        named = isinstance(law, Mapping) or columns_of(law)
+        return cls(dims, Labelled(joint.names, points.numpy()) if named else points)
 
     def columns(self, dim: int, names: Sequence[str] = ()) -> list[int]:
         """The indices of `dims` among `dim` inputs, checked to leave a control."""
@@ -149,7 +162,11 @@ class Environment:
             raise ValueError(f"environment lists a column twice: {self.dims}.")
         if len(columns) == dim:
             raise ValueError("environment covers every input; leave at least one as a control.")
-        return columns
+        if not (names and len(self._labels) == len(columns)):
+            return columns
+        labelled = Labelled(self._labels, np.arange(len(columns))[None])
+        order = as_double(in_order(labelled, [names[i] for i in columns], "environment"), "")[0]
+        return [columns[i] for i in order.argsort().tolist()]
 
     def describe(self) -> dict[str, Any]:
         """Plain data that tells environments apart without listing their points."""

@@ -1,8 +1,9 @@
 """Joint laws of the inputs. Everything here is float64 on the CPU."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
 from .designs import maximin_latin_hypercube
 from .marginals import TAIL, Marginal, in_support, rounded, seeded_sample, torch_identity
+from .naming import in_order
 from .scale import Scale
 
 
@@ -36,6 +38,8 @@ class Inputs:
     Attributes:
         bounds: `2 x d`, a finite box to search in.
         fixed: `d` flags of the columns that take listed values only.
+        grid: `2 x d`, the origin and step of each column that has steps; None if none has.
+        units: by name, of the inputs that have one.
         has_gaps: whether a column that is not fixed has parts of its range with no mass.
         size: the number of rows of a table; infinite for any other law.
     """
@@ -44,6 +48,8 @@ class Inputs:
     fixed: Tensor
     size: float = np.inf
     has_gaps = False
+    grid: Tensor | None = None
+    units: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, names: Sequence[str] | None, dim: int) -> None:
         self.names, self.dim = checked_names(names, dim), dim
@@ -69,6 +75,26 @@ class Inputs:
     def scale(self) -> Scale:
         return Scale.of(self.typical)
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """The inputs that have one value."""
+        ends = zip(self.names, *self.bounds.tolist(), strict=True)
+        return {name: low for name, low, high in ends if low == high}
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every column takes listed values or steps only."""
+        return bool((self.fixed if self.grid is None else self.fixed | (self.grid[1] > 0)).all())
+
+    def points(self, value: Any, argument: str) -> Tensor:
+        """A user's rows as `n x d`, with any names matched to ours."""
+        ordered = in_order(value, self.names, argument, self.units, self.constants)
+        return as_points(ordered, argument, self.dim, "cpu")
+
+    def snapped(self, X: Tensor) -> Tensor:
+        """`n x d` points at the nearest steps, as a person would write them."""
+        return X
+
     def in_box(self, X: Tensor) -> Tensor:
         """`X` on the inputs' own scale, with `bounds` as the unit cube."""
         return self.scale.in_box(X, self.bounds.to(X.device))
@@ -91,6 +117,10 @@ class Inputs:
     def _contains(self, X: Tensor) -> Tensor:
         return X.isfinite().all(1)
 
+    def outside(self, x: Tensor) -> str:
+        """In words, why the law does not contain a point."""
+        return "these inputs are not among those that the study allows"
+
     def whole_names(self) -> list[str]:
         """The inputs whose own law takes whole numbers only."""
         return []
@@ -110,6 +140,13 @@ class Independent(Inputs):
         self.bounds = torch.from_numpy(np.stack([m.box() for m in marginals], 1)).double()
         self.fixed = torch.tensor([m.fixed for m in marginals], device="cpu")
         self.has_gaps = any(m.density is not None for m in marginals)
+        self.units = {name: m.unit for name, m in zip(self.names, marginals, strict=True) if m.unit}
+        if any(m.grid[1] for m in marginals):
+            self.grid = self.bounds.new_tensor([m.grid for m in marginals]).T
+
+    def snapped(self, X: Tensor) -> Tensor:
+        columns = [m.snapped(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
+        return torch.from_numpy(np.stack(columns, 1))
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         columns = [m.draw(u.copy(), rng) for m, u in zip(self.marginals, unit.T, strict=True)]
@@ -118,6 +155,16 @@ class Independent(Inputs):
     def _contains(self, X: Tensor) -> Tensor:
         each = [m.contains(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
         return torch.from_numpy(np.all(each, 0))
+
+    def outside(self, x: Tensor) -> str:
+        reasons = []
+        for name, m, value in zip(self.names, self.marginals, x.tolist(), strict=True):
+            low, high = m.support
+            if not m.contains(np.array([value])).all():
+                listed = low == high or low <= value <= high
+                why = "not a value that it takes" if listed else f"outside {low:g} to {high:g}"
+                reasons.append(f"{name} = {value:.12g} is {why}")
+        return ", and ".join(reasons)
 
     def whole_names(self) -> list[str]:
         u, pairs = np.linspace(1e-9, 1 - 1e-9, 4096), zip(self.names, self.marginals, strict=True)

@@ -63,6 +63,9 @@ def in_support(law: Distribution, X: Tensor) -> Tensor:
 class Marginal:
     """A law given by its quantile function."""
 
+    unit = ""
+    grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
+
     def __init__(
         self,
         quantile: Callable[[np.ndarray], np.ndarray],
@@ -77,6 +80,9 @@ class Marginal:
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Values in the order of the probabilities `u`."""
         return np.clip(self.quantile(u), *self.support)
+
+    def snapped(self, x: np.ndarray) -> np.ndarray:
+        return x
 
     def contains(self, x: np.ndarray) -> np.ndarray:
         if self.mass is not None:
@@ -213,8 +219,10 @@ def as_marginal(spec: Any, name: str) -> Marginal:
                 raise ValueError
             return Marginal(_Linear(low, high), (low, high))
         low, high = map(float, spec.support())
-        # SciPy's newer classes have both functions, and an infinite density where discrete.
-        continuous = hasattr(spec, "pdf") and np.isfinite(spec.pdf(quantile(_PROBES))).all()
+        # SciPy's newer classes have both functions, and no mass at any point where continuous.
+        continuous = hasattr(spec, "pdf") and not (
+            hasattr(spec, "pmf") and spec.pmf(quantile(_PROBES)).any()
+        )
         marginal = Marginal(
             quantile, (low, high), None if continuous else getattr(spec, "pmf", None)
         )

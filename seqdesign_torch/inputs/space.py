@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import distributions
+from torch import Tensor, distributions
 
+from ..errors import warn
 from ..numerics.checks import as_bounds, as_double
 from .laws import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
 from .marginals import as_marginal
+from .naming import columns_of, folded, is_series, side_by_side
+from .settings import as_setting
 
 # Two columns with fewer rows than this are more likely SciPy's form of bounds than a table.
 _FEW_ROWS = 20
+_BOUNDS_COLUMNS = (["low", "high"], ["lower", "upper"], ["min", "max"], ["lb", "ub"])
 # Laws whose parameters all broadcast, so that a batch of them can be split into its columns.
 _SEPARABLE = {
     distributions.Normal: ("loc", "scale"),
@@ -33,21 +37,44 @@ def _from_torch(law: Any) -> Inputs:
     return Sampled(law)
 
 
+def _check_two_pairs(rows: Tensor) -> None:
+    as_box, as_pairs = (
+        " and ".join(f"{low:g} to {high:g}" for low, high in ranges.tolist())
+        for ranges in (rows.T, rows)
+    )
+    cure = "give a dict from names to (low, high)"
+    if (rows[0] >= rows[1]).any():
+        raise ValueError(
+            f"inputs must have shape 2 x d, lower bounds first. For {as_pairs}, {cure}."
+        )
+    if as_box != as_pairs:
+        warn(
+            f"inputs was read as 2 x d bounds, with the ranges {as_box}. As two (low, high) pairs "
+            f"it would be {as_pairs}. To leave no doubt, {cure}."
+        )
+
+
 def as_inputs(spec: Any) -> Inputs:
     """A `2 x d` box, a dict of ranges and laws, a joint law, or a table of three or more rows."""
     if isinstance(spec, Inputs):
         return spec
-    if isinstance(spec, Mapping):
-        names = checked_names(list(spec), len(spec))
-        return Independent([as_marginal(spec[name], f"inputs[{name!r}]") for name in names], names)
+    if isinstance(spec, Mapping) or (is_series(spec) and spec.dtype == object):
+        names = checked_names(list(spec.keys()), len(spec))
+        return Independent([as_setting(spec[name], f"inputs[{name!r}]") for name in names], names)
     if isinstance(spec, distributions.Distribution):
         return _from_torch(spec)
     if type(spec).__name__ == "multivariate_normal_frozen":
         return MultivariateNormal(spec.mean, spec.cov)
     if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
         return Independent([as_marginal(spec, "inputs")], None)
-    if hasattr(spec, "columns"):
-        return Table(spec.to_numpy(), [str(name) for name in spec.columns])
+    if not is_series(spec) and (columns := columns_of(spec)):
+        names = checked_names([name for name, _ in columns], len(columns))
+        if [folded(name) for name in names] in _BOUNDS_COLUMNS:
+            warn(
+                f"inputs was read as a table of observations of two inputs, {names[0]} and "
+                f"{names[1]}. If each row is an input's range, give a dict from names to pairs."
+            )
+        return Table(side_by_side(dict(columns), "inputs"), names)
     rows = as_double(spec, "inputs", "cpu")
     if rows.ndim != 2:
         raise ValueError(
@@ -62,4 +89,7 @@ def as_inputs(spec: Any) -> Inputs:
     if len(rows) != 2:
         return Table(rows)
     checked_names(None, rows.shape[1])
+    # A tensor follows BoTorch's convention; a list or an array may as well follow SciPy's.
+    if rows.shape[1] == 2 and (rows[:, 0] < rows[:, 1]).all() and not isinstance(spec, Tensor):
+        _check_two_pairs(rows)
     return Independent([as_marginal(x, "inputs") for x in as_bounds(rows, "inputs").T], None)

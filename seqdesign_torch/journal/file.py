@@ -8,12 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from ..capacity import MAX_JOURNAL_BYTES
 from ..errors import StudyError
+from ..simulators.locks import acquire
 
-FORMAT = 1
+FORMAT = 2
 _OPENING = b'{"event":"study",'
 
 Record = dict[str, Any]
@@ -114,8 +115,7 @@ class JournalFile:
         """Be the only writer of a file that still holds what was read from it."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(f"{self.path}.lock")
-            lock.acquire(timeout=0)
+            lock = acquire(Path(f"{self.path}.lock"))
         except Timeout:
             raise StudyError(
                 f"The journal {self.path} is locked: another process is running this study. "
@@ -124,7 +124,7 @@ class JournalFile:
         except (OSError, NotImplementedError) as error:
             raise StudyError(
                 f"The journal {self.path} cannot be locked for writing: {error}. Give a path in a "
-                "folder that you may write to, on a file system that has locks."
+                "folder that you may write to."
             ) from error
         try:
             content = self._content()

@@ -3,24 +3,30 @@
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from ..errors import StudyError
-from .file import JournalError, JournalFile, Record, as_stored
-from .records import Finished, study_record, tell_record
+from ..simulators.base import Outcome
+from ..simulators.outputs import UNNAMED
+from .file import FORMAT, JournalError, JournalFile, Record, as_stored
+from .records import Finished, outputs_record, study_record, tell_record, upgrade_record
 from .replay import Replay
 
 
 class Recorder:
-    """`known` changes only once the file, if there is one, holds the change."""
+    """`known` changes only once the file, if there is one, holds the change.
+
+    Staged records are the exception: opening the study again would give them again.
+    """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.known = Replay()
         self.file = None if path is None else JournalFile(path)
         self.unsaved: list[Finished] = []  # finished, but the write failed
-        self._header: Record = {}
+        self._unsaved_by = "study"
+        self._staged: list[Record] = []
         self._writing = False
         if self.file is not None:
             for line, record in enumerate(self.file.read(), 1):
@@ -48,7 +54,7 @@ class Recorder:
             if key == "inputs":
                 change = _changed_law(header[key]["law"], value["law"], header["names"])
             else:
-                change = _difference(header[key], value, key)
+                change = f"{key} was {header[key]!r:.200} and is now {value!r:.200}"
             raise JournalError(
                 f"The journal {self.file.path} belongs to a study with different {what}: "
                 f"{change}. Restore the {what} to resume it, or give another path to start a new "
@@ -56,9 +62,24 @@ class Recorder:
             )
         return header
 
-    def identify(self, **header: Any) -> None:
-        """Set the header. It is written with the first record, so that opening writes nothing."""
-        self._header = as_stored(header)
+    def identify(self, outputs: Sequence[str] | None, **header: Any) -> None:
+        """Stage the header, or what has changed since it was written."""
+        known, outputs = self.known, outputs and list(outputs)
+        same = all(
+            known.header.get(key, value) == value for key, value in as_stored(header).items()
+        )
+        if not known.header or not (known.size or (same and outputs == known.outputs)):
+            return self.stage(study_record({**header, "outputs": outputs}))
+        if known.format < FORMAT:
+            self.stage(upgrade_record())
+        if outputs and outputs != known.outputs:
+            renamed = known.outputs is None and len(outputs) == 1 and outputs != [UNNAMED]
+            self.stage(outputs_record(outputs, outputs[0] if renamed else None))
+
+    def stage(self, record: Record) -> None:
+        """Apply a record now and write it before the next, so that opening writes nothing."""
+        self._staged.append(as_stored(record))
+        self.known.apply(self._staged[-1])
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -73,39 +94,53 @@ class Recorder:
         finally:
             self._writing = False
 
-    def commit(self, record: Record) -> None:
+    def commit(self, *records: Record) -> None:
         with _uninterrupted():
-            opening = [] if self.known.header == self._header else [study_record(self._header)]
-            for each in as_stored([*opening, record]):
-                if self.file is not None:
-                    self.file.append(each)
-                self.known.apply(each)
+            while self._staged:
+                self._append(self._staged[0])
+                del self._staged[0]
+            for record in as_stored(records):
+                self._append(record)
+                self.known.apply(record)
 
-    def finish(self, runs: Iterable[Finished]) -> None:
+    def _append(self, record: Record) -> None:
+        if self.file is not None:
+            self.file.append(record)
+
+    def finish(
+        self, runs: Iterable[Finished], by: str = "", corrected: Mapping[int, Outcome] | None = None
+    ) -> None:
         """Record the runs as one line, or keep them for the next attempt."""
         with _uninterrupted():
             self.unsaved += runs
-            if not self.unsaved:
+            self._unsaved_by = by or self._unsaved_by
+            if not (self.unsaved or corrected):
                 return
+            unused = self.known.next_number
             try:
-                self.commit(tell_record(self.known.next_number, self.unsaved))
+                self.commit(tell_record(unused, self.unsaved, self._unsaved_by, corrected or {}))
             except StudyError as error:
+                if not self.unsaved:
+                    raise
                 raise StudyError(
                     f"{error}\nThese finished runs are not in the journal. This Study object keeps "
                     "them, and saves them at its next run, ask or tell:\n"
-                    + _listing(self._header["names"], self.unsaved)
+                    + _listing(self.known.header["names"], self.unsaved)
                 ) from error.__cause__
             self.unsaved = []
 
 
 def _listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
     """The runs at full precision, fit to be told again by hand."""
-    lines = []
-    for _, x, outcome in runs:
-        inputs = ", ".join(f"{name} = {value!r}" for name, value in zip(names, x, strict=True))
-        output = f"failed: {outcome.cause}" if outcome.y is None else f"y = {outcome.y!r}"
-        lines.append(f"  {inputs}: {output}")
-    return "\n".join(lines)
+
+    def assigned(pairs: Iterable[tuple[str, float]]) -> str:
+        return ", ".join(f"{name} = {value!r}" for name, value in pairs)
+
+    return "\n".join(
+        f"  {'' if number is None else f'run {number}, '}{assigned(zip(names, x, strict=True))}: "
+        + (assigned(outcome.y.items()) or f"failed: {outcome.cause}")
+        for number, x, outcome in runs
+    )
 
 
 def _changed_law(old: Any, new: Any, names: Sequence[str]) -> str:
@@ -118,17 +153,6 @@ def _changed_law(old: Any, new: Any, names: Sequence[str]) -> str:
         return "their law or table has changed"
     changed = [name for name, was, now in zip(names, old, new, strict=True) if was != now]
     return f"the range or law of {', '.join(changed)} has changed"
-
-
-def _difference(old: Any, new: Any, where: str) -> str:
-    """The first place at which two JSON values differ."""
-    if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
-        key = next(key for key in old if old[key] != new[key])
-        return _difference(old[key], new[key], f"{where}.{key}")
-    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        index = next(i for i in range(len(old)) if old[i] != new[i])
-        return _difference(old[index], new[index], f"{where}[{index}]")
-    return f"{where} was {old!r:.200} and is now {new!r:.200}"
 
 
 @contextmanager

@@ -1,14 +1,14 @@
 """What a journal records, and the line that each event is written as."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 from .. import __version__
-from ..simulators.base import Outcome
+from ..simulators.base import Identity, Outcome
+from ..simulators.outputs import UNNAMED
 from .file import FORMAT, Record
 
-IDENTITY = ("names", "inputs", "goal", "seed", "n_init")
 Point = tuple[float, ...]
 
 
@@ -29,16 +29,43 @@ class Step(NamedTuple):
     gain: float | None = None  # the expected improvement of the next proposal, for an optimum
 
 
-class Failure(NamedTuple):
-    """A run that gave no output."""
-
+class _Failure(NamedTuple):
     x: tuple[float, ...]
     cause: str
 
 
+class Failure(_Failure):
+    """A run that gave no output: the pair `(x, cause)`, which also has the run's `number`."""
+
+    number: int | None = None
+
+    def __new__(cls, x: tuple[float, ...], cause: str, number: int | None = None) -> Self:
+        failure = super().__new__(cls, x, cause)
+        failure.number = number
+        return failure
+
+    def __repr__(self) -> str:
+        return f"Failure(x={self.x!r}, cause={self.cause!r}, number={self.number!r})"
+
+
+def _stamp() -> Record:
+    return {"format": FORMAT, "written_by": f"seqdesign-torch {__version__}"}
+
+
 def study_record(header: Record) -> Record:
-    version = f"seqdesign-torch {__version__}"
-    return {"event": "study", "format": FORMAT, "written_by": version, **header}
+    return {"event": "study", **_stamp(), **header}
+
+
+def upgrade_record() -> Record:
+    return {"event": "upgrade", **_stamp()}
+
+
+def outputs_record(names: Sequence[str], formerly_unnamed: str | None) -> Record:
+    return {"event": "outputs", "names": list(names), "formerly_unnamed": formerly_unnamed}
+
+
+def question_record(question: Record) -> Record:
+    return {"event": "question", **question}
 
 
 def ask_record(
@@ -49,20 +76,42 @@ def ask_record(
     return {"event": "ask", "runs": runs, "step": fields, "notes": list(notes), "memory": memory}
 
 
-def tell_record(unused: int, finished: Iterable[Finished]) -> Record:
-    """Runs that have no number take those from `unused` on."""
+def tell_record(
+    unused: int, finished: Iterable[Finished], by: str, corrected: Mapping[int, Outcome]
+) -> Record:
+    """Runs that have no number take those from `unused` on. `by` is "user" or "study"."""
     runs: list[Record] = []
     for number, x, outcome in finished:
         if number is None:
             number, unused = unused, unused + 1
-        output = {"cause": outcome.cause} if outcome.y is None else {"y": outcome.y}
         # x is repeated from the ask, so that the tell lines alone are a table of results.
-        runs.append({"number": number, "x": list(x), **output})
-    return {"event": "tell", "runs": runs}
+        runs.append({"number": number, "x": list(x), **_outputs(outcome)})
+    return {"event": "tell", "by": by, "runs": runs, **_corrections(corrected)}
+
+
+def simulator_record(identity: Identity, corrected: Mapping[int, Outcome]) -> Record:
+    """With the outputs that were read again, so that a crash leaves both or neither."""
+    return {"event": "simulator", **identity._asdict(), **_corrections(corrected)}
+
+
+def numbers_record(event: str, numbers: Iterable[int]) -> Record:
+    """For "retract", "accept" and "suspect"."""
+    return {"event": event, "numbers": list(numbers)}
 
 
 def dismiss_record(reason: str) -> Record:
     return {"event": "dismiss", "reason": reason}
+
+
+def _outputs(outcome: Outcome) -> Record:
+    y = outcome.y[UNNAMED] if list(outcome.y) == [UNNAMED] else dict(outcome.y)
+    fields = {"y": y} if outcome.y else {}
+    return fields | ({"cause": outcome.cause} if outcome.cause or not outcome.y else {})
+
+
+def _corrections(corrected: Mapping[int, Outcome]) -> Record:
+    runs = [{"number": number, **_outputs(outcome)} for number, outcome in corrected.items()]
+    return {"corrected": runs} if runs else {}
 
 
 def _storable(value: Any) -> Any:

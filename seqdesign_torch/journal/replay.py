@@ -1,9 +1,38 @@
-"""The state of a study that replaying its records gives."""
+"""The state of a study that replaying its records gives. A format 1 record is also of format 2."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from ..simulators.base import Identity
+from ..simulators.outputs import UNNAMED
 from .file import Record
-from .records import IDENTITY, Failure, Point, Step
+from .records import Point, Step
+
+_HEADER = ("names", "inputs", "goal", "seed", "n_init")
+
+
+class Run(NamedTuple):
+    """A finished run."""
+
+    x: Point
+    y: Mapping[str, float]  # the outputs that it has
+    cause: str  # of those that it lacks
+    told: bool  # by the user, not made by the study
+    simulator: Mapping[str, str] | None  # the parts of the one that it counts as made with
+
+    def has(self, outputs: Sequence[str]) -> bool:
+        return all(name in self.y for name in outputs)
+
+
+@dataclass
+class Track:
+    """What a study keeps for one question."""
+
+    question: Record  # the goal's description, and the names of its outputs
+    memory: Any = None
+    history: list[Step] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 class Replay:
@@ -11,61 +40,130 @@ class Replay:
 
     def __init__(self) -> None:
         self.header: Record = {}
-        self.next_number = 0
+        self.format = self.next_number = 0
+        self.outputs: list[str] | None = None
+        self.simulator: Identity | None = None
+        self.tracks: list[Track] = []  # the last is the one that runs are being chosen for
         self._forget_runs()
 
     def _forget_runs(self) -> None:
         self.pending: dict[int, Point] = {}
-        self.X: list[Point] = []
-        self.y: list[float] = []
-        self.failures: list[Failure] = []
-        self.memory: Any = None
-        self.history: list[Step] = []
-        self.notes: list[str] = []
-
-    @property
-    def finished(self) -> int:
-        return len(self.y) + len(self.failures)
+        self.runs: dict[int, Run] = {}  # in the order in which they finished
+        self.withdrawn: list[tuple[int, Run]] = []  # as they were until retracted or corrected
+        self.retracted: set[int] = set()
+        self.suspects: set[int] = set()  # pending runs that were on a worker when it died
+        self.tracks = [Track(track.question) for track in self.tracks[-1:]]
 
     @property
     def size(self) -> int:
         """All runs, finished or not."""
-        return self.finished + len(self.pending)
+        return len(self.runs) + len(self.pending)
+
+    def track(self, question: Record) -> Track:
+        return next((t for t in self.tracks if t.question == question), None) or Track(question)
 
     def apply(self, record: Record) -> None:
         """Raises ValueError, KeyError or TypeError if the record cannot follow those before it."""
-        match record["event"]:
-            case "study" if not self.size:
-                self.header = {key: record[key] for key in IDENTITY}
-            case "ask" if self.header:
-                self._apply_ask(record)
-            case "tell" if self.header:
-                for run in record["runs"]:
-                    self._apply_finish(run)
-            case "dismiss" if self.header and not self.y:
-                self._forget_runs()
-            case event:
-                raise ValueError(f"the event {event!r} cannot come here")
+        event = record["event"]
+        step = getattr(self, f"_apply_{event}", None)
+        if step is None or (self.size if event == "study" else not self.header):
+            raise ValueError(f"the event {event!r} cannot come here")
+        step(record)
+
+    def _apply_study(self, record: Record) -> None:
+        self.header = {key: record[key] for key in _HEADER}
+        self.format, self.outputs, self.simulator = record["format"], record.get("outputs"), None
+        self.tracks = [Track({"goal": record["goal"], "of": record.get("of", [UNNAMED])})]
+        self._forget_runs()
+
+    def _apply_upgrade(self, record: Record) -> None:
+        self.format = record["format"]
+
+    def _apply_outputs(self, record: Record) -> None:
+        self.outputs = record["names"]
+        if (name := record["formerly_unnamed"]) is None:
+            return
+
+        def renamed(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {name if key == UNNAMED else key: value for key, value in values.items()}
+
+        self.runs = {number: run._replace(y=renamed(run.y)) for number, run in self.runs.items()}
+        self.withdrawn = [(n, run._replace(y=renamed(run.y))) for n, run in self.withdrawn]
+        self.simulator = self.simulator and self.simulator._replace(
+            reads=renamed(self.simulator.reads)
+        )
+        for track in self.tracks:
+            track.question = {**track.question, "of": [name]}
+
+    def _apply_question(self, record: Record) -> None:
+        track = self.track({key: record[key] for key in ("goal", "of")})
+        self.tracks = [*(other for other in self.tracks if other is not track), track]
 
     def _apply_ask(self, record: Record) -> None:
         for run in record["runs"]:
             self.pending[run["number"]] = self._enrol(run)
-        self.memory = record["memory"]
+        track = self.tracks[-1]
+        track.memory = record["memory"]
         if (step := record["step"]) is not None:
             low, high = map(float, step["interval"])
             gain = None if step["gain"] is None else float(step["gain"])
-            self.history.append(Step(step["successes"], float(step["estimate"]), (low, high), gain))
-        for note in record["notes"]:
-            if note not in self.notes:
-                self.notes.append(note)
+            track.history.append(
+                Step(step["successes"], float(step["estimate"]), (low, high), gain)
+            )
+        track.notes = list(dict.fromkeys([*track.notes, *record["notes"]]))
 
-    def _apply_finish(self, run: Record) -> None:
-        x = self.pending.pop(run["number"], None) or self._enrol(run)
-        if "cause" in run:
-            self.failures.append(Failure(x, run["cause"]))
-        else:
-            self.y.append(float(run["y"]))
-            self.X.append(x)
+    def _apply_tell(self, record: Record) -> None:
+        for run in record["runs"]:
+            asked = self.pending.pop(run["number"], None)
+            told = record["by"] == "user" if "by" in record else asked is None
+            parts = self.simulator and self.simulator.parts
+            self.runs[run["number"]] = Run(asked or self._enrol(run), *_outputs(run), told, parts)
+        self._correct(record)
+
+    def _apply_simulator(self, record: Record) -> None:
+        if self.simulator is None:  # nothing says that the earlier runs had another
+            self.runs = {n: run._replace(simulator=record["parts"]) for n, run in self.runs.items()}
+        self.simulator = Identity(record["parts"], record["reads"])
+        self._correct(record)
+
+    def _apply_accept(self, record: Record) -> None:
+        parts = self.simulator and self.simulator.parts
+        for number in record["numbers"]:
+            self.runs[number] = self.runs[number]._replace(simulator=parts)
+
+    def _apply_suspect(self, record: Record) -> None:
+        self.suspects.update(record["numbers"])
+
+    def _apply_retract(self, record: Record) -> None:
+        self._unsee({n: {} for n in record["numbers"] if n not in self.pending})
+        for number in record["numbers"]:
+            if self.pending.pop(number, None) is None:
+                self.withdrawn.append((number, self.runs.pop(number)))
+            self.retracted.add(number)
+
+    def _apply_dismiss(self, record: Record) -> None:
+        if any(run.y for run in self.runs.values()):
+            raise ValueError("runs that have outputs cannot be dismissed")
+        self._forget_runs()
+
+    def _correct(self, record: Record) -> None:
+        corrected = {run["number"]: _outputs(run) for run in record.get("corrected", ())}
+        self._unsee({number: y for number, (y, _) in corrected.items()})
+        for number, (y, cause) in corrected.items():
+            self.withdrawn.append((number, self.runs[number]))
+            self.runs[number] = self.runs[number]._replace(y=y, cause=cause)
+
+    def _unsee(self, changes: Mapping[int, Mapping[str, float]]) -> None:
+        """Drop the steps, and the memory, that rest on outputs which are about to change."""
+        for track in self.tracks if changes else ():
+            outputs, sound = track.question["of"], 0
+            for number, run in self.runs.items():
+                y = changes.get(number, run.y)
+                if any(y.get(name) != run.y.get(name) for name in outputs):
+                    track.history = [step for step in track.history if step.successes <= sound]
+                    track.memory = None
+                    break
+                sound += run.has(outputs)
 
     def _enrol(self, run: Record) -> Point:
         if run["number"] != self.next_number:
@@ -74,3 +172,10 @@ class Replay:
             raise ValueError(f"run {run['number']} has the wrong number of inputs")
         self.next_number += 1
         return tuple(map(float, run["x"]))
+
+
+def _outputs(run: Record) -> tuple[dict[str, float], str]:
+    if "y" not in run:
+        return {}, run["cause"]
+    y = run["y"] if isinstance(run["y"], dict) else {UNNAMED: run["y"]}
+    return {name: float(value) for name, value in y.items()}, run.get("cause", "")

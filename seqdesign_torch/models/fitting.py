@@ -49,6 +49,10 @@ class _Choice(NamedTuple):
 _Options = tuple[list[str], ...]
 
 
+def _varying(sample: Tensor) -> list[int]:
+    return (sample.amax(0) > sample.amin(0)).nonzero()[:, 0].tolist()
+
+
 def _predictive_loss(model: Kriging) -> float:
     """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
     moments = model.own_moments
@@ -100,9 +104,7 @@ class KrigingFitter:
         return self.noise_variance == 0
 
     def least_runs(self, sample: Tensor) -> int:
-        if self.trend == "linear" and (sample.amax(0) == sample.amin(0)).any():
-            raise ValueError("trend='linear' needs every input to vary; drop the constant one.")
-        return sample.shape[1] + 3 if self.trend == "linear" else 3
+        return len(_varying(sample)) + 3 if self.trend == "linear" else 3
 
     def refit(
         self,
@@ -124,7 +126,8 @@ class KrigingFitter:
         outputs = (
             ["plain", "log"][: 1 + one_sign] if self.output_scale == "auto" else [self.output_scale]
         )
-        options = (*self._options(X), list(scales), outputs)
+        columns = list(range(X.shape[1])) if sample is None else _varying(sample)
+        options = (*self._options(X[:, columns]), list(scales), outputs)
         before = _Choice.recalled(last) if last else None
         # The user may have changed the model's settings since the last fit.
         if before and not all(x in each for x, each in zip(before, options, strict=True)):
@@ -139,6 +142,7 @@ class KrigingFitter:
                 noise_variance=self.noise_variance,
                 input_transform=scales[choice.input_scale],
                 output_scale=choice.output_scale,
+                trend_columns=columns if len(columns) < X.shape[1] else None,
             )
             start = last["start"] if last and choice == before else start
             return model.fit(
@@ -150,7 +154,7 @@ class KrigingFitter:
         if last and before and not thorough and len(X) < _GROWTH * last["chosen_at"]:
             best, model, chosen_at = before, fit(before, 0), last["chosen_at"]
         else:
-            (best, model), chosen_at = _choose(fit, options, before, X.shape[1]), len(X)
+            (best, model), chosen_at = _choose(fit, options, before, len(columns)), len(X)
         return model, {**best._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
 
     def _input_scales(self, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:

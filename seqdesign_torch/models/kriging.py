@@ -1,7 +1,7 @@
 """Universal kriging as a BoTorch model."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -61,6 +61,7 @@ class Kriging(Model, GP, FantasizeMixin):
         output_scale: "plain", or "log" for outputs of one sign. The process is then that of
             log |y|, in whose units `variance` and the trend are. The posterior stays Gaussian and
             in the user's units, by the tangent of the exponential at each point.
+        trend_columns: the inputs in which a linear trend has a slope; by default all.
     """
 
     train_X: Tensor
@@ -71,6 +72,7 @@ class Kriging(Model, GP, FantasizeMixin):
     covar_module: Any
     warp: Any  # the input transform, then `Rescale`
     output_scale = "plain"
+    trend_columns: list[int] | None = None
     _logarithm: tuple[float, tuple[float, float]]
 
     @outside_inference
@@ -87,6 +89,7 @@ class Kriging(Model, GP, FantasizeMixin):
         lengthscale_bounds: tuple[Any, Any] | None = None,
         input_transform: nn.Module | None = None,
         output_scale: str = "plain",
+        trend_columns: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         require_choice(output_scale, "output_scale", OUTPUT_SCALES)
@@ -94,6 +97,10 @@ class Kriging(Model, GP, FantasizeMixin):
         X, y, noise = distinct_runs(train_X, train_Y, noise_variance)
         dim = X.shape[1]
         self.trend, self.output_scale = trend, output_scale
+        if trend_columns is not None:
+            self.trend_columns = sorted(
+                {as_count(i, "trend_columns", 0, dim - 1) for i in trend_columns}
+            )
         if output_scale == "log":
             self._logarithm = logarithm_for(y)
             noise = noise if noise_variance is None else noise / y.square()
@@ -115,7 +122,7 @@ class Kriging(Model, GP, FantasizeMixin):
         require_finite(warped, "input_transform(train_X)")
         low, high = warped.aminmax(dim=0)
         unit = torch.where(high > low, high - low, 1)
-        check_trend(trend_basis(trend, (warped - low) / unit), trend, bool(self._estimated))
+        check_trend(self._basis((warped - low) / unit), trend, bool(self._estimated))
         if lengthscale is not None:
             # Measuring the inputs in length scales serves any kernel, with one scale or many.
             unit = as_positive(lengthscale, "lengthscale", dim, X)
@@ -179,7 +186,11 @@ class Kriging(Model, GP, FantasizeMixin):
     def trend_coefficients(self) -> Tensor:
         """The intercept, then for a linear trend each input's slope."""
         beta, rescale = self.own_moments.beta[:, 0], self.warp[1]
-        slopes = beta[1:] / rescale.unit[: len(beta) - 1]
+        slopes = beta[1:]
+        if self.trend == "linear":
+            slopes = torch.zeros_like(rescale.unit, dtype=beta.dtype)
+            slopes[self.trend_columns or slice(None)] = beta[1:]
+            slopes = slopes / rescale.unit
         intercept = self.own_moments.prior.offset + beta[0] - slopes @ rescale.origin[: len(slopes)]
         return torch.cat([intercept[None], slopes])
 
@@ -200,6 +211,9 @@ class Kriging(Model, GP, FantasizeMixin):
                 f"{name} needs a kernel given by name. With a GPyTorch kernel, carry a fit over "
                 "by state_dict() and load_state_dict()."
             )
+
+    def _basis(self, Z: Tensor) -> Tensor:
+        return trend_basis(self.trend, Z, self.trend_columns)
 
     def _fitted(self) -> Self:
         return self.fit() if self.loss is None else self
@@ -261,7 +275,7 @@ class Kriging(Model, GP, FantasizeMixin):
         known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
             family,
-            trend_basis(self.trend, Z),
+            self._basis(Z),
             (y[rows] - y.median()) / y_scale,
             self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
             None if "variance" in self._estimated else float(self.amplitude) / y_scale**2,
@@ -291,8 +305,10 @@ class Kriging(Model, GP, FantasizeMixin):
             X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
             warp, kernel = (copy.deepcopy(m).double() for m in (self.warp, self.covar_module))
             amplitude = self.amplitude.double().clone()
-            prior = Prior(warp, kernel, amplitude, y.median(), trend=self.trend)
-            dof = len(y) - trend_basis(self.trend, X).shape[-1]
+            prior = Prior(
+                warp, kernel, amplitude, y.median(), trend=self.trend, sloped=self.trend_columns
+            )
+            dof = len(y) - self._basis(X).shape[-1]
             student = "variance" in self._estimated and dof > 2
             # Not as a submodule: a cache must not change the keys of the state dict.
             self.__dict__["_cache"] = Moments(

@@ -30,12 +30,12 @@ class DoubleModule(nn.Module):
         return super().train(False)
 
 
-def trend_basis(trend: str | None, Z: Tensor) -> Tensor:
-    """The trend terms at `Z`, `... x p`."""
+def trend_basis(trend: str | None, Z: Tensor, sloped: list[int] | None = None) -> Tensor:
+    """The trend terms at `Z`, `... x p`. A linear one has the columns `sloped`, or all."""
     if trend is None:
         return Z[..., :0]
     one = torch.ones_like(Z[..., :1])
-    return one if trend == "constant" else torch.cat([one, Z], -1)
+    return one if trend == "constant" else torch.cat([one, Z[..., sloped] if sloped else Z], -1)
 
 
 def _is_correlation(kernel: Any) -> bool:
@@ -56,6 +56,7 @@ class Prior(DoubleModule):
 
     amplitude: Tensor
     offset: Tensor
+    sloped: list[int] | None = None
 
     def __init__(
         self,
@@ -65,10 +66,12 @@ class Prior(DoubleModule):
         offset: Tensor,
         *,
         trend: str | None = None,
+        sloped: list[int] | None = None,
         mean_module: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.warp, self.kernel, self.mean_module, self.trend = warp, kernel, mean_module, trend
+        self.sloped = sloped
         self.register_buffer("amplitude", amplitude)
         self.register_buffer("offset", offset)
         self.requires_grad_(False).eval()
@@ -99,7 +102,7 @@ class Prior(DoubleModule):
         return self.offset + self.amplitude.sqrt() * self.mean_module(Z)
 
     def basis(self, Z: Tensor) -> Tensor:
-        return trend_basis(self.trend, Z)
+        return trend_basis(self.trend, Z, self.sloped)
 
 
 class Projection(NamedTuple):

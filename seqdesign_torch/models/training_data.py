@@ -15,6 +15,8 @@ class UnfitRunsError(ValueError):
 class ConflictingRunsError(UnfitRunsError):
     """The same inputs gave different outputs to a model that has no noise."""
 
+    x: tuple[float, ...] = ()  # those inputs
+
 
 def as_positive(value: Any, name: str, size: int, like: Tensor, zero: bool = False) -> Tensor:
     """`size` positive numbers, from that many or from one."""
@@ -45,11 +47,13 @@ def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tens
     differs = (y - y[first]).abs() > 1e-10 * (y.max() - y.min()) + 1e-14 * y.abs()
     if differs.any():
         row = int(differs.nonzero()[0, 0])
-        raise ConflictingRunsError(
+        error = ConflictingRunsError(
             f"Rows {int(first[row])} and {row} of train_X are equal but their outputs differ "
             f"({float(y[first[row]])!r} and {float(y[row])!r}), and the model has no noise. Allow "
             "noise: noise_variance=None estimates it."
         )
+        error.x = tuple(X[row].tolist())
+        raise error
     keep = first == rows
     return X[keep], y[keep], noise[keep]
 

@@ -3,9 +3,10 @@
 import operator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from .arrays import as_array
 
 
 def as_double(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
@@ -13,15 +14,7 @@ def as_double(value: Any, name: str, device: torch.device | str | None = None) -
     if isinstance(value, Tensor):
         # A tensor made in inference mode can enter no graph, but its copy can.
         return value.detach().to(device, torch.float64, copy=value.is_inference())
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-        value = [x.tolist() if isinstance(x, Tensor) else x for x in value]
-    try:
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a tensor, array or list of numbers, with rows of one length."
-        ) from None
-    return torch.from_numpy(array).to(device)
+    return torch.from_numpy(as_array(value, name)).to(device)
 
 
 def require_finite(value: Tensor, name: str) -> None:

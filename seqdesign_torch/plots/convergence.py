@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..inputs.naming import heading
 from ..study.result import Result
 from .style import BLUE, INK, axes_or_new, label_axes, legend_below, plain_log_ticks
 
@@ -45,7 +46,8 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
                 ax.plot(runs[hidden], edge, marker, color=BLUE, ms=5, clip_on=False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", alpha=0.25)
-    label_axes(ax, "Successful runs" if result.failed else "Runs", result.label)
+    unit = (result.units or {}).get(result.output or "")
+    label_axes(ax, "Successful runs" if result.failed else "Runs", heading(result.label, unit))
     legend_below(ax)
     return ax
 

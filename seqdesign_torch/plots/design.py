@@ -47,7 +47,7 @@ def plot_design(
     runs, failures = to_numpy(result.X[:, shown]), to_numpy(failed[:, shown])
     optimum = [best.get(name) for name in names]
     if len(shown) == 1:
-        _mark_runs(ax, result, np.hstack([runs, to_numpy(result.Y)]))
+        _mark_runs(ax, result, np.hstack([runs, to_numpy(result._y[:, None])]))
         _curve(ax, result, ticks[0], rows)
         if len(failures):
             # They have no output, so they sit on the axis.
@@ -55,14 +55,14 @@ def plot_design(
             ax.plot(failures[:, 0], np.zeros(len(failures)), label="Failed", **on_axis)
         whole = len(best) == len(result.names)
         _mark_optimum(ax, optimum[0], result.estimate if whole else None)
-        label_axes(ax, names[0], "Output")
+        label_axes(ax, *map(result._heading, (names[0], result.output or "Output")))
     else:
         _mark_runs(ax, result, runs)
         _map(ax, result, ticks, rows)
         if len(failures):
             ax.plot(*failures.T, label="Failed", **style.CROSS)
         _mark_optimum(ax, *optimum)
-        label_axes(ax, *names)
+        label_axes(ax, *map(result._heading, names))
     legend_below(ax, _caption(result.names, held, shown))
     return ax
 

@@ -14,7 +14,6 @@ from ..goals.quantile import Quantile
 from ..goals.quantile_sample import level_of
 from ..inputs.environment import Environment
 from ..inputs.space import as_inputs
-from ..numerics.checks import as_points
 from ..study.result import Result
 
 _TEST_POINTS = 3000
@@ -38,7 +37,7 @@ class Problem:
     _quantiles: dict[float, float] = field(default_factory=dict, repr=False)
 
     def __call__(self, X: Tensor) -> Tensor:
-        return self.function(X if isinstance(X, Tensor) else as_points(X, "X"))
+        return self.function(X if isinstance(X, Tensor) else as_inputs(self.inputs).points(X, "X"))
 
     def quantiles(self, *alphas: float) -> list[float]:
         """From four million Sobol points."""

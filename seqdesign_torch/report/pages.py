@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
@@ -32,6 +33,8 @@ footer { margin-top: 2rem; color: #666; font-size: .85rem }
 
 def study_json(result: "Result") -> dict[str, Any]:
     return {
+        "label": result.label,
+        "output": result.output,
         "estimate": result.estimate,
         "interval": list(result.interval),
         "best_x": None if result.best_x is None else result.best_x.tolist(),
@@ -49,15 +52,18 @@ def write_study_report(result: "Result", title: str, out: Path) -> Path:
     if len(result.names) <= 2:
         drawings["Design"] = lambda ax: plots.plot_design(result, ax=ax)
     drawings["Leave-one-out check"] = lambda ax: plots.plot_leave_one_out(result.model, ax=ax)
-    pairs = zip(result.X.tolist(), result.Y.tolist(), strict=True)
+    runs = zip(result.numbers, result.X.tolist(), result.Y.tolist(), strict=True)
+    rows = ([n, *x, *(None if math.isnan(value) else value for value in y)] for n, x, y in runs)
+    header = ["Run", *map(result._heading, result.names)]
+    outputs = map(result._heading, result.outputs or ["y"])
     parts = [
         f"<pre>{escape(str(result))}</pre>",
         *(_image(name, _draw(name, drawing)) for name, drawing in drawings.items()),
-        _table("Runs, in order of finishing", [[*result.names, "y"], *(x + y for x, y in pairs)]),
+        _table("Runs, in order of finishing", [[*header, *outputs], *rows]),
     ]
     if result.failures:
-        failures = ([*failure.x, failure.cause] for failure in result.failures)
-        parts.append(_table("Failed runs", [[*result.names, "Cause"], *failures]))
+        failures = ([failure.number, *failure.x, failure.cause] for failure in result.failures)
+        parts.append(_table("Failed runs", [[*header, "Cause"], *failures]))
     return _write_page(title, parts, out)
 
 

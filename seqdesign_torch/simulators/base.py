@@ -5,10 +5,12 @@ Workers import this module to run a `Simulator`, so it must not import torch.
 
 import math
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ..capacity import MAX_CAUSE_CHARACTERS
+from .outputs import UNNAMED, Outputs
 
 
 class Setting(NamedTuple):
@@ -19,6 +21,24 @@ class Setting(NamedTuple):
     journal: Path | None
     unfinished: list[list[float]]
     local: bool  # whether the runs are made on this machine
+    outputs: Outputs = Outputs()
+
+
+class Identity(NamedTuple):
+    """What a journal keeps of a simulator, to notice a change. Plain data."""
+
+    parts: dict[str, str]  # a digest of each thing that decides a run, by what to call it
+    reads: dict[str, Any]  # for each output, how it is read from a run's folder
+
+
+class Reading(float):
+    """An output, with the text that it was read from; or NaN, with the reason."""
+
+    note: str = ""
+
+    def noting(self, note: str) -> Self:
+        self.note = note
+        return self
 
 
 class RunFailed(Exception):
@@ -31,8 +51,8 @@ class Simulator:
     An instance must be picklable to be sent to other processes.
     """
 
-    def run(self, number: int, row: list[float]) -> float:
-        """The output at the inputs `row`.
+    def run(self, number: int, row: list[float]) -> Any:
+        """The output at the inputs `row`; with several, a dict by name or a list in order.
 
         `number` is unique in the study, counts from 0, and is the same when an unfinished run is
         issued again.
@@ -48,18 +68,25 @@ class Simulator:
 
 
 class Outcome(NamedTuple):
-    """An output, or the cause of there being none. Plain data, as exceptions may not pickle."""
+    """A run's outputs, and why any is missing. Plain data, as exceptions may not pickle."""
 
-    y: float | None = None
+    y: Mapping[str, float] = {}  # finite
     cause: str = ""
     trace: str = ""
-    malformed: bool = False  # the simulator returned, but not one number for each run
+    malformed: bool = False  # the simulator returned, but not one number for each run and output
+    texts: Mapping[str, str] = {}  # that the outputs were read from
 
     @classmethod
-    def of_value(cls, y: float, cause: str | None = None) -> "Outcome":
-        if math.isfinite(y):
-            return cls(y)
-        return cls(cause=_shortened(cause or f"the output was {y}"))
+    def of_values(cls, values: Mapping[str, float], cause: str | None = None) -> "Outcome":
+        y = {name: float(x) for name, x in values.items() if math.isfinite(x)}
+        notes = {name: x.note for name, x in values.items() if isinstance(x, Reading)}
+        reasons = [
+            notes.get(name) or f"{'the output' if name == UNNAMED else name} was {x}"
+            for name, x in values.items()
+            if name not in y
+        ]
+        cause = _shortened(cause or "; ".join(reasons))
+        return cls(y, cause, texts={name: note for name, note in notes.items() if name in y})
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":
@@ -76,13 +103,30 @@ def _shortened(cause: str) -> str:
     return f"{cause[:half]} ... {cause[-half:]}"
 
 
-def run_simulator(simulator: Simulator, number: int, row: list[float]) -> Outcome:
+def outcomes_of(value: Any, outputs: Outputs, rows: int, what: str) -> list[Outcome] | Outcome:
+    """An outcome for each run in what was returned, or a single one if that is malformed."""
+    if value is None:  # NumPy would read a forgotten return as NaN
+        return Outcome(cause=f"{what} must return its outputs; it returned None.", malformed=True)
+    readings = value if isinstance(value, dict) else {outputs.names[0]: value}
+    if all(isinstance(readings.get(name), Reading) for name in outputs.names):
+        return [Outcome.of_values(readings)]
+    try:
+        given = outputs.read(value, rows, f"The output of {what}")
+    except (ValueError, OverflowError, RuntimeError) as error:
+        return Outcome(cause=_shortened(str(error)), malformed=True)
+    return [Outcome.of_values(row, given.note) for row in given.rows]
+
+
+def run_simulator(simulator: Simulator, outputs: Outputs, number: int, row: list[float]) -> Outcome:
     try:
         value = simulator.run(number, list(row))
     except (Exception, SystemExit) as error:  # wrapped scripts often fail through sys.exit
         return Outcome.of_error(error)
-    try:
-        return Outcome.of_value(float(value))
+    outcomes = outcomes_of(value, outputs, 1, f"{type(simulator).__name__}.run")
+    if not isinstance(outcomes, Outcome):
+        return outcomes[0]
+    try:  # whatever else can be made a number
+        return Outcome.of_values(dict(zip(outputs.names, [float(value)], strict=True)))
     except (TypeError, ValueError, OverflowError, RuntimeError):
-        cause = f"{type(simulator).__name__}.run must return one number; got {value!r:.200}."
-        return Outcome(cause=cause, malformed=True)
+        wanted = f"{type(simulator).__name__}.run must return one number for each output."
+        return outcomes._replace(cause=f"{wanted} {outcomes.cause}")

@@ -3,9 +3,12 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+import warnings
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,6 +28,11 @@ def as_executor(executor: Any) -> Any:
         # Dask would otherwise answer a repeated call from its cache.
         return executor.get_executor(pure=False)
     return executor
+
+
+def killed_its_worker(error: BaseException) -> bool:
+    """Dask and process pools say this of every task that shared a worker with the real cause."""
+    return isinstance(error, BrokenProcessPool) or type(error).__name__ == "KilledWorker"
 
 
 @contextmanager
@@ -57,12 +65,34 @@ def _connect(address: str) -> Any:
         raise UserError(f"scheduler: no Dask scheduler answers at {address}: {error}") from error
 
 
+class _RenewedPool(Executor):
+    """A process pool that a dead worker does not end for good."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        self.pool = self._new_pool()
+
+    def _new_pool(self) -> Executor:
+        # Forking is unsafe once torch has started threads or CUDA.
+        context = multiprocessing.get_context("spawn")
+        return ProcessPoolExecutor(self.workers, context, initializer=_start_worker)
+
+    def submit(self, task: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        try:
+            return self.pool.submit(task, *args, **kwargs)
+        except BrokenProcessPool:
+            self.pool.shutdown()
+            self.pool = self._new_pool()
+            return self.pool.submit(task, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self.pool.shutdown(wait, cancel_futures=cancel_futures)
+
+
 @contextmanager
 def _process_pool(workers: int) -> Iterator[Executor]:
     others = set(multiprocessing.active_children())
-    # Forking is unsafe once torch has started threads or CUDA.
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, initializer=_start_worker) as pool:
+    with _RenewedPool(workers) as pool:
         try:
             yield pool
         except BaseException:
@@ -76,6 +106,7 @@ def _start_worker() -> None:
     # Ctrl-C is the parent's to handle. Unlike SIG_IGN, a handler is not passed on to programs.
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     import torch
     from threadpoolctl import threadpool_limits
     from tqdm import tqdm

@@ -1,7 +1,6 @@
 """A simulator that is a function in a Python file."""
 
 import functools
-import hashlib
 import importlib.util
 import sys
 from collections.abc import Callable
@@ -10,7 +9,9 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import UserError, blame, suggest
-from ..tables.files import read_bytes
+from ..tables.files import digest_of, read_bytes
+from .base import Identity
+from .outputs import Outputs
 
 
 @functools.cache
@@ -38,10 +39,12 @@ class FileFunction:
         file, _, self.name = reference.rpartition(":")
         self.path = (base / file).absolute()
         with blame("simulator.function"):
-            self.digest = hashlib.sha256(read_bytes(self.path)).hexdigest()[:16]
-        self._function()
+            self.digest = digest_of(read_bytes(self.path))
 
-    def _function(self) -> Callable[[Any], Any]:
+    def _identity(self, outputs: Outputs) -> Identity:
+        return Identity({f"the function {self.path.name}:{self.name}": self.digest}, {})
+
+    def load(self) -> Callable[[Any], Any]:
         module = _import(self.path, self.digest)
         found = {name: value for name, value in vars(module).items() if callable(value)}
         if self.name not in found:
@@ -50,4 +53,4 @@ class FileFunction:
         return found[self.name]
 
     def __call__(self, X: Any) -> Any:
-        return self._function()(X)
+        return self.load()(X)

@@ -6,25 +6,27 @@ import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import subprocess
-import sys
 import tempfile
 import uuid
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from ..errors import UserError, blame
-from ..tables.files import decode
+from ..errors import UserError, blame, warn
+from ..tables.files import digest_of, read_bytes
 from . import supervisor
-from .base import RunFailed, Setting, Simulator
-from .reading import check_pattern, last_line, read_output, tail
+from .base import Identity, Outcome, Reading, RunFailed, Setting, Simulator
+from .outputs import Outputs
+from .reading import check_pattern, last_line, sources_of, tail
 from .templates import Template, fill, stays_inside, used_names
 
 Name = str | os.PathLike[str]
 JOURNAL = "journal.jsonl"
+# Other files that a command names may be ones that it writes, such as a log.
+_SCRIPT = re.compile(r"\.(py|sh|bash|r|m|jl|js|pl|rb|tcl|awk|lua|bat|ps1|sce)", re.IGNORECASE)
 
 
 def _texts(value: Any, name: str) -> list[str]:
@@ -33,6 +35,19 @@ def _texts(value: Any, name: str) -> list[str]:
     ):
         raise UserError(f"{name}: should be text or paths, none of them empty; got {value!r:.200}.")
     return [os.fspath(word) for word in value]
+
+
+def _by_output(value: Any, check: Any) -> Any:
+    """One setting, or a dict of them by output, checked."""
+    if isinstance(value, Mapping):
+        return {name: _by_output(each, check) for name, each in value.items()}
+    return None if value is None else check(value)
+
+
+def _result_file(name: Any) -> str:
+    if not stays_inside(text := _texts([name], "output")[0]):
+        raise UserError("output: should be a file inside the run's own folder.")
+    return text
 
 
 def check_words(command: Any) -> Any:
@@ -53,8 +68,9 @@ class Program(Simulator):
         command: the program and its arguments, a word each. No shell reads them.
         template: a file or a list of files, copied to each run's folder and filled in.
         output: the file in the run's folder that holds the result; by default standard output.
+            With several outputs, one file for all or a dict by output.
         pattern: a regular expression whose group is the result; the last match counts. By default
-            the last number does.
+            the last number does. With several outputs, a dict by output.
         timeout: seconds after which the program and its children are ended, and the run fails.
         folder: holds the runs' folders. By default `runs` beside a `journal.jsonl`, `NAME.runs`
             beside any other journal, and a new temporary folder without one.
@@ -70,8 +86,8 @@ class Program(Simulator):
         command: Sequence[Name],
         *,
         template: Name | Sequence[Name] | None = None,
-        output: Name | None = None,
-        pattern: str | None = None,
+        output: Name | Mapping[str, Name] | None = None,
+        pattern: str | Mapping[str, str] | None = None,
         timeout: float | None = None,
         folder: Name | None = None,
         base: Name = os.curdir,
@@ -79,7 +95,7 @@ class Program(Simulator):
         with blame("command"):
             check_words(command)
         with blame("pattern"):
-            self.pattern = pattern and check_pattern(pattern)
+            self.pattern = _by_output(pattern or None, check_pattern)
         if timeout is not None and not (
             isinstance(timeout, int | float) and 0 < timeout < math.inf
         ):
@@ -87,16 +103,15 @@ class Program(Simulator):
         self.command, self.timeout = _texts(command, "command"), timeout
         self.base = Path(*_texts([base], "base")).absolute()
         self.folder = None if folder is None else Path(*_texts([folder], "folder")).absolute()
-        self.output = None if output is None else _texts([output], "output")[0]
-        if self.output and not stays_inside(self.output):
-            raise UserError("output: should be a file inside the run's own folder.")
+        self.output = _by_output(output, _result_file)
+        written = self.output.values() if isinstance(self.output, dict) else [self.output]
         files = [template] if isinstance(template, str | os.PathLike) else template or []
         self._templates = [Template(Path(base), name) for name in _texts(files, "template")]
         copied = [template.name for template in self._templates]
         for name in copied:
             if name in supervisor.OWN_FILES or copied.count(name) > 1:
                 raise UserError(f"template: each run already has a {name}; rename it.")
-        self._words = self._locate(self.command, [*copied, self.output or ""])
+        self._words = self._locate(self.command, [*copied, *filter(None, written)])
         self._runs, self._token = self.folder, uuid.uuid4().hex
         self._setting: Setting | None = None
 
@@ -112,8 +127,7 @@ class Program(Simulator):
                 "in a file named as its template."
             )
         first = self._words[0]
-        copied = any(Path(first) == Path(template.name) for template in self._templates)
-        if local and not copied and not shutil.which(first):
+        if local and not self._is_copied(first) and not shutil.which(first):
             cure = "is not executable" if os.path.isfile(first) else "is not on the PATH"
             raise UserError(
                 f"command: {first!r} {cure}. The first word should be a program, and each of its "
@@ -121,9 +135,34 @@ class Program(Simulator):
             )
         return [name for name in names if name not in used]
 
+    def _is_copied(self, word: str) -> bool:
+        return any(Path(word) == Path(template.name) for template in self._templates)
+
+    def _identity(self, outputs: Outputs) -> Identity:
+        parts = {"the command": digest_of(json.dumps(self.command).encode())}
+        parts |= {f"the template {t.name}": digest_of(t.text.encode()) for t in self._templates}
+        for word, path in zip(self.command, map(Path, self._words), strict=True):
+            if _SCRIPT.fullmatch(path.suffix) and path.is_absolute() and path.is_file():
+                parts[f"the script {Path(word).name}"] = digest_of(read_bytes(path))
+        sources = sources_of(self.output, self.pattern, outputs)
+        return Identity(parts, {name: list(source) for name, source in sources.items()})
+
+    def _read_again(self, number: int, row: Sequence[float], setting: Setting) -> Outcome | None:
+        """From a finished run's folder; None if that is gone, or is another run's."""
+        runs = self.folder or (_folder_for(setting.journal) if setting.journal else self._runs)
+        folder = (runs or Path()) / f"{number:04d}"
+        record = supervisor.read_record(folder) if runs else {}
+        if record.get("inputs") != dict(zip(setting.names, row, strict=True)):
+            return None
+        try:
+            return Outcome.of_values(self._readings(record, folder, setting))
+        except RunFailed as failure:
+            return Outcome.of_error(failure)
+
     def _for_study(self, setting: Setting) -> Self:
+        sources_of(self.output, self.pattern, setting.outputs)
         if unused := self._check(setting.names, setting.local):
-            warnings.warn(f"the program is never given {', '.join(unused)}.", stacklevel=3)
+            warn(f"the program is never given {', '.join(unused)}.")
         if self._setting is not None:  # an earlier call's order to stop must not reach these runs
             self._token = uuid.uuid4().hex
         self._setting, self._runs = setting, self.folder or _folder_for(setting.journal)
@@ -139,9 +178,7 @@ class Program(Simulator):
             return not is_own(word) and os.path.isfile(self.base / word)
 
         first, *rest = words
-        if is_own(first):
-            first = os.path.join(os.curdir, first)
-        elif beside(first) and (os.path.dirname(first) or not shutil.which(first)):
+        if beside(first) and (os.path.dirname(first) or not shutil.which(first)):
             first = str(self.base / first)
         return [first, *(str(self.base / word) if beside(word) else word for word in rest)]
 
@@ -151,21 +188,23 @@ class Program(Simulator):
         values = {name: repr(x) for name, x in (inputs | whole).items()}
         files = [template.filled(values) for template in self._templates]
         identity = json.dumps([inputs, self.command, files])
+        folder, (first, *rest) = runs / f"{number:04d}", (fill(w, values) for w in self._words)
         return {
-            "folder": str(runs / f"{number:04d}"),
+            "folder": str(folder),
             "stop": str(self._stop_file(runs)),
             # Only these rows may be recovered from an earlier call's folders. Any other match is
             # left from a journal that was deleted, perhaps because the program has changed.
             "resumed": list(row) in setting.unfinished,
             "inputs": inputs,
             "files": files,
-            "command": [fill(word, values) for word in self._words],
+            # Windows looks for a program in its parent's folder, not in the one where it starts.
+            "command": [str(folder / first) if self._is_copied(first) else first, *rest],
             "environment": {"SEQDESIGN_RUN": str(number), "SEQDESIGN_CONFIG_DIR": str(self.base)},
             "timeout": self.timeout,
             "digest": hashlib.sha256(identity.encode()).hexdigest(),
         }
 
-    def run(self, number: int, row: list[float]) -> float:
+    def run(self, number: int, row: list[float]) -> Any:
         if self._setting is None or self._runs is None:
             raise UserError(
                 "A Program learns its inputs' names from a study; pass it to Study.run."
@@ -173,9 +212,8 @@ class Program(Simulator):
         job = self._job(number, row, self._setting, self._runs)
         folder = Path(job["folder"])
         Path(job["stop"]).parent.mkdir(parents=True, exist_ok=True)
-        # -P keeps this package's modules from hiding the standard library's.
         with subprocess.Popen(
-            [sys.executable, "-P", supervisor.__file__],
+            supervisor.command(),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
@@ -191,14 +229,8 @@ class Program(Simulator):
         record = supervisor.read_record(folder)
         if process.returncode or record.get("digest") != job["digest"]:
             record = {"error": last_line(complaint) or "was stopped"}
-        try:
-            return self._result(record, folder)
-        except RunFailed as failure:
-            # A study's folder may be moved or sent on, so its own runs are named from it.
-            journal = self._setting.journal
-            inside = journal is not None and journal.parent == self._runs.resolve().parent
-            place = Path(*folder.parts[-3:]) if inside else folder
-            raise RunFailed(f"{failure} (see {place})") from None
+        readings = self._readings(record, folder, self._setting)
+        return readings if len(readings) > 1 else readings.popitem()[1]
 
     def _stop_file(self, runs: Path) -> Path:
         """A file, unlike a signal, also reaches the runs on a cluster's other machines."""
@@ -208,18 +240,35 @@ class Program(Simulator):
         if self._runs is not None and self._stop_file(self._runs).parent.is_dir():
             self._stop_file(self._runs).touch()
 
-    def _result(self, record: dict[str, Any], folder: Path) -> float:
-        if "status" not in record:
-            raise RunFailed(record.get("error", "was stopped"))
-        if status := record["status"]:
-            how = f"ended by signal {-status}" if status < 0 else f"exit status {status}"
-            said = last_line(tail(folder / supervisor.STDERR))
-            said = said or last_line(tail(folder / supervisor.STDOUT))
-            raise RunFailed(f"{how}: {said}" if said else how)
-        source = self.output or supervisor.STDOUT
-        if not (folder / source).is_file():
-            raise RunFailed(f"the program wrote no {source}")
-        return read_output(decode(tail(folder / source)), self.pattern, source)
+    def _readings(
+        self, record: dict[str, Any], folder: Path, setting: Setting
+    ) -> dict[str, Reading]:
+        """Each output, or why it is missing. Raises `RunFailed` if they all are."""
+        # A study's folder may be moved or sent on, so its own runs are named from it.
+        inside = (
+            setting.journal is not None and setting.journal.parent == folder.resolve().parents[1]
+        )
+        see = f" (see {Path(*folder.parts[-3:]) if inside else folder})"
+        if reason := _failure(record, folder):
+            raise RunFailed(reason + see)
+        sources = sources_of(self.output, self.pattern, setting.outputs)
+        readings = {name: source.read(folder) for name, source in sources.items()}
+        missing = {name: x for name, x in readings.items() if math.isnan(x)}
+        if len(missing) == len(readings):
+            raise RunFailed("; ".join(dict.fromkeys(x.note for x in missing.values())) + see)
+        return readings | {name: x.noting(f"{name}: {x.note}{see}") for name, x in missing.items()}
+
+
+def _failure(record: dict[str, Any], folder: Path) -> str | None:
+    if "status" not in record:
+        return str(record.get("error", "was stopped"))
+    if not (status := record["status"]):
+        return None
+    how = f"ended by signal {-status}" if status < 0 else f"exit status {status}"
+    said = last_line(tail(folder / supervisor.STDERR)) or last_line(
+        tail(folder / supervisor.STDOUT)
+    )
+    return f"{how}: {said}" if said else how
 
 
 def _folder_for(journal: Path | None) -> Path:

@@ -1,12 +1,17 @@
-"""Finding the output in what a program wrote."""
+"""Finding the outputs in what a program wrote."""
 
 import math
 import re
+from collections import deque
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from ..errors import UserError, suggest
 from ..tables.files import MAX_FILE_BYTES, decode
-from ..tables.numbers import last_number, read_plain
-from .base import RunFailed
+from ..tables.numbers import NUMBER_IN_TEXT, read_plain
+from .base import Reading
+from .outputs import Outputs
+from .supervisor import STDOUT
 
 
 def check_pattern(pattern: str) -> str:
@@ -19,19 +24,61 @@ def check_pattern(pattern: str) -> str:
     return pattern
 
 
-def read_output(text: str, pattern: str | None, source: str) -> float:
-    """The last match of the pattern, or the last number."""
-    if pattern is None:
-        word = last_number(text)
-    else:
-        matches = re.findall(pattern, text, flags=re.MULTILINE)
-        word = matches[-1].strip() if matches else None
-    if word is None:
-        raise RunFailed(f"{source} has no {'match for the pattern' if pattern else 'number'}")
-    shown = read_plain(word.rstrip(",;"))
-    if shown is None or not math.isfinite(shown.value):
-        raise RunFailed(f"{source} gives {word!r:.60}, which is not a finite number")
-    return shown.value
+class Source(NamedTuple):
+    """Where an output is in a run's folder: the last match of the pattern, or the last number."""
+
+    file: str
+    pattern: str | None
+
+    def read(self, folder: Path) -> Reading:
+        if not (folder / self.file).is_file():
+            return Reading("nan").noting(f"the program wrote no {self.file}")
+        text = decode(tail(folder / self.file))
+        search = re.compile(self.pattern, re.MULTILINE) if self.pattern else NUMBER_IN_TEXT
+        if not (matches := deque(search.finditer(text), maxlen=1)):
+            wanted = "match for the pattern" if self.pattern else "number"
+            return Reading("nan").noting(f"{self.file} has no {wanted}")
+        found = matches[0]
+        word = (found[search.groups] or "").strip()
+        shown = read_plain(word.rstrip(",;"))
+        if shown is None or not math.isfinite(shown.value):
+            reason = f"{self.file} gives {word!r:.60}, which is not a finite number"
+            return Reading("nan").noting(reason)
+        at = found.start(search.groups)
+        line = (
+            text[max(at - 80, 0) : at].rpartition("\n")[2] + text[at : at + 80].partition("\n")[0]
+        )
+        return Reading(shown.value).noting(f"{line.strip()!r} in {self.file}")
+
+
+def sources_of(files: Any, patterns: Any, outputs: Outputs) -> dict[str, Source]:
+    """Each of `files` and `patterns` is one for all the outputs, or a dict by name."""
+
+    def each(given: Any, argument: str) -> list[Any]:
+        if not isinstance(given, dict):
+            return [given] * len(outputs.names)
+        if not outputs.named and len(given) == 1:
+            return list(given.values())
+        for name in given:
+            if name not in outputs.names:
+                cure = f"Give the study outputs={list(given)!r}."
+                hint = suggest(name, outputs.names) if outputs.named else cure
+                raise UserError(f"{argument}: {name!r} is not an output of the study. {hint}")
+        return [given.get(name) for name in outputs.names]
+
+    sources: dict[str, Source] = {}
+    pairs = zip(each(files, "output"), each(patterns, "pattern"), strict=True)
+    for name, (file, pattern) in zip(outputs.names, pairs, strict=True):
+        source = Source(file or STDOUT, pattern)
+        shared = any(other.file == source.file for other in sources.values())
+        lax = [k for k, s in {**sources, name: source}.items() if s == (source.file, None)]
+        if source in sources.values() or (shared and lax):
+            raise UserError(
+                f"pattern: {(lax or [name])[0]!r} needs one of its own, to tell it from the other "
+                f"outputs in {source.file}."
+            )
+        sources[name] = source
+    return sources
 
 
 def tail(path: Path) -> bytes:

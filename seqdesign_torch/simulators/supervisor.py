@@ -1,7 +1,7 @@
 """Watches over one run of an external program, as a process of its own.
 
 It outlives a command that is killed, so the timeout still holds and the outcome is still written
-for the next command to collect. It is run as a script, with its job as JSON on standard input.
+for the next command to collect. `main` takes its job as JSON on standard input.
 """
 
 import contextlib
@@ -15,11 +15,19 @@ import time
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
+
+from .locks import acquire
 
 OWN_FILES = RECORD, STDOUT, STDERR = "run.json", "stdout.txt", "stderr.txt"
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0
+
+
+def command() -> list[str]:
+    """Starts a supervisor. -P keeps the files of the current folder from hiding any module."""
+    code = f"import sys; sys.path.append(sys.argv[1]); import {__name__} as it; it.main()"
+    return [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2])]
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -89,15 +97,15 @@ def _execute(job: dict[str, Any], folder: Path, stop: Path) -> dict[str, Any] | 
 
 def supervise(job: dict[str, Any]) -> None:
     folder, stop = Path(job["folder"]), Path(job["stop"])
-    lock = FileLock(stop.with_name(f"{folder.name}.lock"))
+    lock = None
     # A run that outlived its command holds the lock; it is awaited, or stopped with this one.
-    while not lock.is_locked:
+    while lock is None:
         if stop.exists():
             if earlier := read_record(folder).get("stop"):
                 stop.with_name(Path(earlier).name).touch()
             return
         with contextlib.suppress(Timeout):
-            lock.acquire(timeout=_POLL_SECONDS)
+            lock = acquire(stop.with_name(f"{folder.name}.lock"), _POLL_SECONDS)
     try:
         record = read_record(folder)
         # Only a clean exit is reused: a failure may be due to whatever ended the command.
@@ -113,6 +121,6 @@ def supervise(job: dict[str, Any]) -> None:
         lock.release()
 
 
-if __name__ == "__main__":
+def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     supervise(json.load(sys.stdin))

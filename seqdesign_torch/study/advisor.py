@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.search import Region
@@ -22,17 +23,20 @@ from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, untried
 from ..inputs.designs import distances, farthest_rows
 from ..inputs.laws import Inputs
-from ..journal.records import Failure, Step
+from ..journal.records import Step
 from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
 from ..models.fitters import as_fitter
-from ..models.training_data import ConflictingRunsError, UnfitRunsError
+from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count, as_device
 from ..numerics.modes import outside_inference
 from .feasibility import avoiding_failures
-from .result import Result
 
 # Streams of random numbers, kept apart.
 _DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE, _REFERENCE = range(5)
+
+
+class TooFewRunsError(ValueError):
+    """There is no answer yet."""
 
 
 class Runs(NamedTuple):
@@ -56,11 +60,18 @@ class Advice(NamedTuple):
     repeats: bool = False  # whether a run may be made twice, as with noise
 
 
+class Conclusion(NamedTuple):
+    answer: Answer
+    model: Model
+    step: Step
+    doubts: list[str]
+
+
 class Advisor:
     def __init__(
         self, goal: Goal, inputs: Inputs, *, n_init: int | None, seed: int, device: Any, model: Any
     ) -> None:
-        self.fitter, dim = as_fitter(model), inputs.dim
+        self.fitter, dim = as_fitter(model), inputs.dim - len(inputs.constants)
         goal.check(inputs)
         self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
         self._references: dict[int, Reference] = {}
@@ -102,35 +113,15 @@ class Advisor:
         return self._filled(advice, q, runs, region)
 
     @outside_inference
-    def conclude(
-        self,
-        runs: Runs,
-        memory: Any,
-        history: Sequence[Step],
-        failures: list[Failure],
-        notes: list[str],
-    ) -> Result:
+    def conclude(self, runs: Runs, memory: Any) -> Conclusion:
         if (count := _distinct(runs.X)) < self.least_runs:
-            raise ValueError(
+            raise TooFewRunsError(
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {count}. Run or tell more."
             )
         state, answer = self._final(runs, memory)
-        last = _step(len(runs.X), answer, None)
-        return Result.of(
-            answer,
-            X=runs.X.to(self.device, copy=True),
-            Y=runs.y[:, None].to(self.device, copy=True),
-            model=state.fitted,
-            history=list({step.successes: step for step in (*history, last)}.values()),
-            label=self.goal.label,
-            names=list(self.inputs.names),
-            scale=state.region.scale,
-            bounds=self.inputs.bounds.to(self.device, copy=True),
-            failures=list(failures),
-            warnings=[*self._doubts(runs, state, answer), *notes],
-            wording=self.goal.words(answer),
-        )
+        step = _step(len(runs.X), answer, None)
+        return Conclusion(answer, state.fitted, step, self._doubts(runs, state, answer))
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -141,7 +132,7 @@ class Advisor:
 
     def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
         """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
-        if not (self.fitter.interpolates and self.inputs.fixed.all()):
+        if not (self.fitter.interpolates and self.inputs.is_discrete):
             return None
         # The small sample settles most cases, and the large one finds rare values.
         for size in (4096, 2**16):
@@ -156,14 +147,14 @@ class Advisor:
 
         def draw(n: int) -> Tensor:
             rows = inputs.sample(n, rng)
-            return untried(rows, runs.tried) if inputs.fixed.all() else rows.clamp(*inputs.bounds)
+            return untried(rows, runs.tried) if inputs.is_discrete else rows.clamp(*inputs.bounds)
 
         # A search starts near the best runs, so an imported one outside the law could lead it out.
         contains = inputs.contains if inputs.has_gaps or not inputs.admits(runs.X).all() else None
         bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
-        return Region(
-            bounds, rng, copy.deepcopy(inputs.scale).to(self.device), draw, fixed, contains
-        )
+        scale = copy.deepcopy(inputs.scale).to(self.device)
+        grid = None if inputs.grid is None else inputs.grid.to(self.device)
+        return Region(bounds, rng, scale, draw, fixed, contains, grid=grid)
 
     def _reference(self, n: int) -> Reference:
         if n not in self._references:
@@ -197,15 +188,9 @@ class Advisor:
         (regular, cliffs), device = self._without_cliffs(runs), self.device
         X, Y = regular.X.to(device, copy=True), regular.y[:, None].to(device, copy=True)
         how = {"thorough": thorough, "prefer_plain": self.goal.prefers_plain_output}
-        try:
-            fitted, memory["model"] = self.fitter.refit(
-                X, Y, self.inputs.typical, memory["model"], rng=region.rng, **how
-            )
-        except ConflictingRunsError as error:
-            raise ConflictingRunsError(
-                f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
-                'config file, set noise_variance = "estimate" under [model].'
-            ) from None
+        fitted, memory["model"] = self.fitter.refit(
+            X, Y, self.inputs.typical, memory["model"], rng=region.rng, **how
+        )
         model, scale = on_own_scale(fitted)
         state = State(
             inputs=self.inputs,
@@ -254,7 +239,7 @@ class Advisor:
 
     def _filled(self, advice: Advice, q: int, runs: Runs, region: Region) -> Advice:
         """With q rows: those of the advice that are new, then space-filling ones."""
-        X, in_box = advice.X, self.inputs.in_box
+        X, in_box = self.inputs.snapped(advice.X), self.inputs.in_box
         avoided = runs.failed if advice.repeats else runs.tried
         same = distances(in_box(X), in_box(torch.cat([avoided, X]))) < 1e-9
         X = X[~same.tril(len(avoided) - 1).any(1)]

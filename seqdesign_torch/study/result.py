@@ -8,6 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..goals.base import Answer, estimate_words
+from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
 
@@ -20,13 +21,17 @@ class Result:
         estimate: the quantile, the best value, the best mean response or the leave-one-out RMSE.
         interval: 95%.
         best_x: the optimum (its controls, given an environment); None for other goals.
-        X, Y: the successful runs, `n x d` and `n x 1`, in the order in which they finished.
-        model: fitted to them, in the user's units.
+        X, Y: the successful runs, `n x d` and `n x m`, in the order in which they finished. Y is
+            NaN where a run lacks an output that the goal does not need.
+        numbers: of those runs.
+        outputs, output: the names of the columns of `Y` and of the goal's, if they have names.
+        units: by name, of the inputs and outputs that have one.
+        model: of the goal's output, in the user's units.
         history: a `Step` for each number of successes at which runs were proposed, then this one.
         label: what `estimate` is, in words.
         names, best_names: of the columns of `X`, and of the entries of `best_x`.
         bounds: `2 x d`, the box in which runs are proposed.
-        failures: the runs that gave no output.
+        failures: the runs that did not give the goal's output.
         warnings: reasons to doubt the answer.
         posterior_mean: of the quantile or the optimum.
         alpha: the quantile's level.
@@ -56,6 +61,10 @@ class Result:
     scale: Scale | None = None
     wording: Sequence[str] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+    numbers: Sequence[int] = ()
+    outputs: Sequence[str] = ()
+    output: str | None = None
+    units: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -72,6 +81,14 @@ class Result:
     @property
     def failed(self) -> int:
         return len(self.failures)
+
+    @property
+    def _y(self) -> Tensor:
+        """The goal's output at each run."""
+        return self.Y[:, self.outputs.index(self.output) if self.output else 0]
+
+    def _heading(self, name: str) -> str:
+        return heading(name, (self.units or {}).get(name))
 
     def __getattr__(self, name: str) -> Any:
         try:

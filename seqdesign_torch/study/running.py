@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import torch
-
-from ..errors import StudyError
+from ..errors import StudyError, warn
 from ..journal.recorder import Recorder
-from ..journal.records import Finished, dismiss_record
+from ..journal.records import Finished, dismiss_record, numbers_record
 from ..simulators.base import Outcome, Simulator, run_simulator
+from ..simulators.executors import killed_its_worker
 from ..simulators.functions import Function, run_row, run_rows
+from .question import Question
 
 # This many failures before any success mean a broken simulator, not a failing region.
 FIRST_RUNS = 5
@@ -30,13 +30,15 @@ class Runner:
     f: Function | Simulator
     budget: int
     batch_size: int
-    device: torch.device
+    question: Question
     recorder: Recorder
     propose: Callable[[int], list[int]]
     show: Callable[[], None]
     _flying: dict[Future[Outcome], int] = field(default_factory=dict)
     _well_formed: bool = False
+    _warned: set[str] = field(default_factory=set)
     _last_failure: Outcome | None = None
+    _alone: int | None = None  # a run that is on trial for killing a worker
 
     def run(self, executor: Any) -> None:
         try:
@@ -44,7 +46,9 @@ class Runner:
                 self._run_here()
             else:
                 self._run_on(executor)
-            if self._hopeless(min(FIRST_RUNS, self.budget)):
+            if self._hopeless(min(FIRST_RUNS, self.budget)) and (
+                self._last_failure or self._barren
+            ):
                 raise self._give_up()
         except BaseException as error:
             self._wind_down(error)
@@ -53,27 +57,30 @@ class Runner:
     def _next(self, room: int) -> list[int]:
         """Up to `room` runs to start: unfinished ones if there are any, or else new ones."""
         known = self.recorder.known
-        room = min(room, self.budget - known.finished - len(self._flying))
+        room = min(room, self.budget - len(known.runs) - len(self._flying))
         # Failures already on record do not stop a call that has yet to try f.
         if room <= 0 or (self._last_failure is not None and self._hopeless(FIRST_RUNS)):
             return []
         started = set(self._flying.values())
+        if suspects := [n for n in known.pending if n in known.suspects]:
+            return [] if started else suspects[:1]  # alone, to see which of them kills workers
         # A broken batch is not topped up, so that later batches are those of an unbroken study.
         numbers = [n for n in known.pending if n not in started][:room] or self.propose(room)
         self.show()
         return numbers
 
     def _run_here(self) -> None:
-        f, pending = self.f, self.recorder.known.pending
+        f, outputs, pending = self.f, self.question.outputs, self.recorder.known.pending
         while numbers := self._next(self.batch_size):
             if isinstance(f, Simulator):
                 first = numbers[0]  # the rest of its batch stays pending, and so comes next
-                self._record({first: run_simulator(f, first, list(pending[first]))})
+                self._record({first: run_simulator(f, outputs, first, list(pending[first]))})
             else:
                 self._call(f, numbers)
 
     def _call(self, f: Function, numbers: list[int]) -> None:
-        outcomes = run_rows(f, [self.recorder.known.pending[n] for n in numbers], self.device)
+        rows = [self.recorder.known.pending[n] for n in numbers]
+        outcomes = run_rows(f, self.question.outputs, rows, self.question.advisor.device)
         if not isinstance(outcomes, Outcome):
             self._record(dict(zip(numbers, outcomes, strict=True)))
         elif len(numbers) == 1:
@@ -97,33 +104,40 @@ class Runner:
             self._collect(done)
 
     def _submit(self, executor: Any, number: int) -> Future[Outcome]:
-        x = self.recorder.known.pending[number]
+        x, outputs = self.recorder.known.pending[number], self.question.outputs
         # Bound here, since Dask takes apart the lists and dataclasses among a task's arguments.
         if isinstance(self.f, Simulator):
-            task = partial(run_simulator, self.f, number, list(x))
+            task = partial(run_simulator, self.f, outputs, number, list(x))
         else:
-            task = partial(run_row, self.f, x)
+            task = partial(run_row, self.f, outputs, x)
         try:
+            if number in self.recorder.known.suspects:
+                # Workers that die on receiving f, whatever the run, are the executor's fault.
+                executor.submit(partial(_receive, task)).result()
+                self._alone = number
             return executor.submit(task)
         except Exception as error:
             raise _executor_error(error) from error
 
     def _collect(self, done: list[Future[Outcome]]) -> None:
         """Record what came back. Tasks catch f's errors, so any other is the executor's."""
-        outcomes, trouble = {}, None
+        outcomes, trouble, suspects = {}, None, []
         for future in done:
             cancelled = future.cancelled()
             error = CancelledError("a run was cancelled") if cancelled else future.exception()
             if error is None:
                 outcomes[self._flying[future]] = future.result()
-            elif type(error).__name__ == "KilledWorker":
-                # Dask has by now seen this very run take down several workers in turn.
+            elif not killed_its_worker(error):
+                trouble = error
+            elif self._flying[future] == self._alone:
                 outcomes[self._flying[future]] = Outcome.of_error(error)
             else:
-                trouble = error
+                suspects.append(self._flying[future])
         if isinstance(trouble, KeyboardInterrupt):
             raise trouble
         self._record(outcomes)
+        if suspects:
+            self.recorder.commit(numbers_record("suspect", suspects))
         for future in done:
             del self._flying[future]
         if trouble is not None:
@@ -135,21 +149,47 @@ class Runner:
             raise ValueError(outcome.cause)
 
     def _record(self, outcomes: Mapping[int, Outcome]) -> None:
-        self._well_formed |= any(outcome.y is not None for outcome in outcomes.values())
+        self._well_formed |= any(outcome.y for outcome in outcomes.values())
         for outcome in outcomes.values():
             self._require_well_formed(outcome)
-            if outcome.y is None:
+            if not outcome.y.keys() >= set(self.question.needs):
                 self._last_failure = outcome
         pending = self.recorder.known.pending
-        self.recorder.finish([Finished(n, pending[n], outcome) for n, outcome in outcomes.items()])
+        finished = [Finished(n, pending[n], outcome) for n, outcome in outcomes.items()]
+        self.recorder.finish(finished, "study")
         self.show()
+        for outcome in outcomes.values():
+            self._check_outputs(outcome)
+
+    def _check_outputs(self, last: Outcome) -> None:
+        """Say at once if an output never varies or never comes, as the wrong text may be read."""
+        runs, outputs = self.recorder.known.runs.values(), self.question.outputs
+        for name in outputs.names if last.y else ():
+            values = [run.y[name] for run in runs if name in run.y]
+            subject = name if outputs.named else "the output"
+            if name in last.y and len(values) >= FIRST_RUNS and len(set(values)) == 1:
+                read = f", read from {last.texts[name]}" if name in last.texts else ""
+                words = (
+                    f"All {len(values)} runs so far gave {values[0]:.12g} as {subject}{read}. "
+                    "Check that this is the right number, and that the inputs reach the simulator."
+                )
+            elif not values and sum(bool(run.y) for run in runs) >= FIRST_RUNS:
+                words = f"No run so far has given {subject}: {last.cause}"
+            else:
+                continue
+            if name not in self._warned:
+                self._warned.add(name)
+                warn(words)
 
     def _hopeless(self, failures: int) -> bool:
-        known = self.recorder.known
-        return not known.y and len(known.failures) >= failures
+        return not self.question.successes and len(self.recorder.known.runs) >= failures
+
+    @property
+    def _barren(self) -> bool:
+        return not any(run.y for run in self.recorder.known.runs.values())
 
     def _give_up(self) -> StudyError:
-        failures = self.recorder.known.failures
+        failures = self.question.failures
         causes = Counter(failure.cause for failure in failures).most_common(FIRST_RUNS)
         count = len(failures)
         reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
@@ -157,18 +197,21 @@ class Runner:
         lines += [f"  {cause}" + f" ({times} runs)" * (times > 1) for cause, times in causes]
         if self._last_failure is not None and self._last_failure.trace:
             lines.append(self._last_failure.trace.rstrip())
-        lines.append(
-            "Correct the simulator or the inputs, and run again: these failures are dismissed and "
-            "do not count against the budget."
-        )
-        self.recorder.commit(dismiss_record(reason))
-        return StudyError("\n".join(lines))
+        if not self._barren:
+            cure = "They are kept, for their other outputs. Correct the simulator, and run again."
+        else:
+            cure = (
+                "Correct the simulator or the inputs, and run again: these failures are dismissed "
+                "and do not count against the budget."
+            )
+            self.recorder.commit(dismiss_record(reason))
+        return StudyError("\n".join([*lines, cure]))
 
     def _wind_down(self, error: BaseException) -> None:
         """Keep the outputs that have arrived and end the rest, which stay pending."""
         try:
             if arrived := self._arrived():
-                self.recorder.finish(arrived)
+                self.recorder.finish(arrived, "study")
         except StudyError as failed_write:
             error.add_note(str(failed_write))
         finally:
@@ -188,17 +231,21 @@ class Runner:
         ]
 
 
+def _receive(task: Any) -> None:
+    """Runs nothing; only unpickles it."""
+
+
 def _succeeded(future: Future[Outcome]) -> bool:
     if not future.done() or future.cancelled() or future.exception() is not None:
         return False
-    return future.result().y is not None
+    return bool(future.result().y)
 
 
 def _executor_error(error: BaseException) -> StudyError:
     if isinstance(error, BrokenExecutor):
         cure = (
-            "Run again with a new executor. If one of the pending runs crashes its worker every "
-            "time, tell the study that its output is NaN."
+            "Run again with a new executor. The runs that were under way will be tried one at a "
+            "time, and one that ends its worker again is recorded as failed."
         )
     else:
         cure = (

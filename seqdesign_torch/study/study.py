@@ -2,10 +2,10 @@
 
 import os
 import secrets
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,33 +13,44 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..capacity import MAX_BATCH, MAX_RUNS
+from ..errors import runs_named, warn
 from ..goals.base import Goal
 from ..inputs.space import as_inputs
 from ..journal.recorder import Recorder
-from ..journal.records import Failure, Point, Step, ask_record
+from ..journal.records import Failure, Point, Step, ask_record, numbers_record, question_record
+from ..journal.replay import Run
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
 from ..simulators.base import Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
-from .advisor import Advisor, Runs
+from ..simulators.outputs import Outputs
+from .progress import Progress
+from .provenance import adopt, outdated, simulator_doubts
+from .question import Question, failure_of, matrix, output_matrix, require_goal
 from .result import Result
 from .running import Runner
-from .telling import settle, told_runs, without_repeats
+from .telling import Sorted, placed, points_of, remarks_on, rows_of, sort_rows, undecided
+from .told_sheet import Reading, ToldSheet
+
+Fit = Callable[[Tensor, Tensor], Model]
 
 
 class Study:
-    """Chooses the runs of a simulator, one or a batch at a time, to answer one question.
+    """Chooses the runs of a simulator, one or a batch at a time, to answer a question.
 
     Args:
         goal: the question, such as `Quantile(0.99)` or `Minimize()`.
         inputs: a `2 x d` bounds tensor; a dict from name to `(low, high)` or a distribution; a
             joint distribution; or a table of observed inputs.
+        outputs: their names, or a dict from name to unit. None takes the journal's, or else one
+            output without a name.
         n_init: the size of the starting design. None takes the journal's, or else a default.
         seed: None takes the journal's, or else a fresh one.
         path: the journal file. If it exists, the study resumes from it.
         device: where models are fitted and criteria optimised.
-        model: a function from `(X, Y)` to a fitted model, in place of kriging.
+        model: a function from `(X, Y)` to a fitted model, in place of kriging; or a dict of them
+            by output.
 
     Example:
         >>> study = Study(Quantile(0.95), {"a": (0, 1), "b": (2, 5)}, path="journal.jsonl")
@@ -52,16 +63,14 @@ class Study:
         goal: Goal,
         inputs: Any,
         *,
+        outputs: Sequence[str] | Mapping[str, str | None] | None = None,
         n_init: int | None = None,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
         device: torch.device | str | None = None,
-        model: Callable[[Tensor, Tensor], Model] | None = None,
+        model: Fit | Mapping[str, Fit] | None = None,
     ) -> None:
-        if not isinstance(goal, Goal):
-            raise ValueError(
-                f"goal must be a goal, such as Quantile(0.99) or Minimize(); got {goal!r:.200}."
-            )
+        require_goal(goal)
         if path is not None and not isinstance(path, str | os.PathLike):
             raise ValueError(f"path must be the name of the journal file; got {path!r}.")
         if n_init is not None:
@@ -70,20 +79,28 @@ class Study:
             seed = as_count(seed, "seed", least=0)
         self._inputs = as_inputs(inputs)
         self._recorder = Recorder(path)
-        self._known = self._recorder.known
-        question = {"names": self.names, "inputs": self._inputs.describe(), "goal": goal.describe()}
-        recorded = self._recorder.recall(**question, seed=seed, n_init=n_init)
+        known = self._known = self._recorder.known
+        header: dict[str, Any] = {"names": self.names, "inputs": self._inputs.describe()}
+        recorded = self._recorder.recall(**header, seed=seed, n_init=n_init)
+        outputs = known.outputs if outputs is None and known.size else outputs
+        self._outputs = Outputs.of(outputs, self.names)
         self._seed: int = recorded.get("seed", secrets.randbits(31)) if seed is None else seed
-        self._advisor = Advisor(
-            goal,
-            self._inputs,
-            n_init=recorded.get("n_init", n_init),
+        self._pose = partial(
+            Question,
+            inputs=self._inputs,
+            outputs=self._outputs,
+            known=known,
+            model=model,
             seed=self._seed,
             device=device,
-            model=model,
         )
-        self._recorder.identify(**question, seed=self.seed, n_init=self.n_init)
+        self._question = self._pose(goal, n_init=recorded.get("n_init", n_init))
+        self._device = self._question.advisor.device
+        header |= {**self._question.record, "seed": self.seed, "n_init": self.n_init}
+        self._recorder.identify(self.outputs or None, **header)
         self._handed_out: set[int] = set()
+        # The runs that a script which is run again may tell once more.
+        self._inherited = {*known.runs, *known.retracted}
 
     @property
     def names(self) -> list[str]:
@@ -91,43 +108,57 @@ class Study:
         return list(self._inputs.names)
 
     @property
+    def outputs(self) -> list[str]:
+        """The names of the columns of `Y`; none if its one column has no name."""
+        return list(self._outputs.names) * self._outputs.named
+
+    @property
     def seed(self) -> int:
         return self._seed
 
     @property
     def n_init(self) -> int:
-        return self._advisor.n_init
+        return self._question.advisor.n_init
 
     @property
     def pending(self) -> Tensor:
         """The runs asked for and not yet finished, `m x d`, oldest first."""
-        return self._matrix(self._known.pending.values()).to(self._advisor.device)
+        return self._matrix(self._known.pending.values())
+
+    @property
+    def pending_numbers(self) -> list[int]:
+        return list(self._known.pending)
 
     @property
     def X(self) -> Tensor:
-        """The inputs of the successful runs, `n x d`, in the order in which they finished."""
-        return self._matrix(self._known.X).to(self._advisor.device)
+        """The inputs of the runs that gave an output, `n x d`, in the order of finishing."""
+        return self._matrix(run.x for run in self._successes().values())
 
     @property
     def Y(self) -> Tensor:
-        """Their outputs, `n x 1`."""
-        y = torch.tensor(self._known.y, dtype=torch.float64, device=self._advisor.device)
-        return y.unsqueeze(-1)
+        """Their outputs, `n x m`; NaN where a run lacks one."""
+        return output_matrix(self._successes().values(), self._outputs, self._device)
+
+    @property
+    def numbers(self) -> list[int]:
+        """Of the rows of `X`. A run keeps the number, from 0, that it got when asked or told."""
+        return list(self._successes())
 
     @property
     def failures(self) -> list[Failure]:
-        return list(self._known.failures)
+        """The runs that gave no output."""
+        runs, successes = self._known.runs.items(), self._successes()
+        return [failure_of(n, run, self._outputs.names) for n, run in runs if n not in successes]
 
     @property
     def history(self) -> list[Step]:
         """The answer as it stood at each proposal after the starting design."""
-        return list(self._known.history)
+        return list(self._question.track.history)
 
     def __repr__(self) -> str:
-        known = self._known
         return (
-            f"<Study of {len(self.names)} inputs: {len(known.y)} successful runs, "
-            f"{len(known.failures)} failed, {len(known.pending)} pending>"
+            f"<Study of {len(self.names)} inputs: {len(self.numbers)} successful runs, "
+            f"{len(self.failures)} failed, {len(self._known.pending)} pending>"
         )
 
     def ask(self, q: int = 1, *, reissue: bool = True) -> Tensor:
@@ -145,36 +176,85 @@ class Study:
                 self._require_room(new, "q")
                 numbers += self._propose(new, may_stop=False)
             self._handed_out.update(numbers)
-            return self._matrix(pending[n] for n in numbers).to(self._advisor.device)
+            return self._matrix(pending[n] for n in numbers)
 
-    def tell(self, X: Any, Y: Any, *, causes: Sequence[str | None] | None = None) -> None:
+    def tell(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        causes: Sequence[str | None] | None = None,
+        replace: bool = False,
+        repeats: bool = False,
+    ) -> None:
         """Record finished runs: all of them, or none if there is an error.
+
+        The columns of a frame, series or dict are matched by name.
 
         Args:
             X: `n x d`. A row that equals a pending run, or that run rounded to float32, settles
-                it. Any other is imported as an earlier run.
-            Y: `n` or `n x 1`. NaN or infinity records a failure.
+                it. One that the journal held when this study opened it is not added twice. Any
+                other is imported as an earlier run.
+            Y: `n x m`, or `n` for one output. NaN, infinity or a masked value records a failure.
             causes: for each row, why it failed; read only where `Y` is not finite.
+            replace: correct the outputs of the finished runs that have these inputs.
+            repeats: the rows are new runs, even if they equal those in the journal.
         """
-        told = told_runs(X, Y, causes, self._inputs.dim)
-        told = without_repeats(told, self._recorder.unsaved)
+        rows = rows_of(X, Y, causes, self._inputs, self._outputs)
+        # Telling again after a failed write must not count twice.
+        unsaved = len(self._recorder.unsaved)
         with self._recorder.writing():
-            runs = settle(told, self._known.pending)
-            imported = [run.x for run in runs if run.number is None]
-            self._require_room(len(imported), "X")
-            self._recorder.finish(runs)
-        if imported and (outside := int((~self._inputs.admits(self._matrix(imported))).sum())):
-            warnings.warn(
-                f"{outside} of the {len(imported)} imported runs lie outside the range or law of "
-                "the inputs. They are recorded; check their units, and that the columns are in "
-                f"the order {', '.join(self.names)}.",
-                stacklevel=2,
+            self._inherited.update(list(self._known.runs)[len(self._known.runs) - unsaved :])
+            earlier = set() if repeats else self._inherited
+            rows = placed(rows, points_of(self._known))
+            told = sort_rows(
+                rows, self._known, earlier, handed_out=self._handed_out, replace=replace
             )
+            if doubt := undecided(told):
+                raise ValueError(
+                    f"Row {doubt[0]} of X could replace any of {runs_named(doubt[1])}. Tell them "
+                    "all, or retract the wrong one and tell this row without replace."
+                )
+            self._record(told)
+            remarks = list(remarks_on(told, self._inputs, earlier))
+            self._inherited -= {*told.known.values(), *told.withdrawn.values()}
+        for remark in remarks:
+            warn(remark)
 
-    def result(self) -> Result:
-        """The answer from the runs finished so far. Changes neither the study nor its journal."""
-        memory, notes = self._known.memory, self._known.notes
-        return self._advisor.conclude(self._runs(), memory, self.history, self.failures, notes)
+    def retract(self, numbers: int | Iterable[int]) -> None:
+        """Withdraw finished or pending runs, by number. The journal keeps what they were."""
+        known, given = self._known, getattr(numbers, "tolist", lambda: numbers)()
+        chosen: dict[int, None] = {}
+        with self._recorder.writing():
+            for each in given if isinstance(given, Iterable) else [given]:
+                number = as_count(each, "Each of numbers", least=0)
+                if not any(number in runs for runs in (known.runs, known.pending, known.retracted)):
+                    have = [*known.runs, *known.pending]
+                    raise ValueError(
+                        f"There is no run {number} to retract; the study has "
+                        f"{runs_named(have) if have else 'none'}."
+                    )
+                chosen[number] = None
+            if fresh := [number for number in chosen if number not in known.retracted]:
+                self._recorder.commit(numbers_record("retract", fresh))
+                self._inherited -= set(fresh)
+
+    def accept(self) -> None:
+        """Vouch for the runs that were made before the simulator changed."""
+        with self._recorder.writing():
+            if numbers := outdated(self._known):
+                self._recorder.commit(numbers_record("accept", numbers))
+
+    def result(self, goal: Goal | None = None) -> Result:
+        """The answer from the runs finished so far. Changes neither the study nor its journal.
+
+        Args:
+            goal: another question, to be answered from the same runs.
+        """
+        if goal is None:
+            return self._question.result()
+        require_goal(goal)
+        return self._pose(goal, n_init=self.n_init).result()
 
     def run(
         self,
@@ -191,7 +271,7 @@ class Study:
         failure and the study goes on, unless the first five all fail.
 
         Args:
-            f: maps a float64 `n x d` tensor to `n` or `n x 1` values; or a `Simulator`.
+            f: maps a float64 `n x d` tensor to outputs, as `tell` takes them; or a `Simulator`.
             budget: counts all runs: earlier ones, failed ones and the starting design.
             batch_size: the rows that `f` gets at once or, with an executor, the runs in flight.
             executor: a `concurrent.futures` executor or a Dask client. Each run is one task.
@@ -200,10 +280,10 @@ class Study:
         if not callable(f) and not isinstance(f, Simulator):
             raise ValueError(f"f must be a function of an n x d tensor; got {f!r:.200}.")
         budget = as_count(budget, "budget", most=MAX_RUNS)
-        if max(budget, self._known.finished) < self._advisor.least_runs:
+        if max(budget, len(self._known.runs)) < (least := self._question.advisor.least_runs):
             raise ValueError(
-                f"budget must be at least {self._advisor.least_runs}, the fewest runs that the "
-                f"model can be fitted to; got {budget}."
+                f"budget must be at least {least}, the fewest runs that the model can be fitted "
+                f"to; got {budget}."
             )
         batch_size = as_count(batch_size, "batch_size", most=MAX_BATCH)
         executor = as_executor(executor)
@@ -211,48 +291,59 @@ class Study:
             f = f._for_study(self._setting(executor))
         propose = partial(self._propose, may_stop=True)
         try:
-            with self._recorder.writing(), self._bar(budget, progress) as bar:
-                show = partial(self._show, bar)
-                device = self._advisor.device
-                Runner(f, budget, batch_size, device, self._recorder, propose, show).run(executor)
-                result = self.result()
-                bar.set_postfix_str(f"estimate {result.estimate:.6g}{self._failed()}")
+            with self._recorder.writing():
+                if self._adopt(f):
+                    self._recorder.commit()
+                for doubt in simulator_doubts(self._known):
+                    warn(doubt)
+                with Progress(self._question, budget, progress) as bar:
+                    parts = self._question, self._recorder, propose, bar.show
+                    Runner(f, budget, batch_size, *parts).run(executor)
+                    result = self.result()
+                    bar.show(result.estimate)
                 return result
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(self._how_to_resume())
             raise
 
+    def _adopt(self, simulator: Any) -> bool:
+        return adopt(simulator, self._recorder, self._setting(None))
+
+    def _tell_sheet(self, path: Path, how: Reading) -> ToldSheet:
+        sheet = ToldSheet(path, self._inputs, self._outputs, self._known, how)
+        if sheet.told.added or sheet.told.corrected:
+            with self._recorder.writing():
+                self._record(sheet.told)
+        return sheet
+
+    def _record(self, told: Sorted) -> None:
+        self._require_room(len(told.added) - len(told.settled), "X")
+        self._recorder.finish(told.finished(self._known), "user", told.corrections(self._known))
+
     def _setting(self, executor: Any) -> Setting:
         file, whole = self._recorder.file, self._inputs.whole_names()
         local = executor is None or isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
-        return Setting(self.names, whole, file.path if file else None, self.pending.tolist(), local)
+        journal = file.path if file else None
+        return Setting(self.names, whole, journal, self.pending.tolist(), local, self._outputs)
 
     def _propose(self, q: int, *, may_stop: bool) -> list[int]:
-        known = self._known
-        advice = self._advisor.advise(
-            self._runs(), q, known.memory, self.history, may_stop=may_stop
-        )
-        first = known.next_number
+        known, question = self._known, self._question
+        advice, first = question.advise(q, may_stop), known.next_number
         # Advice to stop leaves no record, so that a study extended later equals an unbroken one.
         if len(advice.X):
+            turn = [question_record(question.record)] * (known.tracks[-1] is not question.track)
             record = ask_record(first, advice.X.tolist(), advice.memory, advice.step, advice.notes)
-            self._recorder.commit(record)
+            self._recorder.commit(*turn, record)
         for note in advice.notes:
-            warnings.warn(note, stacklevel=3)
+            warn(note, UserWarning)
         return list(range(first, known.next_number))
 
     def _matrix(self, rows: Iterable[Point]) -> Tensor:
-        matrix = torch.tensor(list(rows), dtype=torch.float64, device="cpu")
-        return matrix.reshape(-1, self._inputs.dim)
+        return matrix(rows, self._inputs.dim, self._device)
 
-    def _runs(self) -> Runs:
-        known = self._known
-        return Runs(
-            self._matrix(known.X),
-            torch.tensor(known.y, dtype=torch.float64, device="cpu"),
-            self._matrix(failure.x for failure in known.failures),
-            self._matrix(known.pending.values()),
-        )
+    def _successes(self) -> dict[int, Run]:
+        names = self._outputs.names
+        return {n: run for n, run in self._known.runs.items() if run.y.keys() & names}
 
     def _require_room(self, new: int, name: str) -> None:
         if self._known.size + new > MAX_RUNS:
@@ -261,25 +352,8 @@ class Study:
                 f"most {MAX_RUNS:,}. Use fewer."
             )
 
-    def _bar(self, budget: int, progress: bool) -> Any:
-        with warnings.catch_warnings():
-            # In a notebook without ipywidgets tqdm warns, then draws a text bar that serves.
-            warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
-        done = self._known.finished
-        return tqdm(total=max(budget, done), initial=done, unit="run", disable=not progress)
-
-    def _show(self, bar: Any) -> None:
-        history = self._known.history
-        stage = f"estimate {history[-1].estimate:.6g}" if history else "starting design"
-        bar.set_postfix_str(stage + self._failed(), refresh=False)
-        bar.update(self._known.finished - bar.n)
-
-    def _failed(self) -> str:
-        return f", {len(self._known.failures)} failed" if self._known.failures else ""
-
     def _how_to_resume(self) -> str:
-        finished, journal = self._known.finished, self._recorder.file
+        finished, journal = len(self._known.runs), self._recorder.file
         if journal is None:
             return (
                 f"The study keeps its {finished} finished runs in memory. To resume, call run on "

@@ -1,22 +1,148 @@
-"""Turns what a user tells into finished runs, pairing rows with the runs that are pending."""
+"""What told rows are to a study: answers to pending runs, runs that it knows, or new ones."""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 
+from ..errors import runs_named, warn
+from ..inputs.laws import Inputs
+from ..inputs.naming import check_rows_agree, is_summary
 from ..journal.records import Finished, Point
-from ..numerics.checks import as_outputs, as_points
+from ..journal.replay import Replay
 from ..simulators.base import Outcome
+from ..simulators.outputs import Outputs
 
 
-def told_runs(X: Any, Y: Any, causes: Sequence[str | None] | None, dim: int) -> list[Finished]:
-    """The checked rows, not yet numbered."""
-    points = as_points(X, "X", dim, "cpu").tolist()
-    outputs = as_outputs(Y, "Y", len(points), "cpu").tolist()
+class Row(NamedTuple):
+    x: Point
+    y: Mapping[str, float]  # the outputs that it gives; NaN for a failure
+    cause: str | None
+    at: Sequence[int]  # the runs that have its inputs, the most exact first
+    slack: Mapping[str, float] = {}  # how far rounding may have moved each output
+
+    def agrees(self, y: Mapping[str, float], names: Collection[str] | None = None) -> bool:
+        """Whether it says the same as a run's outputs, of `names` or of all that it gives."""
+        return all(
+            abs(x - y[name]) <= self.slack.get(name, 0.0) if name in y else not math.isfinite(x)
+            for name, x in self.y.items()
+            if names is None or name in names
+        )
+
+    def completes(self, y: Mapping[str, float]) -> bool:
+        added = any(math.isfinite(x) for name, x in self.y.items() if name not in y)
+        return bool(y) and added and self.agrees(y, y.keys())
+
+    def over(self, y: Mapping[str, float]) -> Outcome:
+        """A run's outputs, with those that this row changes."""
+        changed = {name: x for name, x in self.y.items() if not self.agrees(y, [name])}
+        return Outcome.of_values({**y, **changed}, self.cause)
+
+
+@dataclass
+class Sorted:
+    """For each kind of row, from its index to the number of its run."""
+
+    rows: Sequence[Row]
+    settled: dict[int, int] = field(default_factory=dict)
+    known: dict[int, int] = field(default_factory=dict)
+    withdrawn: dict[int, int] = field(default_factory=dict)  # known, but no longer counted
+    corrected: dict[int, int] = field(default_factory=dict)
+    rivals: dict[int, list[int]] = field(default_factory=dict)  # at the inputs of a new row
+
+    @property
+    def added(self) -> list[int]:
+        """The rows that become finished runs."""
+        skipped = {*self.known, *self.withdrawn, *self.corrected}
+        return [i for i in range(len(self.rows)) if i not in skipped]
+
+    def finished(self, known: Replay) -> list[Finished]:
+        runs = []
+        for i in self.added:
+            row, number = self.rows[i], self.settled.get(i)
+            x = row.x if number is None else known.pending[number]
+            runs.append(Finished(number, x, Outcome.of_values(row.y, row.cause)))
+        return runs
+
+    def corrections(self, known: Replay) -> dict[int, Outcome]:
+        return {n: self.rows[i].over(known.runs[n].y) for i, n in self.corrected.items()}
+
+
+def sort_rows(
+    rows: Sequence[Row],
+    known: Replay,
+    earlier: Collection[int],
+    *,
+    handed_out: Collection[int] = (),
+    replace: bool = False,
+) -> Sorted:
+    """Pair rows with runs, one for one, so that true repeats all count.
+
+    Only the runs in `earlier` may be what a row is telling again.
+    """
+    told, free, taken = Sorted(rows), dict(enumerate(rows)), set()
+    runs, former = known.runs, defaultdict(list)
+    for number, run in known.withdrawn:
+        former[number].append(run.y)
+
+    def pair(kind: dict[int, int], fits: Callable[[Row, int], bool]) -> None:
+        for first_choice in (True, False):
+            for i, row in list(free.items()):
+                at = row.at[:1] if first_choice else row.at
+                number = next((n for n in at if n not in taken and fits(row, n)), None)
+                if number is not None:
+                    kind[i] = number
+                    taken.add(number)
+                    del free[i]
+
+    def is_old(row: Row, n: int) -> bool:
+        return n in runs and (replace or n in earlier) and row.agrees(runs[n].y)
+
+    pair(told.settled, lambda row, n: n in known.pending and n in handed_out)
+    pair(told.known, is_old)
+    if not replace:
+        pair(told.withdrawn, lambda row, n: n in earlier and any(map(row.agrees, former[n])))
+    pair(told.settled, lambda row, n: n in known.pending)
+    pair(told.corrected, lambda row, n: n in runs and row.completes(runs[n].y))
+    told.rivals = {
+        i: [n for n in row.at if n in runs and n not in taken] for i, row in free.items()
+    }
+    if replace:
+        pair(told.corrected, lambda row, n: n in runs)
+    told.rivals = {i: numbers for i, numbers in told.rivals.items() if numbers}
+    return told
+
+
+def undecided(told: Sorted) -> tuple[int, list[int]] | None:
+    """A row that would correct a run, but might as well mean another; and those runs."""
+    replaced = set(told.corrected.values())
+    return next(
+        ((i, at) for i, at in told.rivals.items() if i in told.corrected and set(at) - replaced),
+        None,
+    )
+
+
+def points_of(known: Replay) -> dict[int, Point]:
+    """Of every run that a row may be about."""
+    runs = (*known.runs.items(), *known.withdrawn)
+    return {**known.pending, **{number: run.x for number, run in runs}}
+
+
+def rows_of(X: Any, Y: Any, causes: Any, inputs: Inputs, outputs: Outputs) -> list[Row]:
+    """The checked rows, not yet placed `at` any run."""
+    index = X.index if hasattr(X, "columns") and hasattr(X, "iloc") else ()
+    for label in (label for label in index if isinstance(label, str) and is_summary(label)):
+        raise ValueError(f"X has a row labelled {label!r}, which is not a run; drop it.")
+    points = inputs.points(X, "X").tolist()
+    given = outputs.read(Y, len(points), "Y")
+    check_rows_agree(X=X, Y=Y, causes=causes)
     if causes is None:
         causes = [None] * len(points)
+    elif hasattr(causes, "iloc"):  # where a missing text is NaN
+        causes = [cause if isinstance(cause, str) else None for cause in causes]
     if (
         isinstance(causes, str)
         or not hasattr(causes, "__len__")
@@ -27,32 +153,43 @@ def told_runs(X: Any, Y: Any, causes: Sequence[str | None] | None, dim: int) -> 
             f"causes must be a list of {len(points)} entries, a string or None for each row of X; "
             f"got {causes!r:.200}."
         )
+    if given.note:
+        warn(f"{given.note}. Only the outputs that it has are recorded.")
     return [
-        Finished(None, tuple(x), Outcome.of_value(y, cause))
-        for x, y, cause in zip(points, outputs, causes, strict=True)
+        Row(tuple(x), y, None if all(map(math.isfinite, y.values())) else cause, ())
+        for x, y, cause in zip(points, given.rows, causes, strict=True)
     ]
 
 
-def settle(told: Sequence[Finished], pending: Mapping[int, Point]) -> list[Finished]:
-    """`told`, with the number and exact inputs of the pending run that each row answers, if any."""
-    runs, waiting = list(told), dict(pending)
-    # Exact matches go first, since two pending runs can round to the same float32 row.
-    for dtype in (torch.float64, torch.float32):
-        numbers_at: dict[Point, list[int]] = defaultdict(list)
-        for number, x in waiting.items():
-            numbers_at[tuple(torch.tensor(x, dtype=dtype, device="cpu").tolist())].append(number)
-        for row, run in enumerate(runs):
-            if run.number is None and numbers_at.get(run.x):
-                number = numbers_at[run.x].pop(0)
-                runs[row] = Finished(number, waiting.pop(number), run.outcome)
-    return runs
+def placed(rows: Sequence[Row], points: Mapping[int, Point]) -> list[Row]:
+    """With the runs whose inputs each row equals, exactly or as rounded to float32."""
+    numbers_at: dict[Point, dict[int, None]] = defaultdict(dict)
+    with np.errstate(over="ignore"):
+        for dtype in (np.float64, np.float32):
+            for number, x in points.items():
+                numbers_at[tuple(np.array(x, dtype=dtype).tolist())][number] = None
+    return [row._replace(at=list(numbers_at.get(row.x, ()))) for row in rows]
 
 
-def without_repeats(told: Sequence[Finished], saved: Sequence[Finished]) -> list[Finished]:
-    """`told` less the rows of `saved`: telling again after a failed write must not count twice."""
-    settled = settle(told, dict(enumerate(run.x for run in saved)))
-    return [
-        run
-        for run, match in zip(told, settled, strict=True)
-        if match.number is None or saved[match.number].outcome.y != run.outcome.y
-    ]
+def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterator[str]:
+    """Warnings on rows that were told from Python."""
+    imported = [i for i in told.added if i not in told.settled]
+    X = inputs.bounds.new_tensor([told.rows[i].x for i in imported]).reshape(-1, inputs.dim)
+    if len(outside := (~inputs.admits(X)).nonzero()[:, 0]):
+        yield (
+            f"{len(outside)} of the {len(imported)} imported runs lie outside the range or law of "
+            f"the inputs: in row {imported[outside[0]]}, {inputs.outside(X[outside[0]])}. They are "
+            "recorded; check their units, and that the columns are in the order "
+            f"{', '.join(inputs.names)}."
+        )
+    if told.withdrawn:
+        yield (
+            f"X and Y hold {runs_named(told.withdrawn.values())} as before a retraction or "
+            "correction. That is not undone; to undo it, pass replace=True."
+        )
+    edited = {n for i in imported for n in told.rivals.get(i, ()) if n in earlier}
+    if edited and told.known:
+        yield (
+            f"Most likely these runs were told before, but {runs_named(edited)} then had other "
+            "outputs. Both versions count now; if this is a correction, retract the earlier."
+        )

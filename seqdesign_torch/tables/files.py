@@ -1,6 +1,7 @@
 """Reading the files that people save, and writing files whole."""
 
 import codecs
+import hashlib
 import os
 from pathlib import Path
 
@@ -26,6 +27,11 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     if len(data) > limit:
         raise UserError(f"{path} is larger than the limit of {limit // 2**20} MB.")
     return data
+
+
+def digest_of(data: bytes) -> str:
+    """Changes with a text, but not with the system whose line ends it has."""
+    return hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 def encoding_of(data: bytes) -> str | None:

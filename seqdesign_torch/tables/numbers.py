@@ -8,7 +8,8 @@ from typing import NamedTuple
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
 _PLAIN = re.compile(rf"([+-]?{_DIGITS})(?:[EeDdQq]([+-]?\d{{1,4}})|([+-]\d{{3}}))?", re.ASCII)
 _NOT_FINITE = r"(?i:nan(?:\(\w*\))?|inf(?:inity)?|1\.\#(?:inf|ind|qnan)\d*)"
-_IN_TEXT = re.compile(
+# NaN counts as a number here, or a run that diverged would give the number before it.
+NUMBER_IN_TEXT = re.compile(
     rf"(?<![\w.])[+-]?(?:{_NOT_FINITE}\b|\d*\.\d+[+-]\d{{3}}\b|{_DIGITS}(?:[EeDdQq][+-]?\d+)?)"
 )
 _GROUPED = {
@@ -22,9 +23,6 @@ class Shown(NamedTuple):
 
     value: float
     rounding: float
-
-    def covers(self, exact: float) -> bool:
-        return abs(exact - self.value) <= self.rounding + 4 * math.ulp(exact)
 
 
 def read_plain(text: str) -> Shown | None:
@@ -46,11 +44,3 @@ def read_cell(text: str, decimal: str) -> Shown | None:
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[{other} '’]", "", text)
     return None if other in text else read_plain(text.replace(",", "."))
-
-
-def last_number(text: str) -> str | None:
-    """NaN counts as a number here, or a run that diverged would give the number before it."""
-    last = None
-    for found in _IN_TEXT.finditer(text):
-        last = found[0]
-    return last

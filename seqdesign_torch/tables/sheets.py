@@ -3,13 +3,14 @@
 import csv
 import io
 import math
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import UserError
+from ..inputs.naming import is_summary, places
 from .files import decode, read_bytes
 from .numbers import Shown, read_cell
 
@@ -31,6 +32,8 @@ class Sheet:
     rows: list[Record]
     delimiter: str
     decimal: str | None
+    absent: list[str] = field(default_factory=list)  # optional columns, whose cells are empty
+    summaries: list[tuple[int, str]] = field(default_factory=list)  # lines labelled "Total" or so
 
     def __post_init__(self) -> None:
         self._marks: dict[int, set[str]] = {}
@@ -84,22 +87,29 @@ class Sheet:
 
 
 def read_sheet(
-    path: Path, names: Sequence[str] | None, decimal: str | None = None, max_rows: int = MAX_ROWS
+    path: Path,
+    names: Sequence[str] | None,
+    decimal: str | None = None,
+    max_rows: int = MAX_ROWS,
+    optional: Collection[str] = (),
+    units: Mapping[str, str] | None = None,
 ) -> Sheet:
     """Read the named columns, or all columns that have a name."""
     data = read_bytes(path)
     text = decode(data)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or "\0" in text:
         raise UserError(f"{path} is not a text file. Save the sheet as CSV.")
-    delimiter, (start, header) = _find_header(path, text, names)
+    delimiter, (start, header) = _find_header(path, text, names, optional, units or {})
     names = list(names or [_unquoted(cell) for cell in header if cell])
-    columns = []
+    sheet = Sheet(path, names, [], delimiter, decimal)
+    columns: list[int | None] = []
+    labels: list[tuple[int, int, str]] = []
     for name in names:
-        found = _columns_named(name, header, names)
+        found = _columns_named(name, header, names, units or {})
         if len(found) > 1:
             raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
-        columns += found
-    sheet = Sheet(path, names, [], delimiter, decimal)
+        columns.append(found[0] if found else None)
+        sheet.absent += [name] * (not found)
     for line, cells in _records(path, text, delimiter, strict=True):
         if line <= start or cells == header:  # a header comes again where files were joined
             continue
@@ -111,10 +121,16 @@ def read_sheet(
                 "numbers with decimal commas in quotes or between semicolons.",
             )
         cells += [""] * (len(header) - len(cells))
-        if any(wanted := [cells[column] for column in columns]):
+        if any(wanted := ["" if column is None else cells[column] for column in columns]):
             sheet.rows.append((line, wanted))
+            labels += [
+                (line, i, c) for i, c in enumerate(cells) if c[:1].isalpha() and is_summary(c)
+            ]
         if len(sheet.rows) > max_rows:
             raise UserError(f"{path} has more than the limit of {max_rows:,} rows.")
+    # A word that comes again and again in its column is a category, such as a rating.
+    times = Counter((column, label) for _, column, label in labels)
+    sheet.summaries = [(n, label) for n, i, label in labels if i == 0 or times[i, label] == 1]
     return sheet
 
 
@@ -137,7 +153,13 @@ def _records(path: Path, text: str, delimiter: str, strict: bool = False) -> Ite
             raise UserError(f"{path}, line {line}: {error}; check its quotes.") from None
 
 
-def _find_header(path: Path, text: str, names: Sequence[str] | None) -> tuple[str, Record]:
+def _find_header(
+    path: Path,
+    text: str,
+    names: Sequence[str] | None,
+    optional: Collection[str],
+    units: Mapping[str, str],
+) -> tuple[str, Record]:
     tops = {mark: list(islice(_records(path, text, mark), _HEADER_WITHIN)) for mark in _DELIMITERS}
     if not tops[","]:
         raise UserError(f"{path} is empty.")
@@ -145,11 +167,11 @@ def _find_header(path: Path, text: str, names: Sequence[str] | None) -> tuple[st
         return _header_above_numbers(path, tops)
 
     def missing(record: Record) -> list[str]:
-        return [name for name in names if not _columns_named(name, record[1], names)]
+        return [name for name in names if not _columns_named(name, record[1], names, units)]
 
     candidates = [(mark, record) for mark, top in tops.items() for record in top]
     mark, record = min(candidates, key=lambda c: (len(missing(c[1])), c[1][0], -len(c[1][1])))
-    if absent := missing(record):
+    if absent := [name for name in missing(record) if name not in optional]:
         raise UserError(
             f"{path}, line {record[0]}: no column is named {' or '.join(map(repr, absent))}. "
             f"The header needs {', '.join(names)}; it has {', '.join(record[1]):.200}."
@@ -172,15 +194,10 @@ def _header_above_numbers(path: Path, tops: dict[str, list[Record]]) -> tuple[st
     return max(candidates, key=lambda candidate: sum(map(bool, candidate[1][1])))
 
 
-def _columns_named(name: str, header: list[str], names: Sequence[str]) -> list[int]:
-    # Case is ignored unless it is all that tells two inputs apart, as with b and B.
-    if sum(_folded(other) == _folded(name) for other in names) > 1:
-        return [i for i, cell in enumerate(header) if _unquoted(cell) == name]
-    return [i for i, cell in enumerate(header) if _folded(cell) == _folded(name)]
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", _unquoted(name)).casefold().split())
+def _columns_named(
+    name: str, header: list[str], names: Sequence[str], units: Mapping[str, str]
+) -> list[int]:
+    return places(name, [_unquoted(cell) for cell in header], names, units.get(name, ""))
 
 
 def _unquoted(cell: str) -> str:

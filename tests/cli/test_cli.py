@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -212,3 +213,85 @@ def filter_quantile():
         poles = s**2 * R1 * R2 * C1 * C2 + s * ((R1 + R2) * C2 + R1 * C1 * (1 - gain)) + 1
         peak = np.maximum(peak, abs(gain / poles))
     return 20 * np.log10(np.quantile(peak, 0.99))
+
+
+OVEN = """
+seed = 1
+[goal]
+kind = "maximize"
+output = "crust"
+[inputs]
+temp = { low = 150, high = 220, step = 5, unit = "°C" }
+rack = { value = 2 }
+[outputs]
+crust = { unit = "points", model = { noise_variance = "estimate" } }
+cost = {}
+"""
+
+
+def test_an_experiment_by_spreadsheet_with_a_typo():
+    Path("s.toml").write_text(OVEN, encoding="utf-8")
+    header, row = seqdesign("ask", "s.toml", "--numbered").stdout.split()
+    assert header == "run,temp,rack"
+    assert row in [f"0,{temp},2" for temp in range(150, 221, 5)]
+    rows = (
+        "batch,temp (°C),crust,cost\n1,156,51,1\n2,181,74,\n3,181,74,2\n4,201,660,3\n5,230,45,4\n"
+    )
+    Path("r.csv").write_text(rows + "Average,189.8,180.8,2.5\n", encoding="utf-8")
+    assert (
+        "line 7: a row labelled 'Average'" in seqdesign("tell", "s.toml", "r.csv", status=1).stderr
+    )
+    Path("r.csv").write_text(rows, encoding="utf-8")
+    told = seqdesign("tell", "s.toml", "r.csv")
+    assert "New: runs 1-5." in told.stdout
+    assert "Warning: r.csv, line 6: temp = 230 is outside 150 to 220" in told.stderr
+    assert "Still pending: run 0" in told.stderr
+    Path("r.csv").write_text(rows.replace("660", "66"), encoding="utf-8")
+    assert "Corrected: run 4." in seqdesign("tell", "s.toml", "r.csv", "--replace").stdout
+    assert "not a run's number" in seqdesign("retract", "s.toml", "5-", status=1).stderr
+    assert "no run 6" in seqdesign("retract", "s.toml", "0-999999999", status=1).stderr
+    assert "4 finished runs and 0 pending" in seqdesign("retract", "s.toml", "0,5").stdout
+    said = seqdesign("report", "s.toml").stdout
+    assert re.match(r"Maximum of crust: 7[34][.\d]* points", said)
+    page = Path("s.study/report.html").read_text(encoding="utf-8")
+    assert "<td>2</td><td>181</td><td>2</td><td>74</td><td></td>" in page
+
+
+@posix
+def test_report_reads_a_new_output_from_the_folders_and_run_answers_a_new_question():
+    text = "budget = 6" + STUDY + shell("echo u ${a}; echo v ${b}")
+    Path("s.toml").write_text(text + "pattern = 'u (.*)'")
+    assert "Inputs: a, b\nOutputs: y" in seqdesign("run", "s.toml").stderr
+    outputs = "[outputs]\nu = { pattern = 'u (.*)' }\nv = { pattern = 'v (.*)', unit = 'V' }"
+    Path("s.toml").write_text(text.replace('"minimize"', '"maximize"\noutput = "v"') + outputs)
+    before, found = Path("s.study/journal.jsonl").read_bytes(), answer()
+    assert found["estimate"] == found["best_x"][1] > 5 / 6
+    assert Path("s.study/journal.jsonl").read_bytes() == before
+    said = seqdesign("run", "s.toml").stderr
+    assert "Outputs: u, v (V)" in said
+    assert "another question (minimize)" in said
+    assert "runs 0-5 were read again" in said
+
+
+def test_an_edited_function_is_reported_until_the_earlier_runs_are_accepted():
+    Path("s.toml").write_text("budget = 6" + STUDY + FUNCTION)
+    seqdesign("run", "s.toml")
+    Path("model.py").write_text("def bowl(X):\n    return X.sum(1)\n")
+    assert "changed at run 6 (the function model.py:bowl)" in answer()["warnings"][0]
+    assert "Warning: The simulator changed" in seqdesign("run", "s.toml").stderr
+    assert "Accepted runs 0-5" in seqdesign("accept", "s.toml").stdout
+    assert not any("changed" in warning for warning in answer()["warnings"])
+
+
+def test_a_run_that_kills_its_process_is_the_only_one_that_fails():
+    Path("model.py").write_text(
+        "import os\ndef bowl(X):\n    return os._exit(1) if X[0, 0] < 1 / 6 else X.sum(1)\n"
+    )
+    Path("s.toml").write_text("budget = 6\nworkers = 2" + STUDY + FUNCTION)
+    assert "Runs: 6, of which 1 failed" in seqdesign("run", "s.toml").stdout
+
+
+def test_a_column_that_counts_the_rows_of_a_table_is_pointed_out():
+    Path("t.csv").write_text("id,wind\n" + "".join(f"{i},{i * 37 % 20}\n" for i in range(20)))
+    Path("s.toml").write_text('[goal]\nkind = "emulate"\n[inputs]\ntable = "t.csv"')
+    assert "'id' counts the rows" in seqdesign("ask", "s.toml").stderr

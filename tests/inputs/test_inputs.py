@@ -105,12 +105,12 @@ def test_joint_laws_keep_their_correlation(name):
 
 FORMS = {
     **JOINT,
-    "bounds": double([[0, 10], [1, 30]]).float(),
-    "lists": [[0, 10], [1, 30]],
+    "bounds": double([[0, -10], [1, 30]]).float(),
+    "lists": [[0, -10], [1, 30]],
     "dict": {"a": (0, 1), "b": stats.norm(), "c": td.Gamma(2.0, 1.0)},
     "one law": stats.norm(),
     "batch": td.Normal(double([0, 10]), 2.0),
-    "independent": td.Independent(td.Uniform(double([0, 10]), double([1, 30])), 1),
+    "independent": td.Independent(td.Uniform(double([0, -10]), double([1, 30])), 1),
     "simplex": td.Dirichlet(double([2, 3, 4]).float()),
     "mixture": two_ranges(2),
 }

@@ -18,7 +18,7 @@ from study_support import (
     wave,
 )
 
-from seqdesign_torch import Maximize, Minimize, Quantile, Study
+from seqdesign_torch import Minimize, Quantile, Study
 from seqdesign_torch.errors import StudyError
 from seqdesign_torch.journal import file as journal
 
@@ -116,8 +116,6 @@ def test_a_fresh_seed_and_n_init_are_recorded(path):
     [
         ({"inputs": {**BOX, "b": (-2.0, 4.0)}}, "the range or law of b has changed"),
         ({"inputs": dict(reversed(BOX.items()))}, "different inputs"),
-        ({"goal": Quantile(0.8)}, "different goal.*was 0.9 and is now 0.8"),
-        ({"goal": Maximize()}, "different goal"),
         ({"seed": 1}, "seed was 0 and is now 1"),
         ({"n_init": 9}, "n_init was 4 and is now 9"),
     ],
@@ -147,8 +145,8 @@ def test_the_tolerance_may_change(path):
         (lambda lines: lines.pop(2), "damaged at line 3"),
         (lambda lines: lines.pop(0), "not a study's journal"),
         (
-            lambda lines: lines.__setitem__(0, lines[0].replace(b'"format":1', b'"format":2')),
-            "format 2.*Upgrade",
+            lambda lines: lines.__setitem__(0, lines[0].replace(b'"format":2', b'"format":3')),
+            "format 3.*Upgrade",
         ),
     ],
 )

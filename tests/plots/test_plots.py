@@ -158,6 +158,7 @@ def test_the_optimum_is_a_line_along_an_environmental_input(ax):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("ignore:All 5 runs so far")
 def test_a_study_with_a_constant_output_can_be_drawn():
     study = Study(Quantile(0.5), {"a": (0, 1), "b": (2, 3)}, n_init=6, seed=0)
     result = study.run(lambda X: X[:, 0] * 0 + 7, 6, progress=False)

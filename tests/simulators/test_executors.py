@@ -3,12 +3,14 @@
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import pytest
 import torch
 from study_support import (
+    BOX,
     assert_same,
     instant_advisor,  # noqa: F401
     open_study,
@@ -16,6 +18,7 @@ from study_support import (
     wave,
 )
 
+from seqdesign_torch import Minimize, Study
 from seqdesign_torch.errors import StudyError
 from seqdesign_torch.simulators.base import RunFailed, Simulator
 
@@ -129,18 +132,34 @@ class CrashesAtThree(Simulator):
 
 @instant
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="spawned workers would each import torch")
-def test_a_broken_process_pool_costs_no_budget(tmp_path):
-    new_pool = partial(ProcessPoolExecutor, 2, multiprocessing.get_context("fork"))
-    with new_pool() as pool, pytest.raises(StudyError, match="new executor"):
-        open_study(tmp_path / "j").run(CrashesAtThree(), 10, batch_size=2, executor=pool)
-    study = open_study(tmp_path / "j")
-    assert study.failures == []
-    assert 1 <= len(study.pending) <= 2
+def test_a_broken_process_pool_costs_only_the_run_that_breaks_it_alone(tmp_path):
+    new_pool = partial(ProcessPoolExecutor, 3, multiprocessing.get_context("fork"))
+    for failures in ([], [3]):
+        with new_pool() as pool, pytest.raises(StudyError, match="new executor"):
+            open_study(tmp_path / "j").run(CrashesAtThree(), 10, batch_size=3, executor=pool)
+        study = open_study(tmp_path / "j")
+        assert [failure.number for failure in study.failures] == failures
     with new_pool() as pool:
         with pytest.raises(StudyError, match="top level of a module"):
             study.run(lambda X: X[:, 0], 10, executor=pool)
-        result = study.run(wave, 10, batch_size=2, executor=pool)
-    assert (result.runs, result.failed, len(study.pending)) == (10, 0, 0)
+        result = study.run(CrashesAtThree(), 10, batch_size=3, executor=pool)
+    assert (result.runs, result.failed, len(study.pending)) == (10, 1, 0)
+
+
+class CrashesOnArrival(Simulator):
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@instant
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="spawned workers would each import torch")
+def test_workers_that_cannot_load_the_simulator_fail_no_run():
+    study = open_study()
+    for _ in range(3):
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+        with pool, pytest.raises(StudyError, match="executor failed"):
+            study.run(CrashesOnArrival(), 5, executor=pool)
+    assert (study.failures, study.pending_numbers) == ([], [0])
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +169,7 @@ def client():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+            n_workers=1, threads_per_worker=3, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -164,16 +183,18 @@ def test_dask_survives_killed_workers(client, tmp_path):
             with open(tmp_path / f"{number}.attempts", "a") as attempts:
                 attempts.write("x")
                 first = attempts.tell() == 1
+            time.sleep(0.2)
             if number == 8 or (number == 2 and first):
                 os.kill(os.getpid(), 9)
+            time.sleep(0.2)
             return (row[0] - 0.3) ** 2 + row[1] ** 2
 
     study = open_study(n_init=6)
     assert study.run(Deadly(), 8, batch_size=2, executor=client).failures == []
     assert (tmp_path / "2.attempts").read_text() == "xx"
-    # Alone in flight, so that Dask cannot blame a run that was waiting on the same worker.
-    result = study.run(Deadly(), 10, executor=client)
-    assert (result.runs, result.failed) == (10, 1)
+    # Dask blames the two that share the worker as well.
+    result = study.run(Deadly(), 11, batch_size=3, executor=client)
+    assert (result.runs, [failure.number for failure in result.failures]) == (11, [8])
     assert result.failures[0].cause.startswith("KilledWorker")
     assert torch.allclose(result.Y[:, 0], (result.X[:, 0] - 0.3) ** 2 + result.X[:, 1] ** 2)
 
@@ -182,7 +203,7 @@ def test_dask_survives_killed_workers(client, tmp_path):
 def test_dask_runs_a_plain_function_a_row_at_a_time(client):
     def f(X):
         assert (X.shape, X.dtype) == ((1, 2), torch.float64)
-        return X.sum(1)
+        return {"product": X.prod(1), "sum": X.sum(1)}
 
-    result = open_study().run(f, 4, executor=client)
-    assert_same(result, open_study().run(f, 4))
+    study = partial(Study, Minimize(output="sum"), BOX, outputs=["sum", "product"], seed=0)
+    assert_same(study().run(f, 4, executor=client), study().run(f, 4))

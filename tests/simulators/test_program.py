@@ -1,6 +1,7 @@
 """External programs: real processes in real folders."""
 
 import json
+import math
 import pickle
 import signal
 import subprocess
@@ -15,7 +16,7 @@ from scipy import stats
 
 from seqdesign_torch import Minimize, Program, Quantile, RunFailed, Study, StudyError
 from seqdesign_torch.simulators.base import Setting
-from seqdesign_torch.simulators.reading import read_output
+from seqdesign_torch.simulators.reading import Source
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX shell")
 
@@ -66,17 +67,20 @@ def assert_child_ended(folder):
         ("y = 1\ny = 2d0, ok\n3 s", r"^y = (\S+)", 2),
     ],
 )
-def test_numbers_are_read(text, pattern, value):
-    assert read_output(text, pattern, "out") == value
+def test_numbers_are_read(text, pattern, value, tmp_path):
+    (tmp_path / "out").write_text(text, encoding="utf-8")
+    assert Source("out", pattern).read(tmp_path) == value
 
 
 @pytest.mark.parametrize(
     ("text", "pattern"),
     [("step 3: NaN", None), ("3 -Infinity", None), ("done", None), ("y ****", r"y (\S+)")],
 )
-def test_unreadable_output_is_a_failure(text, pattern):
-    with pytest.raises(RunFailed, match=r"^out "):
-        read_output(text, pattern, "out")
+def test_unreadable_output_is_a_failure(text, pattern, tmp_path):
+    (tmp_path / "out").write_text(text, encoding="utf-8")
+    reading = Source("out", pattern).read(tmp_path)
+    assert math.isnan(reading)
+    assert reading.note.startswith("out ")
 
 
 def test_a_template_keeps_its_bytes_and_numbers_their_digits(program, tmp_path):
@@ -242,3 +246,11 @@ def test_bad_arguments_are_named(arguments, words):
 def test_a_program_runs_only_in_a_study():
     with pytest.raises(ValueError, match=r"pass it to Study\.run"):
         Program(SUM).run(0, [0.5, 1])
+
+
+def test_a_program_that_is_a_template_is_started_by_its_full_path(program, tmp_path):
+    (tmp_path / "go.sh").write_text("#!/bin/sh\necho ${x}\n")
+    (tmp_path / "go.sh").chmod(0o755)
+    assert program(["./go.sh"], template="go.sh").run(0, [2.5]) == 2.5
+    (record,) = tmp_path.rglob("run.json")
+    assert json.loads(record.read_text())["command"] == [str(record.with_name("go.sh"))]

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 from torch import distributions
 
-from seqdesign_torch import Emulate, Environment, Kriging, KrigingFitter, Minimize, Quantile, Study
+from seqdesign_torch import Emulate, Environment, Kriging, Minimize, Quantile, Study
 from seqdesign_torch.models.fitting import fit_single_task_gp
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -86,7 +86,8 @@ def test_the_interval_follows_the_level_onto_well_known_points():
 
 
 def test_equal_outputs_are_flagged():
-    result = run(Quantile(0.99), SQUARE, 7, lambda X: 0 * X[:, 0])
+    with pytest.warns(UserWarning, match="All 5 runs so far gave 0 as the output"):
+        result = run(Quantile(0.99), SQUARE, 7, lambda X: 0 * X[:, 0])
     assert "Every run gave the same output" in str(result)
 
 
@@ -118,16 +119,20 @@ def crossed(points):
     [
         ((Emulate(), values(1, 2, 3, 8, 10, 12)), (Emulate(), values(1, 2, 3, 9, 10, 12))),
         ((Emulate(), {"a": (1e9, 1e9 + 1)}), (Emulate(), {"a": (1e9, 1e9 + 2)})),
-        (crossed([[0, 0], [1, 1]]), crossed([[0, 1], [1, 0]])),
     ],
-    ids=["a listed value", "a range far from zero", "the environment's dependence"],
+    ids=["a listed value", "a range far from zero"],
 )
-def test_a_journal_notices_a_small_change_of_the_question(tmp_path, first, second):
+def test_a_journal_notices_a_small_change_of_the_inputs(tmp_path, first, second):
     path = tmp_path / "journal.jsonl"
     Study(*first, path=path).ask()
     assert len(Study(*first, path=path).pending) == 1
-    with pytest.raises(ValueError, match=r"inputs|goal"):
+    with pytest.raises(ValueError, match="different inputs"):
         Study(*second, path=path)
+
+
+def test_an_environment_with_another_dependence_is_another_question():
+    first, second = crossed([[0, 0], [1, 1]]), crossed([[0, 1], [1, 0]])
+    assert first[0].describe() != second[0].describe()
 
 
 @pytest.mark.parametrize(
@@ -135,7 +140,6 @@ def test_a_journal_notices_a_small_change_of_the_question(tmp_path, first, secon
     [
         ((Minimize(Environment(["b"], [20, 50])), SQUARE), None, "100% of its weight"),
         ((Emulate(), {"a": stats.bernoulli(0.5)}), None, "only 2 different runs"),
-        ((Emulate(), [[i, 1, i * i] for i in range(9)]), KrigingFitter(trend="linear"), "vary"),
     ],
 )
 def test_hopeless_settings_are_refused_before_any_run(arguments, model, words):

@@ -87,6 +87,7 @@ def test_every_form_of_inputs_gives_its_quantile_and_resumes(tmp_path, inputs, q
 
 
 @pytest.mark.parametrize("goal", GOALS, ids=kind)
+@pytest.mark.filterwarnings("ignore:All 5 runs so far")
 def test_constant_outputs_give_that_constant_and_new_points(goal):
     result = Study(goal, BOX, n_init=5, seed=0).run(lambda X: [2.5] * len(X), 8)
     assert result.estimate == pytest.approx(0 if isinstance(goal, Emulate) else 2.5, abs=1e-9)

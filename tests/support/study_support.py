@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from seqdesign_torch import Minimize, Study
+from seqdesign_torch.goals.base import Answer
 from seqdesign_torch.journal.records import Step
-from seqdesign_torch.study.advisor import Advice
-from seqdesign_torch.study.result import Result
+from seqdesign_torch.study.advisor import Advice, Conclusion
 
 BOX = {"a": (0.0, 1.0), "b": (-2.0, 3.0)}
 
@@ -37,21 +37,17 @@ class InstantAdvisor:
             step = Step(len(runs.y), float(runs.y.min()), (-math.inf, float(runs.y.max())), 0.1)
         return Advice(X, {"draws": (draw.random(), q)}, step, [])
 
-    def conclude(self, runs, memory, history, failures, notes):
+    def conclude(self, runs, memory):
         best = float(runs.y.min())
-        return Result(
-            *(best, (best, best), None, runs.X, runs.y[:, None], None, history, "Minimum"),
-            names=self.inputs.names,
-            bounds=self.inputs.bounds,
-            failures=failures,
-            warnings=notes,
-        )
+        details = {"best_names": self.inputs.names}
+        answer = Answer(best, (best, best), runs.X, runs.X[runs.y.argmin()], details)
+        return Conclusion(answer, None, Step(len(runs.y), best, (best, best)), [])
 
 
 @pytest.fixture
 def instant_advisor(monkeypatch):
     """For tests of the bookkeeping, which need hundreds of steps and no model."""
-    monkeypatch.setattr("seqdesign_torch.study.study.Advisor", InstantAdvisor)
+    monkeypatch.setattr("seqdesign_torch.study.question.Advisor", InstantAdvisor)
 
 
 def open_study(path=None, **options):

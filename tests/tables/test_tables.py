@@ -1,12 +1,9 @@
-"""CSV as spreadsheets save it, and how its rows are matched to a study's runs."""
-
-import math
+"""CSV as spreadsheets save it."""
 
 import pytest
 
 from seqdesign_torch.errors import UserError
 from seqdesign_torch.tables.files import read_bytes
-from seqdesign_torch.tables.matching import match_rows
 from seqdesign_torch.tables.sheets import read_sheet, to_csv
 
 PLAIN = "a,b,y\n0.5,1200,-3e-05\n1.25,7,2\n"
@@ -93,42 +90,13 @@ def test_written_names_stay_text_and_read_back(sheet):
     assert sheet(text, names).values() == [row]
 
 
-PENDING = [[0.123456789, 0.87654321], [0.31, 0.79]]
+def test_a_header_may_give_the_unit_but_not_another(sheet):
+    assert sheet("A (mW),b [s],y\n1,2,3\n", units={"a": "mW", "b": "s"}).values() == [[1, 2, 3]]
+    with pytest.raises(UserError, match="no column is named 'a'"):
+        sheet("a (MW),b,y\n1,2,3\n", units={"a": "mW"})
 
 
-def match(sheet, rows, pending=PENDING, finished=(), noisy=False, **options):
-    return match_rows(sheet("a,b,y\n" + rows), pending, finished, [1, 1], noisy=noisy, **options)
-
-
-def test_rounded_rows_settle_their_runs_and_others_are_imported(sheet):
-    told = match(sheet, "0.1235,8.77E-01,5\n0.1236,0.877,6\n0.31,0.79,\n0.1235,0.877,5\n")
-    assert ([PENDING[0], [0.1236, 0.877]], [5, 6]) == (told.X, told.Y)
-    assert (told.settled, told.empty, told.known) == (1, 1, 1)
-
-
-def test_too_few_digits_are_refused_unless_exact(sheet):
-    with pytest.raises(UserError, match="line 2: too few digits"):
-        match(sheet, "0,1,5\n", PENDING[1:])
-    with pytest.raises(UserError, match="line 2: too few digits"):
-        match(sheet, "0.50,0.50,5\n", [[0.501, 0.5001], [0.502, 0.5002]])
-    assert match(sheet, "0,1,5\n", exact=True).X == [[0, 1]]
-
-
-def test_finished_runs_are_known_even_when_rounded(sheet):
-    finished = [(PENDING[0], 5.4321), (PENDING[1], math.nan)]
-    told = match(sheet, "0.123,0.877,5.43\n0.31,0.79,FAILED\n0,1,5\n", [], finished)
-    assert (told.known, told.X) == (2, [[0, 1]])
-
-
-def test_another_output_for_a_finished_run_needs_noise(sheet):
-    finished = [(PENDING[1], 5.0)]
-    with pytest.raises(UserError, match=r"line 2: these inputs already gave 5\.0"):
-        match(sheet, "0.31,0.79,6\n", [], finished)
-    assert match(sheet, "0.31,0.79,6\n", [], finished, noisy=True).Y == [6]
-
-
-def test_failures_are_told_in_so_many_words(sheet):
-    told = match(sheet, "0.31,0.79,failed\n2,2,NaN\n3,3,-inf\n")
-    assert [math.isnan(y) for y in told.Y] == [True] * 3
-    with pytest.raises(UserError, match=r"line 2: y is '#REF!'"):
-        match(sheet, "0.31,0.79,#REF!\n")
+@pytest.mark.parametrize("label", ["Average", "TOTAL:", "Std. dev.", "Mean of 3", "Mittelwert"])
+def test_a_summary_row_is_noticed_but_a_rating_is_not(sheet, label):
+    rows = f"n,a,b,y,quality\n1,1,2,3,average\n2,1,2,3,average\n{label},1,2,3,\n"
+    assert sheet(rows).summaries == [(4, label)]

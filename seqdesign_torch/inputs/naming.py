@@ -1,0 +1,181 @@
+"""Names decide: the columns of a frame, series, dict or record array, matched to ours.
+
+Position decides only where there are no names, or none of them is ours. Free of torch.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..numerics.arrays import as_array
+
+Columns = list[tuple[str, Any]]
+
+_SUMMARY = re.compile(
+    r"((grand|sub|overall|column|sample)[ -]?)?"
+    r"(averages?|avg|means?|median|totals?|sums?|min(imum)?|max(imum)?|std|sd|std?\.? ?dev"
+    r"|standard deviation|moyenne|somme|mittelwert|durchschnitt|summe|gesamt|promedio|m[eé]dia"
+    r"|suma|soma|somma|totale|totaal|gemiddelde|平均|合計|合计)"
+    r"( (of .*|value|\(.*\)))?[ .:=]*"
+)
+
+
+class Labelled:
+    """An `n x k` array with a label for each column: the least that counts as a frame."""
+
+    def __init__(self, columns: Sequence[str], values: np.ndarray) -> None:
+        self.columns, self.values = list(columns), values
+
+    def to_numpy(self) -> np.ndarray:
+        return self.values
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def is_summary(label: str) -> bool:
+    """Whether a row with this label is made from the others, as an average or a total is."""
+    return len(label) < 60 and bool(_SUMMARY.fullmatch(folded(label)))
+
+
+def heading(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def listed(names: Sequence[Any]) -> str:
+    return f"{', '.join(map(str, names)):.200}"
+
+
+def places(name: str, labels: Sequence[str], names: Sequence[str], unit: str = "") -> list[int]:
+    """Where `name`, one of `names`, is among the labels, alone or with its unit."""
+    # Case is ignored unless it is all that tells two names apart, as with b and B.
+    fold = str if sum(folded(other) == folded(name) for other in names) > 1 else folded
+    # That of a unit always counts, as in mW and MW.
+    endings = ["", *(f"{a}{unit}{b}" for a, b in ("()", "[]", ("/", ""), ("/ ", "")) if unit)]
+    return [
+        i
+        for i, label in enumerate(labels)
+        if any(
+            label.endswith(end) and fold(label.removesuffix(end).rstrip()) == fold(name)
+            for end in endings
+        )
+    ]
+
+
+def is_series(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 1
+
+
+def columns_of(value: Any, names: Sequence[str] = ()) -> Columns | None:
+    """The labelled columns, or None. A series is a row if its index has any of `names`."""
+    if is_series(value):
+        index = [str(label) for label in value.index]
+        if any(places(name, index, names) for name in names):
+            return list(zip(index, value.to_numpy(), strict=True))
+        return [(str(value.name), value)]
+    if hasattr(value, "iloc"):
+        return [(str(label), value.iloc[:, i]) for i, label in enumerate(value.columns)]
+    if isinstance(value, list | tuple) and value and all(map(_is_record, value)):
+        rows = [dict(row.items()) for row in value]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        return [(str(key), [row.get(key) for row in rows]) for key in keys]
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return [(str(label), column) for label, column in value.items()]
+    if hasattr(value, "column_names"):
+        return [(str(label), value[label]) for label in value.column_names]
+    if hasattr(value, "columns"):
+        return list(zip(map(str, value.columns), value.to_numpy().T, strict=True))
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    return fields and [(label, value[label]) for label in fields]
+
+
+def _is_record(row: Any) -> bool:
+    return isinstance(row, Mapping) or (is_series(row) and all(type(k) is str for k in row.index))
+
+
+def found_in(
+    columns: Columns, names: Sequence[str], argument: str, units: Mapping[str, str]
+) -> dict[str, Any]:
+    """The column of each of `names` that has one."""
+    labels, found = [label for label, _ in columns], {}
+    for name in names:
+        exact = [i for i, label in enumerate(labels) if label == name]
+        at = exact or places(name, labels, names, units.get(name, ""))
+        if len(at) > 1:
+            raise ValueError(f"{argument} has {len(at)} columns named {name!r}; keep one.")
+        if at:
+            found[name] = columns[at[0]][1]
+    return found
+
+
+def side_by_side(columns: Mapping[str, Any], argument: str) -> np.ndarray:
+    """`n x k`. Single numbers are one row, or else hold for every row."""
+    arrays = {name: as_array(column, f"{argument}[{name!r}]") for name, column in columns.items()}
+    lengths = {len(x) for x in arrays.values() if x.ndim}
+    if len(lengths) > 1 or any(x.ndim and x.size != len(x) for x in arrays.values()):
+        shapes = listed([f"{name} {x.shape}" for name, x in arrays.items()])
+        raise ValueError(f"{argument} must have columns of one length; got {shapes}.")
+    rows = lengths.pop() if lengths else 1
+    return np.stack([np.broadcast_to(x.reshape(-1), rows) for x in arrays.values()], 1)
+
+
+def in_order(
+    value: Any,
+    names: Sequence[str],
+    argument: str,
+    units: Mapping[str, str] | None = None,
+    defaults: Mapping[str, float] | None = None,
+) -> Any:
+    """`value` with its columns in the order of `names`; `value` itself if position must decide."""
+    columns = columns_of(value, names)
+    if columns is None:
+        return value
+    labels, found = [label for label, _ in columns], found_in(columns, names, argument, units or {})
+    known = {**(defaults or {}), **found}
+    missing = [name for name in names if name not in known]
+    if found and not missing:
+        return side_by_side({name: known[name] for name in names}, argument)
+    if has_no_order(value) or (found and len(labels) != len(names)):
+        raise ValueError(
+            f"{argument} has no {listed(missing)}. It needs {listed(names)}; it has "
+            f"{listed(labels)}."
+        )
+    if found:
+        warn(
+            f"The names in {argument} ({listed(labels)}) match those expected ({listed(names)}) "
+            "only in part, so its columns were taken by position, not by name. Rename them all "
+            "to have them matched."
+        )
+    return value
+
+
+def has_no_order(value: Any) -> bool:
+    """Whether it is a dict, or a list of them, whose keys must be ours."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(row, Mapping) for row in rows)
+
+
+def check_rows_agree(**tables: Any) -> None:
+    """Warn if two frames or series have the same index in different orders."""
+    parts = [
+        (name, part)
+        for name, table in tables.items()
+        for part in (table.values() if isinstance(table, Mapping) else [table])
+    ]
+    indexed = [(name, list(part.index)) for name, part in parts if hasattr(part, "iloc")]
+    for name, index in indexed[1:]:
+        first, own = indexed[0]
+        if index != own and len(index) == len(own) and set(index) == set(own):
+            warn(
+                f"{first} and {name} have the same index in different orders. Their rows were "
+                f"paired by position, not by index; to pair them by index, pass "
+                f"{name}.loc[{first}.index]."
+            )
+            return

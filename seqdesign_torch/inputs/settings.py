@@ -1,0 +1,97 @@
+"""Inputs as a laboratory has them: in steps, held at one value, and with a unit."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import suggest
+from .marginals import Marginal, as_marginal
+
+_KEYS = ("low", "high", "law", "step", "value", "unit")
+_MOST_STEPS = 1e12
+
+
+class Constant(Marginal):
+    def __init__(self, value: float) -> None:
+        super().__init__(self._quantile, (value, value), self._mass)
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return np.full(np.shape(u), self.support[0])
+
+    def _mass(self, x: np.ndarray) -> np.ndarray:
+        return np.isclose(x, self.support[0], rtol=1e-12, atol=0).astype(float)
+
+    def describe(self) -> list[Any]:
+        return ["value", self.support[0]]
+
+
+class Stepped(Marginal):
+    """A law rounded to `origin` plus whole steps, between `ends`. A search may still climb it."""
+
+    def __init__(
+        self, law: Marginal, origin: float, step: float, ends: tuple[float, float]
+    ) -> None:
+        self.law, self.grid = law, (origin, step)
+        self.decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in self.grid)
+        first, last = (np.array(ends) - origin) / step
+        self.counts = np.ceil(first - 1e-9), np.floor(last + 1e-9)
+        super().__init__(self._quantile, tuple(self.snapped(np.array(ends)).tolist()))
+        self.discrete, self.fixed = True, law.fixed
+
+    def snapped(self, x: np.ndarray) -> np.ndarray:
+        origin, step = self.grid
+        exact = origin + step * np.rint((x - origin) / step).clip(*self.counts)
+        return exact.round(self.decimals) + 0.0
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return self.snapped(self.law.quantile(u))
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number; got {value!r:.200}.")
+    return float(value)
+
+
+def _stepped(spec: Any, step: float, name: str) -> Marginal:
+    law = as_marginal(spec, name)
+    (low, high), is_range = law.box().tolist(), isinstance(spec, tuple | list)
+    if not (high - low) / _MOST_STEPS < step <= (high - low) * (1 + 1e-9):
+        raise ValueError(
+            f"{name} has step={step:g}, which must be above zero and fit between {low:g} and "
+            f"{high:g}."
+        )
+    if not is_range:
+        return Stepped(law, 0.0, step, law.support)
+    # Each value of a range is as likely as the others, the two ends included.
+    top = low + step * math.floor((high - low) / step + 1e-9)
+    return Stepped(as_marginal((low - step / 2, top + step / 2), name), low, step, (low, high))
+
+
+def as_setting(spec: Any, name: str) -> Marginal:
+    """`as_marginal`, which also takes a dict of `_KEYS`."""
+    if not isinstance(spec, Mapping):
+        return as_marginal(spec, name)
+    for key in spec.keys() - set(_KEYS):
+        raise ValueError(f"{name} has the unknown key {key!r}. {suggest(str(key), _KEYS)}")
+    form, unit = spec.keys() - {"step", "unit"}, spec.get("unit") or ""
+    if form not in ({"low", "high"}, {"law"}, {"value"}) or {"value", "step"} <= spec.keys():
+        raise ValueError(
+            f"{name} needs low and high or a law, with or without a step; or else a value."
+        )
+    if not isinstance(unit, str):
+        raise ValueError(f"{name} must have text as its unit; got {unit!r:.200}.")
+    marginal: Marginal
+    law = spec.get("law", (spec.get("low"), spec.get("high")))
+    if "value" in spec:
+        marginal = Constant(_number(spec["value"], f"{name}['value']"))
+    elif spec.get("step") is not None:
+        marginal = _stepped(law, _number(spec["step"], f"{name}['step']"), name)
+    else:
+        marginal = as_marginal(law, name)
+    marginal.unit = unit
+    return marginal

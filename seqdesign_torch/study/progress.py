@@ -1,0 +1,30 @@
+"""The bar that `Study.run` shows."""
+
+import warnings
+from typing import Any
+
+from .question import Question
+
+
+class Progress:
+    def __init__(self, question: Question, budget: int, shown: bool) -> None:
+        with warnings.catch_warnings():
+            # In a notebook without ipywidgets tqdm warns, then draws a text bar that serves.
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+        self.question, done = question, len(question.known.runs)
+        self.bar = tqdm(total=max(budget, done), initial=done, unit="run", disable=not shown)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.bar.close()
+
+    def show(self, estimate: float | None = None) -> None:
+        history, failed = self.question.track.history, len(self.question.failures)
+        if estimate is None and history:
+            estimate = history[-1].estimate
+        stage = "starting design" if estimate is None else f"estimate {estimate:.6g}"
+        self.bar.set_postfix_str(stage + f", {failed} failed" * bool(failed), refresh=False)
+        self.bar.update(len(self.question.known.runs) - self.bar.n)

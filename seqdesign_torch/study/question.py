@@ -1,0 +1,164 @@
+"""One question put to a study's runs: which of them answer it, and what the answer is."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import runs_named
+from ..goals.base import Goal, Terms
+from ..inputs.laws import Inputs
+from ..inputs.naming import listed
+from ..journal.file import Record, as_stored
+from ..journal.records import Failure, Point
+from ..journal.replay import Replay, Run, Track
+from ..models.training_data import ConflictingRunsError
+from ..simulators.outputs import UNNAMED, Outputs
+from .advisor import Advice, Advisor, Runs, TooFewRunsError
+from .provenance import simulator_doubts
+from .result import Result
+
+
+def matrix(rows: Iterable[Iterable[float]], width: int, device: Any = "cpu") -> Tensor:
+    return torch.tensor(list(rows), dtype=torch.float64, device=device).reshape(-1, width)
+
+
+def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
+    rows = ([run.y.get(name, torch.nan) for name in outputs.names] for run in runs)
+    return matrix(rows, len(outputs.names), device)
+
+
+def failure_of(number: int, run: Run, wanted: Iterable[str]) -> Failure:
+    missing = [name for name in wanted if name not in run.y]
+    return Failure(run.x, run.cause or f"the run has no {listed(missing)}", number)
+
+
+def require_goal(goal: Any) -> None:
+    if not isinstance(goal, Goal):
+        raise ValueError(
+            f"goal must be a goal, such as Quantile(0.99) or Minimize(); got {goal!r:.200}."
+        )
+
+
+class Question:
+    """For it, a run that lacks one of its outputs has failed. `settings` are the advisor's."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        inputs: Inputs,
+        outputs: Outputs,
+        known: Replay,
+        model: Any,
+        **settings: Any,
+    ) -> None:
+        self.goal, self.inputs, self.outputs, self.known = goal, inputs, outputs, known
+        self.needs = list(dict.fromkeys(map(outputs.name_of, goal.outputs)))
+        self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
+        self.terms = Terms(self.needs * outputs.named, {**inputs.units, **outputs.units})
+        self.advisor = Advisor(goal, inputs, model=self._model_of(model, self.needs[0]), **settings)
+
+    def _model_of(self, model: Any, name: str) -> Any:
+        if not isinstance(model, Mapping):
+            return model
+        for key in model.keys() - set(self.outputs.names):
+            raise ValueError(f"model has {key!r}; the outputs are {listed(self.outputs.names)}.")
+        return model.get(name)
+
+    @property
+    def track(self) -> Track:
+        return self.known.track(self.record)
+
+    @property
+    def successes(self) -> dict[int, Run]:
+        return {number: run for number, run in self.known.runs.items() if run.has(self.needs)}
+
+    @property
+    def failures(self) -> list[Failure]:
+        runs = self.known.runs.items()
+        return [failure_of(n, run, self.needs) for n, run in runs if not run.has(self.needs)]
+
+    def advise(self, q: int, may_stop: bool) -> Advice:
+        track = self.track
+        with self._in_the_users_terms():
+            return self.advisor.advise(
+                self._runs(), q, track.memory, track.history, may_stop=may_stop
+            )
+
+    def result(self) -> Result:
+        runs, successes, device = self._runs(), self.successes, self.advisor.device
+        with self._in_the_users_terms():
+            answer, model, last, doubts = self.advisor.conclude(runs, self.track.memory)
+        return Result.of(
+            answer,
+            X=runs.X.to(device),
+            Y=output_matrix(successes.values(), self.outputs, device),
+            numbers=list(successes),
+            model=model,
+            history=list({step.successes: step for step in (*self.track.history, last)}.values()),
+            label=self.goal.title(self.terms),
+            names=list(self.inputs.names),
+            outputs=list(self.outputs.names) * self.outputs.named,
+            output=self.needs[0] if self.outputs.named else None,
+            units=dict(self.terms.units),
+            scale=copy.deepcopy(self.inputs.scale).to(device),
+            bounds=self.inputs.bounds.to(device, copy=True),
+            failures=self.failures,
+            warnings=[*simulator_doubts(self.known), *doubts, *self.track.notes, *self.remarks()],
+            wording=self.goal.words(answer, self.terms),
+        )
+
+    def remarks(self) -> list[str]:
+        """That the runs were made for other questions, if they were."""
+        others = [_words(t.question) for t in self.known.tracks if t.question != self.record]
+        if not (others and self.known.size):
+            return []
+        return [
+            f"This answer uses runs that were made for another question ({'; '.join(others)}). "
+            "They all count, but tell less than runs chosen for this one."
+        ]
+
+    def _runs(self) -> Runs:
+        successes = self.successes.values()
+        return Runs(
+            self._matrix(run.x for run in successes),
+            matrix(([run.y[self.needs[0]]] for run in successes), 1)[:, 0],
+            self._matrix(failure.x for failure in self.failures),
+            self._matrix(self.known.pending.values()),
+        )
+
+    def _matrix(self, rows: Iterable[Point]) -> Tensor:
+        return matrix(rows, self.inputs.dim)
+
+    @contextmanager
+    def _in_the_users_terms(self) -> Iterator[None]:
+        """The advisor knows no run numbers and no names."""
+        try:
+            yield
+        except ConflictingRunsError as error:
+            equal = [number for number, run in self.successes.items() if run.x == error.x]
+            raise ConflictingRunsError(
+                f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
+                'config file, set noise_variance = "estimate" under [model].'
+                + f" If it is a mistake, retract one of the {runs_named(equal)}."
+                * bool(equal)
+            ) from None
+        except TooFewRunsError as error:
+            lacking = [n for n, run in self.known.runs.items() if run.y and not run.has(self.needs)]
+            note = f" {listed(self.needs)} is missing from {runs_named(lacking)}."
+            if any(UNNAMED in self.known.runs[n].y for n in lacking) and self.outputs.named:
+                note += f" To use the output that they hold without a name, call it {UNNAMED!r}."
+            raise ValueError(f"{error}{note * bool(lacking)}") from None
+
+
+def _words(question: Record) -> str:
+    goal, outputs = dict(question["goal"]), question["of"]
+    words = [goal.pop("kind").replace("_", " ") + f" of {listed(outputs)}" * (outputs != [UNNAMED])]
+    words += [
+        f"{key} = {value}" if isinstance(value, int | float | str) else f"with its own {key}"
+        for key, value in goal.items()
+    ]
+    return ", ".join(words)

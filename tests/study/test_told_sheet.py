@@ -1,0 +1,116 @@
+"""How the rows of a file are matched to a study's runs."""
+
+import math
+
+import pytest
+from scipy import stats
+
+from seqdesign_torch import Minimize, Study
+from seqdesign_torch.errors import UserError
+from seqdesign_torch.journal.records import ask_record
+from seqdesign_torch.study.told_sheet import Reading
+
+PENDING = [[0.123456789, 0.87654321], [0.31, 0.79]]
+NOISY = {"noisy": frozenset("y")}
+
+
+@pytest.fixture
+def tell(tmp_path):
+    def tell(study, rows, header="a,b,y", **how):
+        (tmp_path / "runs.csv").write_text(f"{header}\n{rows}")
+        return study._tell_sheet(tmp_path / "runs.csv", Reading(**how))
+
+    return tell
+
+
+def study_with(pending=(), finished=(), a=(0, 1), **options):
+    study = Study(Minimize(output=0), {"a": a, "b": (0, 1)}, **options)
+    study._recorder.commit(ask_record(0, pending, None, None, []))
+    for x, y in finished:
+        study.tell([x], [y])
+    return study
+
+
+def test_rounded_rows_settle_their_runs_and_others_are_imported(tell):
+    study = study_with(PENDING)
+    sheet = tell(study, "0.1235,8.77E-01,5\n0.1236,0.877,6\n0.31,0.79,\n0.1235,0.877,5\n")
+    assert study.X.tolist() == [PENDING[0], [0.1236, 0.877], PENDING[0]]
+    assert (study.numbers, study.pending_numbers, sheet.empty) == ([0, 2, 3], [1], 1)
+
+
+@pytest.mark.parametrize(
+    ("pending", "row", "a"),
+    [
+        (PENDING[1:], "0,1,5", (0, 1)),
+        ([[0.501, 0.5001], [0.502, 0.5002]], "0.50,0.50,5", (0, 1)),
+        ([[1.4e-3, 0.5]], "0.00,0.5,5", stats.loguniform(1e-6, 1e6)),
+    ],
+    ids=["coarse", "two runs", "near only in linear units"],
+)
+def test_too_few_digits_are_refused_unless_exact(tell, pending, row, a):
+    study = study_with(pending, a=a)
+    with pytest.raises(UserError, match="line 2: too few digits"):
+        tell(study, row)
+    tell(study, row, exact=True)
+    assert (study.numbers, len(study.pending)) == ([len(pending)], len(pending))
+
+
+def test_finished_runs_are_known_even_when_rounded(tell):
+    study = study_with([], [(PENDING[0], 5.4321), (PENDING[1], math.nan)])
+    told = tell(study, "0.123,0.877,5.43\n0.31,0.79,FAILED\n0,1,5\n").told
+    assert (told.known, study.X[1:].tolist()) == ({0: 0, 1: 1}, [[0, 1]])
+
+
+def test_another_output_needs_noise_or_replace(tell):
+    study = study_with([], [(PENDING[1], 5.0)])
+    with pytest.raises(UserError, match=r"line 2: these inputs already gave 5\.0.*--replace"):
+        tell(study, "0.31,0.79,6\n")
+    with pytest.raises(UserError, match=r"line 3: these inputs already gave 1\.0"):
+        tell(study, "0.5,0.5,1\n0.5,0.5,2\n")
+    tell(study, "0.31,0.79,6\n", replace=True)
+    assert (study.numbers, study.Y.tolist()) == ([0], [[6]])
+    (remark,) = tell(study, "0.31,0.79,7\n", **NOISY).remarks()
+    assert "line 2: added as a repeat of run 0" in remark
+    assert study.Y.tolist() == [[6], [7]]
+
+
+def test_true_repeats_all_count_once(tell):
+    study, rows = study_with(), "0.5,0.5,74\n0.5,0.5,73\n0.5,0.5,74\n"
+    for text, count in ((rows, 3), (rows, 3), (rows + "0.5,0.5,74\n", 4)):
+        tell(study, text, **NOISY)
+        assert len(study.X) == count
+
+
+def test_replace_finds_the_one_repeat_that_changed_or_refuses(tell):
+    study = study_with([], [([0.5, 0.5], y) for y in (74, 730, 75)])
+    with pytest.raises(UserError, match="line 2: this row could replace any of runs 0-2"):
+        tell(study, "0.5,0.5,73\n", replace=True, **NOISY)
+    tell(study, "0.5,0.5,75\n0.5,0.5,73\n0.5,0.5,74\n", replace=True, **NOISY)
+    assert study.Y[:, 0].tolist() == [74, 73, 75]
+
+
+def test_a_retracted_row_stays_out_unless_it_is_asked_for(tell):
+    study = study_with([], [([0.5, 0.5], 1)])
+    study.retract(0)
+    (remark,) = tell(study, "0.5,0.5,1\n").remarks()
+    assert ("retracted" in remark, study.numbers) == (True, [])
+    tell(study, "0.5,0.5,1\n", replace=True)
+    assert study.numbers == [1]
+
+
+def test_failures_are_told_in_so_many_words(tell):
+    study = study_with(PENDING)
+    tell(study, "0.31,0.79,failed\n1,1,NaN\n0,0,-inf\n0.5,0,#N/A\n", exact=True)
+    assert [failure.number for failure in study.failures] == [1, 2, 3, 4]
+    assert study.failures[0].cause == "told as 'failed'"
+    with pytest.raises(UserError, match=r"line 2: y is '#REF!'"):
+        tell(study, "0.31,0.79,#REF!\n")
+
+
+def test_outputs_may_arrive_one_at_a_time(tell):
+    study = study_with(PENDING, outputs={"gain": "dB", "cost": None})
+    tell(study, "0.31,0.79,,5\n", "a,b,cost,Gain (dB)")
+    assert study.Y.nan_to_num(-1).tolist() == [[5, -1]]
+    with pytest.warns(UserWarning, match="no column gain"):
+        tell(study, "0.31,0.79,9\n", "a,b,cost")
+    assert (study.numbers, study.Y.tolist()) == ([1], [[5, 9]])

@@ -10,6 +10,8 @@ from .acquisition.emulation import (
 )
 from .acquisition.emulation import LogMutualInformation as LogMutualInformation
 from .acquisition.emulation import LogPosteriorVariance as LogPosteriorVariance
+from .acquisition.excursion import ExcursionVariance as ExcursionVariance
+from .acquisition.excursion import LogExcursionVariance as LogExcursionVariance
 from .acquisition.integrated import IntegratedExpectedImprovement as IntegratedExpectedImprovement
 from .acquisition.integrated import IntegratedPredictionError as IntegratedPredictionError
 from .acquisition.integrated import (
@@ -34,9 +36,12 @@ from .acquisition.weighted_variance import (
 from .acquisition.weighted_variance import WeightedIntegratedVariance as WeightedIntegratedVariance
 from .errors import StudyError as StudyError
 from .goals.emulate import Emulate as Emulate
+from .goals.failure import FailureProbability as FailureProbability
+from .goals.limits import Limit as Limit
 from .goals.optimum import Maximize as Maximize
 from .goals.optimum import Minimize as Minimize
 from .goals.quantile import Quantile as Quantile
+from .inputs.copula import GaussianCopula as GaussianCopula
 from .inputs.environment import Environment as Environment
 from .journal.records import Failure as Failure
 from .journal.records import Step as Step

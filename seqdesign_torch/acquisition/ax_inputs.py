@@ -24,6 +24,7 @@ from .emulation import (
     LogMutualInformation,
     LogPosteriorVariance,
 )
+from .excursion import ExcursionVariance, LogExcursionVariance
 from .integrated import (
     IntegratedExpectedImprovement,
     IntegratedPredictionError,
@@ -131,6 +132,7 @@ def _spread_as(name: str, n: int) -> Callable[..., Arguments]:
 _register(qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement, derive=_best_mean)
 _register(QuantileVariance, LogQuantileVariance)
 _register(QuantileProbability)
+_register(ExcursionVariance, LogExcursionVariance)
 # Ax searches every parameter, so this criterion is given whole rows.
 _register(
     IntegratedExpectedImprovement,

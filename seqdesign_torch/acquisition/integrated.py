@@ -126,7 +126,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         controls = runs.controls if pending is None else torch.cat([runs.controls, pending])
         known = response.project_sample(controls)
         count = len(controls) - len(runs.controls)
-        whiten = torch.nn.functional.pad(runs.whiten, (0, 0, 0, count))
+        whiten = torch.cat([runs.whiten, runs.whiten.new_zeros(count, runs.whiten.shape[1])])
         draws, best = runs.draws, runs.best
         for j, row in enumerate(range(len(runs.controls), len(controls))):
             # One Gram-Schmidt step makes the pending L(c) one more independent draw.

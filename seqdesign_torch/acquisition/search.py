@@ -87,6 +87,10 @@ class Region:
             moved = torch.where(self.fixed, picked.clamp(*self.bounds), moved)
         return moved if self.contains is None else moved[self.contains(moved)]
 
+    def reaching(self, X: Tensor) -> "Region":
+        """With a box that holds the points too: the tails of a law reach past its usual one."""
+        return replace(self, bounds=torch.stack(torch.cat([self.bounds, X]).aminmax(dim=0)))
+
     def holding(self, columns: Tensor) -> "Region":
         """The same region, with the flagged columns fixed as well."""
         return replace(self, fixed=columns if self.fixed is None else self.fixed | columns)

@@ -81,11 +81,14 @@ class Boundary:
 
     def chance(self, X: Tensor) -> Tensor:
         """The probability that the region holds each."""
+        each = (self.latent(X, i) for i in range(len(self.fits)))
+        return torch.stack([cdf(mean / sd) for mean, sd in each], 1) @ self.shares
 
-        def chances(x: Tensor, kernel: Kernel, weights: Tensor, whiten: Tensor) -> Tensor:
+    def latent(self, X: Tensor, fit: int = 0) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of the process that is positive in the region."""
+        (kernel, weights, whiten), means, variances = self.fits[fit], [], []
+        for x in self._chunks(X):
             cross, own = _covariance(kernel, x, self.X), _covariance(kernel, x[:, None], x[:, None])
-            variance = (own[:, 0, 0] - (cross @ whiten.T).square().sum(1)).clamp_min(0)
-            return cdf(cross @ weights * (variance + _BLUR).rsqrt())
-
-        each = (torch.stack([chances(x, *fit) for fit in self.fits], 1) for x in self._chunks(X))
-        return torch.cat([part @ self.shares for part in each])
+            means.append(cross @ weights)
+            variances.append((own[:, 0, 0] - (cross @ whiten.T).square().sum(1)).clamp_min(0))
+        return torch.cat(means), (torch.cat(variances) + _BLUR).sqrt()

@@ -4,7 +4,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 # A cliff lies this many times the spread of the regular outputs beyond them.
@@ -16,6 +15,7 @@ class Cliff(NamedTuple):
     rows: Tensor  # flags, one for each run
     low: float
     high: float
+    output: int = 0  # among the goal's
 
     def __str__(self) -> str:
         count = int(self.rows.sum())
@@ -61,4 +61,8 @@ def find_cliffs(y: Tensor, least: int, n_init: int) -> list[Cliff]:
     while found := _regular_range(y[(low <= y) & (y <= high)].numpy(), max(least, 4), design):
         low, high = found
     sides = ((1.0, y > high), (-1.0, y < low))
-    return [Cliff(s, rows, *map(float, torch.aminmax(y[rows]))) for s, rows in sides if rows.any()]
+    return [
+        Cliff(s, rows, float(y[rows].min()), float(y[rows].max()))
+        for s, rows in sides
+        if rows.any()
+    ]

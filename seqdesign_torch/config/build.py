@@ -14,7 +14,7 @@ from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
 from ..tables.files import read_bytes
 from ..tables.sheets import read_sheet
-from .laws import JointNormal, JointPoints, Law, Observed, Points
+from .laws import Correlation, JointNormal, JointPoints, Law, Observed, Points
 from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
@@ -102,7 +102,8 @@ class Builder:
             if len(own) != len(self.names) or (own != self.names and set(own) == set(self.names)):
                 raise UserError(f"inputs: {self.config.problem} takes, in order: {', '.join(own)}.")
         if isinstance(section, dict):
-            return {name: _marginal(law, f"inputs.{name}") for name, law in section.items()}
+            laws = {name: _marginal(law, f"inputs.{name}") for name, law in section.items()}
+            return _correlated(laws, self.config.correlation) if self.config.correlation else laws
         names = self.names
         from ..inputs.laws import MultivariateNormal, Table
 
@@ -123,12 +124,18 @@ class Builder:
             options["environment"] = self._environment()
         import seqdesign_torch
 
-        goal = getattr(seqdesign_torch, section.kind.capitalize())
+        goal = getattr(seqdesign_torch, section.kind.title().replace("_", ""))
+        limits = []
+        for name, limit in self.config.limits.items():
+            with blame(f"limits.{name}"):
+                limits.append(seqdesign_torch.Limit(name, **limit.given()))
         if section.criterion is not None and section.criterion not in goal.CRITERIA:
             hint = suggest(section.criterion, goal.CRITERIA)
             raise UserError(f"goal.criterion: {section.criterion!r} is unknown. {hint}")
         with blame("goal"):
-            return goal(**options)
+            if section.kind == "failure_probability":
+                return goal(*limits, **options)
+            return goal(**options, **({"subject_to": limits} if limits else {}))
 
     def _environment(self) -> Any:
         section, key = self.config.goal.environment, "goal.environment"
@@ -210,6 +217,18 @@ class Builder:
         for file in files:
             digest.update(read_bytes(self.base / file))
         return digest.hexdigest()[:8]
+
+
+def _correlated(laws: dict[str, Any], section: Correlation) -> Any:
+    import numpy as np
+
+    from ..inputs.copula import GaussianCopula
+
+    index = [list(laws).index(name) for name in section.names or laws]
+    matrix = np.eye(len(laws))
+    matrix[np.ix_(index, index)] = section.matrix
+    with blame("correlation.matrix"):
+        return GaussianCopula(laws, matrix)
 
 
 def _fitter(section: ModelSection) -> Any:

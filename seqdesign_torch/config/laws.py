@@ -179,6 +179,22 @@ class JointNormal(Section):
         return self
 
 
+class Correlation(Section):
+    """Of the normal scores of the inputs in `names`, or of them all."""
+
+    names: Names | None = None
+    matrix: list[Numbers]
+
+    def check(self, inputs: Any) -> None:
+        if not isinstance(inputs, dict):
+            raise BadKey("correlation", "needs a law for each input under [inputs].")
+        for name in self.names or ():
+            check_choice("correlation.names", name, inputs)
+        size = len(self.names or inputs)
+        if [len(row) for row in self.matrix] != [size] * size:
+            raise BadKey("correlation.matrix", f"should be {size} lists of {size} numbers.")
+
+
 class Observed(Section):
     """Rows of a CSV file."""
 

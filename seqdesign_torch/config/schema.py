@@ -7,9 +7,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from ..capacity import MAX_BATCH, MAX_OUTPUTS, MAX_RUNS
 from ..errors import suggest
+from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
-from .laws import Environments, Inputs
+from .laws import Correlation, Environments, Inputs
 from .section import (
     BadKey,
     Count,
@@ -30,6 +31,7 @@ GOAL_KEYS = {
     "minimize": _OPTIMUM,
     "maximize": _OPTIMUM,
     "emulate": _EVERY_GOAL,
+    "failure_probability": ("criterion", "tolerance", "count_crashes"),
 }
 MODEL_KEYS = {
     "kriging": ("kernel", "trend", "noise_variance", "input_scale", "output_scale", "unskew"),
@@ -69,6 +71,7 @@ class GoalSection(_Subsection):
     num_samples: Count | None = None
     environment: Environments | None = None
     num_nodes: Count | None = None
+    count_crashes: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -115,6 +118,12 @@ class OutputSection(_Subsection):
     model: ModelSection | None = None
 
 
+class LimitSection(_Subsection):
+    low: float | None = None
+    high: float | None = None
+    probability: float | None = None
+
+
 class SimulatorSection(_Subsection):
     command: Annotated[list[Text], BeforeValidator(check_words)] | None = None
     template: Texts = Field(default_factory=list)
@@ -159,9 +168,11 @@ class Config(Machines):
     goal: GoalSection
     model: ModelSection = ModelSection()
     inputs: Inputs | None = None
+    correlation: Correlation | None = None
     outputs: (
         Annotated[dict[Text, OutputSection], Field(min_length=1, max_length=MAX_OUTPUTS)] | None
     ) = None
+    limits: dict[Text, LimitSection] = Field(default_factory=dict)
     simulator: SimulatorSection | None = None
 
     @classmethod
@@ -187,6 +198,8 @@ class Config(Machines):
             raise BadKey("inputs", "is missing; add [inputs] with x = { low = 0, high = 1 }.")
         if self.n_init and self.budget and self.n_init > self.budget:
             raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
+        if self.correlation:
+            self.correlation.check(self.inputs)
         self._check_outputs()
         return self
 
@@ -194,6 +207,12 @@ class Config(Machines):
         outputs, simulator = self.outputs or {}, self.simulator
         if self.goal.output is not None and outputs:
             check_choice("goal.output", self.goal.output, outputs)
+        for name in self.limits:
+            check_choice("limits", name, outputs or [UNNAMED])
+        if self.limits and self.goal.kind in ("quantile", "emulate"):
+            raise BadKey("limits", f"does not apply to the goal {self.goal.kind!r}.")
+        if not self.limits and self.goal.kind == "failure_probability":
+            raise BadKey("limits", "is missing; add [limits] with y = { high = 250 }.")
         for name, output in outputs.items():
             if simulator and not simulator.command and (output.pattern or output.file):
                 raise BadKey(f"outputs.{name}", "pattern and file apply only to a command.")

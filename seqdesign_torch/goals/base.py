@@ -34,6 +34,8 @@ class State:
         region: where proposals may lie. Its `rng` makes every random choice.
         reference: gives the study's large sample of n inputs, the same at every step, on the CPU.
         memory: plain data that the goal keeps from one proposal to the next.
+        failed: the runs that lack an output of the goal.
+        outputs: this state for each of the goal's `outputs`, the first of which it is about.
     """
 
     inputs: Inputs
@@ -49,6 +51,8 @@ class State:
     reference: Callable[[int], Reference]
     n_init: int
     memory: dict[str, Any]
+    failed: Tensor
+    outputs: Sequence["State"] = ()
 
     @property
     def rng(self) -> np.random.Generator:
@@ -84,6 +88,7 @@ class Answer:
 class Terms(NamedTuple):
     """The names and units in which an answer is worded."""
 
+    inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()  # the goal's, if they have names
     units: Mapping[str, str] = {}  # of inputs and outputs
 
@@ -109,7 +114,7 @@ class Goal:
     CRITERIA: ClassVar[tuple[str, ...]]
     label: str  # what the estimate is, in words
     estimates_output = True  # whether the estimate is a value of the output
-    prefers_plain_output = False  # to any other scale, unless the user asks for one
+    seeks_tail = False  # if so, the starting design is wide, and the model may turn its axes
     output: str | int | None = None
 
     def __init__(self, criterion: str, tolerance: float | None, output: Any = None) -> None:
@@ -137,6 +142,10 @@ class Goal:
 
     def check(self, inputs: Inputs) -> None:
         """Refuse inputs that do not suit the goal, before any run."""
+
+    def prefers_plain(self, index: int, y: Tensor) -> bool:
+        """Whether the model of `outputs[index]` should be plain, unless the user asks otherwise."""
+        return False
 
     def sets_apart(self, cliff: Cliff) -> bool:
         """Whether runs on a cliff matter only by their side, and so can stay out of the model."""
@@ -167,7 +176,7 @@ class Goal:
         return None
 
     def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k != "label")
+        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k not in ("label", "seeks_tail"))
         return f"{type(self).__name__}({', '.join(settings)})"
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from ..acquisition.batches import STRATEGIES
 from ..analysis.cliffs import Cliff
 from ..inputs.environment import Environment, require_environment
@@ -58,8 +60,7 @@ class _Optimum(Goal):
     def doubt_from_failures(self) -> str:
         return "The search kept away from the failed runs, so a better optimum may lie near them."
 
-    @property
-    def prefers_plain_output(self) -> bool:  # type: ignore[override]
+    def prefers_plain(self, index: int, y: Tensor) -> bool:
         # On any other scale, each candidate needs its own sums over the environment.
         return self.environment is not None
 

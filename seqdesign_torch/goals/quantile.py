@@ -14,11 +14,14 @@ from ..inputs.laws import Inputs
 from ..models.calibration import error_inflation
 from ..numerics.checks import as_count
 from .base import Answer, Goal, Proposal, State, central_interval
+from .excursion_runs import next_runs
 from .quantile_proposals import PROPOSERS, Survey
 from .quantile_sample import level_of, pool_size
+from .quantile_tail import Tail
 
-# The rarest event that the largest pool still holds some tens of times.
-_LEAST_TAIL = 1e-5
+# Beyond the first, the tail is sampled by itself where that can be done. The second is the rarest
+# event that the largest plain sample still holds some tens of times.
+_FAR_TAIL, _LEAST_PLAIN_TAIL, _LEAST_TAIL = 2e-3, 1e-5, 1e-9
 _PATHS = 1024
 
 
@@ -26,7 +29,7 @@ class Quantile(Goal):
     """The output's quantile of level `alpha`, under the inputs' law.
 
     Args:
-        alpha: between 0.00001 and 0.99999.
+        alpha: between 1e-9 and 1 - 1e-9.
         output: its name, if the study has several.
         criterion: "variance" (J^Var) or "probability" (J^prob). For comparison, "random" draws
             from the law, and "two_stage" spreads a batch where simulated paths put the quantile.
@@ -52,24 +55,38 @@ class Quantile(Goal):
         focus: bool = True,
     ) -> None:
         self.alpha = checked_alpha(alpha)
-        if min(self.alpha, 1 - self.alpha) < _LEAST_TAIL * (1 - 1e-9):
-            raise ValueError(
-                f"alpha={alpha} is too extreme to estimate from a sample; keep it between "
-                f"{_LEAST_TAIL} and {1 - _LEAST_TAIL}."
-            )
+        if self._tail < _LEAST_TAIL:
+            raise ValueError(f"alpha={alpha} is too extreme; keep it between 1e-9 and 1 - 1e-9.")
         super().__init__(criterion, tolerance, output)
         self.sample_size = as_count(sample_size, "sample_size", 20, 1_000_000)
         self.num_candidates = as_count(num_candidates, "num_candidates", most=100_000)
         self.polish, self.focus = polish, focus
         if not focus:
             require_sample_for(self.alpha, self.sample_size, "sample_size")
-        self.label = f"{100 * self.alpha:.6g}% quantile"
+        self.label = f"{100 * self.alpha:.{12 if self.alpha > 0.9999 else 6}g}% quantile"
+        self.seeks_tail = self._tail < _FAR_TAIL and criterion == "variance" and focus
+        if not self.seeks_tail:
+            self._require_plain_level(f"criterion={criterion!r} samples plainly", "the default")
+
+    @property
+    def _tail(self) -> float:
+        return min(self.alpha, 1 - self.alpha) * (1 + 1e-6)  # 1 - alpha has lost some digits
+
+    def _require_plain_level(self, reason: str, cure: str) -> None:
+        if self._tail < _LEAST_PLAIN_TAIL:
+            raise ValueError(
+                f"alpha={self.alpha} is too extreme, since {reason}. Keep it between 1e-5 and "
+                f"1 - 1e-5, or use {cure}."
+            )
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "quantile", "alpha": self.alpha}
 
     def check(self, inputs: Inputs) -> None:
-        require_sample_for(self.alpha, int(min(inputs.size, 2**22)), "inputs")
+        if inputs.size < torch.inf:
+            require_sample_for(self.alpha, int(inputs.size), "inputs")
+        if self._tail < _LEAST_PLAIN_TAIL and inputs.normal_space is None:
+            self._require_plain_level("these inputs can only be sampled", "SciPy's laws")
 
     def doubt_from_failures(self) -> str:
         return (
@@ -90,6 +107,11 @@ class Quantile(Goal):
         return state.reference(pool_size(self.alpha, 2**19, beyond=2000))
 
     def propose(self, state: State, q: int) -> Proposal:
+        if self.seeks_tail and state.inputs.normal_space is not None:
+            tail = Tail(state, self.alpha, 2**14)
+            search = self.sample_size, self.num_candidates, self.polish
+            runs = next_runs(state, tail.excursion, tail.mass, q, *search)
+            return Proposal(runs, tail.answer(thorough=False))
         size = pool_size(self.alpha, max(2**14, 4 * self.sample_size * self.focus), beyond=150)
         survey = Survey.of(state, self.alpha, size, self.sample_size, paths=128, rank=64)
         pool, outputs = survey.pool, survey.points.mean
@@ -108,6 +130,8 @@ class Quantile(Goal):
         return Proposal(torch.cat(X), answer)
 
     def conclude(self, state: State) -> Answer:
+        if self.seeks_tail and state.inputs.normal_space is not None:
+            return Tail(state, self.alpha, 2**16).answer(thorough=True)
         size, reference = pool_size(self.alpha, 2**15, beyond=500), self._reference(state)
         survey = Survey.of(state, self.alpha, size, 3000, paths=_PATHS, rank=256)
         outputs = survey.cliffs.output(reference.X.to(state.X))

@@ -12,10 +12,11 @@ from ..acquisition.quantile import LogQuantileVariance, QuantileProbability
 from ..acquisition.search import Region
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ..models.moments import Moments, Projection
+from ..models.paths import marginal_moments
 from ..numerics.normal import log_pdf
 from .base import State, greedy_batch
 from .quantile_cliffs import CliffRegions
-from .quantile_sample import Band, Pool, band_of, draw_pool, level_of, marginal_moments
+from .quantile_sample import Band, Pool, band_of, draw_pool, level_of
 
 # A run within this many standard deviations of the level is on the contour, and its criterion
 # counts this much more, on the log scale.
@@ -49,10 +50,7 @@ class Survey(NamedTuple):
 
     @property
     def region(self) -> Region:
-        """The tails of an unbounded law reach past its usual box."""
-        (low, high), box = self.pool.X.aminmax(dim=0), self.state.region.bounds
-        bounds = torch.stack([box[0].minimum(low), box[1].maximum(high)])
-        return replace(self.state.region, bounds=bounds)
+        return self.state.region.reaching(self.pool.X)
 
 
 class _LogProbability(QuantileProbability):

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..analysis.reference import interleaved
 from ..models.moments import Moments, Projection
 from ..models.paths import sample_errors
-from ..numerics.chunks import chunk_slices
 from ..numerics.normal import cdf
 from ..numerics.quantile_level import quantile_rank
 from .base import State
@@ -55,15 +54,6 @@ def pool_size(alpha: float, size: int, beyond: int) -> int:
 def draw_pool(state: State, size: int) -> Pool:
     X, replicates = interleaved(state.inputs, size, state.rng)
     return Pool(X.to(state.X), replicates)
-
-
-@torch.no_grad()
-def marginal_moments(moments: Moments, X: Tensor) -> Projection:
-    """The means and variances at a pool's `l x d` points, without the l × n solves."""
-    mean, variance = X.new_empty(2, len(X))
-    for rows in chunk_slices(len(X), len(moments.y) / 2, X.device):
-        _, _, mean[rows], variance[rows] = moments.project(X[rows])
-    return Projection(X[:, :0], X[:, :0], mean, variance)
 
 
 def level_of(values: Tensor, alpha: float) -> Tensor:

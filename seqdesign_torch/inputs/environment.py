@@ -123,7 +123,7 @@ class Environment:
         rules = [cls([c], *_gauss_rule(law, num_nodes, scaled)) for c, law in laws.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
             joint = Independent(list(laws.values()), None)
-            rules = [cls.sampled(list(laws), joint, num_points=_LARGEST_GRID)]
+            rules = [cls(list(laws), joint.sample(_LARGEST_GRID, np.random.default_rng(0)))]
         parts += rules
         if not parts:
             raise ValueError("marginals is empty; give the law of at least one column.")
@@ -144,7 +144,7 @@ class Environment:
         count = as_count(num_points, "num_points", most=MAX_SUPPORT)
         joint = as_inputs(law)
         points = joint.sample(count, np.random.default_rng(seed))
-        named = isinstance(law, Mapping) or columns_of(law)
+        named = isinstance(law, Mapping | Independent) or columns_of(law)
         return cls(dims, Labelled(joint.names, points.numpy()) if named else points)
 
     def columns(self, dim: int, names: Sequence[str] = ()) -> list[int]:

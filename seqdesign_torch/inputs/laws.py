@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
-from scipy.stats import rankdata
+from scipy.stats import norm, rankdata
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -17,8 +17,18 @@ from ..capacity import MAX_INPUTS
 from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
 from .designs import maximin_latin_hypercube
-from .marginals import TAIL, Marginal, in_support, rounded, seeded_sample, torch_identity
+from .marginals import (
+    TAIL,
+    Marginal,
+    SampledMarginal,
+    as_marginal,
+    in_support,
+    rounded,
+    seeded_sample,
+    torch_identity,
+)
 from .naming import in_order
+from .normal_space import NormalSpace
 from .scale import Scale
 
 
@@ -74,6 +84,20 @@ class Inputs:
     @cached_property
     def scale(self) -> Scale:
         return Scale.of(self.typical)
+
+    @cached_property
+    def normal_space(self) -> NormalSpace | None:
+        """None for a law that can only be sampled."""
+        return None
+
+    def wide_design(self, n: int, rng: np.random.Generator) -> Tensor:
+        """A design that reaches into the tails, which draws from the law never do."""
+        if self.normal_space is None:
+            return self.design(n, rng)
+        reach = 4 / max(1, ((self.dim - len(self.constants)) / 3) ** 0.5)
+        return self.normal_space.evenly(
+            maximin_latin_hypercube(n, self.dim, rng), reach, self.scale
+        )
 
     @property
     def constants(self) -> dict[str, float]:
@@ -134,6 +158,8 @@ class Inputs:
 
 
 class Independent(Inputs):
+    _factor: np.ndarray | None = None
+
     def __init__(self, marginals: Sequence[Marginal], names: Sequence[str] | None) -> None:
         super().__init__(names, len(marginals))
         self.marginals = marginals
@@ -147,6 +173,11 @@ class Independent(Inputs):
     def snapped(self, X: Tensor) -> Tensor:
         columns = [m.snapped(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
         return torch.from_numpy(np.stack(columns, 1))
+
+    @cached_property
+    def normal_space(self) -> NormalSpace | None:
+        sampled = any(isinstance(m, SampledMarginal) for m in self.marginals)
+        return None if sampled else NormalSpace(self.marginals, self._factor)
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         columns = [m.draw(u.copy(), rng) for m, u in zip(self.marginals, unit.T, strict=True)]
@@ -189,6 +220,14 @@ class MultivariateNormal(Inputs):
             )
         reach = -ndtri(TAIL) * self.covariance.diagonal().sqrt()
         self.bounds = torch.stack([self.mean - reach, self.mean + reach])
+
+    @cached_property
+    def normal_space(self) -> NormalSpace:
+        sd = self.covariance.diagonal().sqrt()
+        laws = map(norm, self.mean.tolist(), sd.tolist())
+        return NormalSpace(
+            [as_marginal(x, "inputs") for x in laws], (self.factor / sd[:, None]).numpy()
+        )
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         return self.mean + torch.from_numpy(ndtri(unit)) @ self.factor.T

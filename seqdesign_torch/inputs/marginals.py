@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 from torch.distributions import (
     AffineTransform,
@@ -64,6 +65,7 @@ class Marginal:
     """A law given by its quantile function."""
 
     unit = ""
+    from_top: Callable[[np.ndarray], np.ndarray] | None = None  # the quantile at 1 - u
     grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
 
     def __init__(
@@ -80,6 +82,16 @@ class Marginal:
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Values in the order of the probabilities `u`."""
         return np.clip(self.quantile(u), *self.support)
+
+    def from_normal(self, z: np.ndarray) -> np.ndarray:
+        """The quantiles at Φ(z), for rising z, with all their digits in the upper tail too."""
+        with np.errstate(all="ignore"):
+            x = np.array(self.quantile(ndtr(z)), dtype=float)
+            if self.from_top is not None and not self.discrete:
+                x[z > 3] = self.from_top(ndtr(-z[z > 3]))
+        # Where a law's own arithmetic gives out, it keeps its last value.
+        finite = np.isfinite(x)
+        return np.interp(z, z[finite], x[finite]).clip(*self.support)
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -228,6 +240,7 @@ def as_marginal(spec: Any, name: str) -> Marginal:
         )
         if not (np.isfinite(marginal.box()).all() and low < high):
             raise ValueError
+        marginal.from_top = getattr(spec, "isf", None) or getattr(spec, "iccdf", None)
         first, last = quantile(_PROBES[[0, -1]])
         if continuous and not spec.pdf(np.linspace(first, last, 1024)).all():
             marginal.density = spec.pdf

@@ -93,7 +93,7 @@ class Replay:
             reads=renamed(self.simulator.reads)
         )
         for track in self.tracks:
-            track.question = {**track.question, "of": [name]}
+            track.question = {**track.question, "of": [name] * len(track.question["of"])}
 
     def _apply_question(self, record: Record) -> None:
         track = self.track({key: record[key] for key in ("goal", "of")})

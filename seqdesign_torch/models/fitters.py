@@ -30,6 +30,7 @@ class Fitter(Protocol):
         *,
         thorough: bool,
         prefer_plain: bool,
+        may_turn: bool,
         rng: np.random.Generator,
     ) -> tuple[Model, Any]:
         """The model, and plain data from which the next fit starts as `last`."""

@@ -9,7 +9,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..inputs.scale import Scale
 from ..numerics.checks import as_outputs, as_points, require_choice
@@ -18,6 +18,8 @@ from .anova import ANOVA_NAMES
 from .kriging import KERNELS, OUTPUT_SCALES, TRENDS, Kriging
 from .output_scale import has_one_sign
 from .training_data import as_positive
+from .turning import turned
+from .warps import Turn
 
 # Added to -2 log likelihood. A Gaussian kernel is overconfident when it is wrong, so it needs
 # clear evidence. The ANOVA kernels also pay Akaike's 2 for each input's share.
@@ -115,11 +117,13 @@ class KrigingFitter:
         *,
         thorough: bool = False,
         prefer_plain: bool = False,
+        may_turn: bool = False,
         rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
         """The model, and plain data from which the next fit starts as `last`.
 
         `sample` is of the inputs' law. With `prefer_plain`, an automatic output scale is plain.
+        With `may_turn`, an automatic kernel may have axes other than the inputs.
         """
         scales = self._input_scales(X, sample)
         one_sign = has_one_sign(Y) and not prefer_plain
@@ -133,29 +137,53 @@ class KrigingFitter:
         if before and not all(x in each for x, each in zip(before, options, strict=True)):
             last = before = None
 
-        def fit(choice: _Choice, num_starts: int, start: Any = None) -> Kriging:
+        def fit(choice: _Choice, num_starts: int, start: Any = None, frame: Any = None) -> Kriging:
+            warp: Any = scales[choice.input_scale]
+            if frame is not None:
+                warp = nn.Sequential(
+                    warp or nn.Identity(),
+                    Turn(torch.as_tensor(frame, dtype=X.dtype, device=X.device)),
+                )
             model = Kriging(
                 X,
                 Y,
                 kernel=choice.kernel,
                 trend=choice.trend,
                 noise_variance=self.noise_variance,
-                input_transform=scales[choice.input_scale],
+                input_transform=warp,
                 output_scale=choice.output_scale,
                 trend_columns=columns if len(columns) < X.shape[1] else None,
             )
-            start = last["start"] if last and choice == before else start
+            if last and choice == before and (frame is None) == (last.get("frame") is None):
+                start = last["start"]
             return model.fit(
                 start=start,
                 num_starts=num_starts or int(start is None),
                 maxiter=60 if num_starts else WARM_STEPS,
             )
 
+        may_turn = may_turn and self.kernel == self.input_scale == "auto" and sample is not None
+        frame = last.get("frame") if last and may_turn else None
         if last and before and not thorough and len(X) < _GROWTH * last["chosen_at"]:
-            best, model, chosen_at = before, fit(before, 0), last["chosen_at"]
+            best, model, chosen_at = before, fit(before, 0, None, frame), last["chosen_at"]
         else:
             (best, model), chosen_at = _choose(fit, options, before, len(columns)), len(X)
-        return model, {**best._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
+            if may_turn and sample is not None:
+                spread = (scales[best.input_scale] or nn.Identity())(sample.to(X)).std(0)
+                rival = turned(
+                    model,
+                    lambda k, axes: fit(best._replace(kernel=k), 1, None, axes),
+                    spread,
+                    columns,
+                    frame,
+                )
+                model, kernel, frame = rival or (model, best.kernel, None)
+                best, frame = (
+                    best._replace(kernel=kernel),
+                    None if frame is None else frame.tolist(),
+                )
+        memory = {**best._asdict(), "chosen_at": chosen_at, "start": model.hyperparameters()}
+        return model, memory | ({"frame": frame} if frame else {})
 
     def _input_scales(self, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:
         """Those on offer that differ, favourite first. Runs alone do not show a law's skew."""

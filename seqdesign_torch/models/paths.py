@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.chunks import chunk_slices
 from ..numerics.linalg import low_rank_factor
 from .averaged import Averaged
 from .moments import Moments, Projection
@@ -38,3 +39,12 @@ def sample_errors(
     if moments.dof is not None:
         errors *= left.new_tensor(np.sqrt(moments.dof / rng.chisquare(moments.dof, (half, 1))))
     return torch.cat([errors, -errors])
+
+
+@torch.no_grad()
+def marginal_moments(moments: Moments, X: Tensor) -> Projection:
+    """The means and variances at `l x d` points, without the l × n solves."""
+    mean, variance = X.new_empty(2, len(X))
+    for rows in chunk_slices(len(X), len(moments.y) / 2, X.device):
+        _, _, mean[rows], variance[rows] = moments.project(X[rows])
+    return Projection(X[:, :0], X[:, :0], mean, variance)

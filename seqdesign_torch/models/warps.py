@@ -1,4 +1,4 @@
-"""Maps from the user's inputs to a kernel's, one column at a time."""
+"""Maps from the user's inputs to a kernel's."""
 
 import torch
 from torch import Tensor, nn
@@ -31,3 +31,16 @@ class Unskew(nn.Module):
         ratio = 1 + bend * (X - self.median)
         inside = torch.maximum(ratio, self.least)
         return torch.where(self.bend == 0, X, (inside.log() + (ratio - inside) / self.least) / bend)
+
+
+class Turn(nn.Module):
+    """X times a square matrix."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return X @ self.matrix

@@ -25,6 +25,14 @@ def cdf(z: Tensor) -> Tensor:
     return 0.5 * torch.erfc(-SQRT_HALF * z)
 
 
+def log_between(low: Tensor, high: Tensor) -> Tensor:
+    """log(Φ(high) - Φ(low)), in the tail where it does not cancel. The ends may be infinite."""
+    low, high = low.clamp(-1e6, 1e6), high.clamp(-1e6, 1e6)
+    far, near = low.where(low + high < 0, -high), high.where(low + high < 0, -low)
+    most = torch.special.log_ndtr(near)
+    return most + (-(torch.special.log_ndtr(far) - most).expm1()).clamp_min(1e-300).log()
+
+
 def log_improvement(u: Tensor) -> Tensor:
     """log E[(Z + u)+] for a standard normal Z, with a true gradient at every finite u."""
     near = u.clamp_min(-1)

@@ -10,7 +10,9 @@ from ..inputs.environment import Environment
 from ..inputs.laws import MultivariateNormal
 from ..inputs.marginals import truncated
 from . import functions
+from .laws import TRUSS, gumbel, lognormal
 from .problem import Problem
+from .reliability import RELIABILITY
 
 
 def _cube(dim: int, side: float = 1.0) -> dict[str, Any]:
@@ -23,16 +25,6 @@ def _correlated(dim: int) -> MultivariateNormal:
 
 def _triangular(low: float, high: float) -> Any:
     return stats.triang(0.5, low, high - low)
-
-
-def _lognormal(mean: float, sd: float) -> Any:
-    spread = math.log1p((sd / mean) ** 2)
-    return stats.lognorm(math.sqrt(spread), scale=mean * math.exp(-spread / 2))
-
-
-def _gumbel(mean: float, sd: float) -> Any:
-    scale = sd * math.sqrt(6) / math.pi
-    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
 
 
 _EIGHTHS = ([k / 8 for k in range(1, 8)], [9, 16, 24, 30, 24, 16, 9])
@@ -57,12 +49,12 @@ PROBLEMS: dict[str, Problem] = {
     "oscillator": Problem(
         functions.oscillator,
         {
-            "m": _lognormal(1, 0.15),
-            "c1": _lognormal(1, 0.3),
-            "c2": _lognormal(0.1, 0.03),
-            "r": _lognormal(0.5, 0.05),
-            "F": _gumbel(1, 0.3),
-            "t": _lognormal(1, 0.2),
+            "m": lognormal(1, 0.15),
+            "c1": lognormal(1, 0.3),
+            "c2": lognormal(0.1, 0.03),
+            "r": lognormal(0.5, 0.05),
+            "F": gumbel(1, 0.3),
+            "t": lognormal(1, 0.2),
         },
     ),
     "borehole": Problem(
@@ -81,26 +73,20 @@ PROBLEMS: dict[str, Problem] = {
     "steel_column": Problem(
         functions.steel_column,
         {
-            "Fs": _lognormal(400, 35),
+            "Fs": lognormal(400, 35),
             "P1": stats.norm(5e5, 5e4),
-            "P2": _gumbel(6e5, 9e4),
-            "P3": _gumbel(6e5, 9e4),
-            "B": _lognormal(300, 3),
-            "D": _lognormal(20, 2),
-            "H": _lognormal(300, 5),
+            "P2": gumbel(6e5, 9e4),
+            "P3": gumbel(6e5, 9e4),
+            "B": lognormal(300, 3),
+            "D": lognormal(20, 2),
+            "H": lognormal(300, 5),
             "F0": stats.norm(30, 10),
-            "E": _gumbel(210_000, 4200),
+            "E": gumbel(210_000, 4200),
         },
     ),
     "truss": Problem(
         functions.truss,
-        {
-            "E1": _lognormal(2.1e11, 2.1e10),
-            "E2": _lognormal(2.1e11, 2.1e10),
-            "A1": _lognormal(2e-3, 2e-4),
-            "A2": _lognormal(1e-3, 1e-4),
-            **{f"P{i}": _gumbel(5e4, 7.5e3) for i in range(1, 7)},
-        },
+        TRUSS,
     ),
     "log_hartman6": Problem(functions.log_hartman6, _cube(6), minimum=-math.log(3.32236801141551)),
     "rastrigin": Problem(functions.rastrigin, _cube(2, 2.5), minimum=0.0),
@@ -147,4 +133,5 @@ PROBLEMS: dict[str, Problem] = {
         },
     ),
     "two_spikes": Problem(functions.two_spikes, _cube(2)),
+    **RELIABILITY,
 }

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..goals.base import Goal
+from ..goals.failure import FailureProbability
 from ..goals.optimum import Maximize, Minimize
 from ..goals.quantile import Quantile
 from ..goals.quantile_sample import level_of
@@ -27,6 +28,7 @@ class Problem:
     Attributes:
         inputs: what `Study` takes.
         minimum, maximum: where known; of the mean response, if there is an `environment`.
+        probability: where known, that the output is below zero.
     """
 
     function: Callable[[Tensor], Tensor]
@@ -35,6 +37,7 @@ class Problem:
     minimum: float | None = None
     maximum: float | None = None
     _quantiles: dict[float, float] = field(default_factory=dict, repr=False)
+    probability: float | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         return self.function(X if isinstance(X, Tensor) else as_inputs(self.inputs).points(X, "X"))
@@ -70,8 +73,13 @@ class Problem:
 
     def truth(self, goal: Goal, result: Result | None = None) -> float | None:
         """What the interval should hold. For an emulator that is the true error of `result`."""
+        if isinstance(goal, FailureProbability):
+            return self.probability if [x.ends for x in goal.limits] == [(0, np.inf)] else None
         if isinstance(goal, Quantile):
-            return self.quantiles(goal.alpha)[0]
+            if goal.alpha == self.probability:
+                return 0.0
+            # Further out, the sample has too few points beyond the level.
+            return self.quantiles(goal.alpha)[0] if 1e-5 <= goal.alpha <= 1 - 1e-5 else None
         if isinstance(goal, Minimize | Maximize):
             own = type(goal)(self.environment).describe() == goal.describe()
             return (self.maximum if goal.SIGN > 0 else self.minimum) if own else None
@@ -83,6 +91,8 @@ class Problem:
         if truth is not None and isinstance(goal, Quantile):
             low, high = self.quantiles(0.05, 0.95)
             return 100 * abs(result.estimate - truth) / (high - low)
+        if truth is not None and isinstance(goal, FailureProbability):
+            return 100 * abs(result.estimate / truth - 1)
         if truth is None or result.best_x is None:
             return truth
         gap = abs(self.mean_response(result.best_x) - truth)
@@ -91,6 +101,8 @@ class Problem:
     def error_label(self, goal: Goal) -> str:
         if isinstance(goal, Quantile):
             return "Error, % of the 5–95% range"
+        if isinstance(goal, FailureProbability):
+            return "Error, % of the probability"
         if isinstance(goal, Minimize | Maximize):
             return "Gap to the optimum, %" if self.environment else "Regret"
         return "RMSE at 3,000 test points"

@@ -5,6 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import is_dataclass
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +43,20 @@ def study_json(result: "Result") -> dict[str, Any]:
         "runs": result.runs,
         "failed": result.failed,
         "warnings": result.warnings,
+        "details": {name: _plain(value) for name, value in result.details.items()},
     }
+
+
+def _plain(value: Any) -> Any:
+    """As strict JSON can hold it."""
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_study_report(result: "Result", title: str, out: Path) -> Path:

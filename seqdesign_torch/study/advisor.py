@@ -40,10 +40,10 @@ class TooFewRunsError(ValueError):
 
 
 class Runs(NamedTuple):
-    """float64 on the CPU. `X` and `y` are the successes, in the order in which they finished."""
+    """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
 
     X: Tensor
-    y: Tensor
+    Y: Tensor  # a column for each of the goal's outputs
     failed: Tensor
     pending: Tensor
 
@@ -62,22 +62,35 @@ class Advice(NamedTuple):
 
 class Conclusion(NamedTuple):
     answer: Answer
-    model: Model
+    models: list[Model]  # of each of the goal's outputs
     step: Step
     doubts: list[str]
 
 
 class Advisor:
     def __init__(
-        self, goal: Goal, inputs: Inputs, *, n_init: int | None, seed: int, device: Any, model: Any
+        self,
+        goal: Goal,
+        inputs: Inputs,
+        models: Sequence[tuple[str, Any]],
+        *,
+        n_init: int | None,
+        seed: int,
+        device: Any,
     ) -> None:
-        self.fitter, dim = as_fitter(model), inputs.dim - len(inputs.constants)
+        """`models` has the name of each of the goal's outputs, and what fits it."""
+        self.names, self.fitters = (
+            [name for name, _ in models],
+            {name: as_fitter(x) for name, x in models},
+        )
+        dim = inputs.dim - len(inputs.constants)
         goal.check(inputs)
         self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
         self._references: dict[int, Reference] = {}
-        self.least_runs = self.fitter.least_runs(inputs.typical)
+        self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
         if n_init is None:
-            n_init = int(min(max(3 * dim, dim + 4), dim + 20, max(inputs.size, self.least_runs)))
+            usual = max(2 * dim + 2, dim + 6) if goal.seeks_tail else max(3 * dim, dim + 4)
+            n_init = int(min(usual, dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(
@@ -121,18 +134,22 @@ class Advisor:
             )
         state, answer = self._final(runs, memory)
         step = _step(len(runs.X), answer, None)
-        return Conclusion(answer, state.fitted, step, self._doubts(runs, state, answer))
+        return Conclusion(
+            answer, [own.fitted for own in state.outputs], step, self._doubts(runs, state, answer)
+        )
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
 
     @cached_property
     def _design(self) -> Tensor:
-        return self.inputs.design(self.n_init, self._rng(_DESIGN))
+        design = self.inputs.wide_design if self.goal.seeks_tail else self.inputs.design
+        return design(self.n_init, self._rng(_DESIGN))
 
     def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
         """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
-        if not (self.fitter.interpolates and self.inputs.is_discrete):
+        exact = all(fitter.interpolates for fitter in self.fitters.values())
+        if not (exact and self.inputs.is_discrete):
             return None
         # The small sample settles most cases, and the large one finds rare values.
         for size in (4096, 2**16):
@@ -161,63 +178,92 @@ class Advisor:
             self._references[n] = Reference(self.inputs, n, self._rng(_REFERENCE))
         return self._references[n]
 
-    def _cliffs(self, runs: Runs) -> list[Cliff]:
-        return find_cliffs(runs.y, self.least_runs, self.n_init)
+    @property
+    def _distinct_outputs(self) -> list[int]:
+        return [self.names.index(name) for name in self.fitters]
 
-    def _without_cliffs(self, runs: Runs) -> tuple[Runs, list[Cliff]]:
-        """The runs, with those on a cliff that the goal sets apart taken as failed."""
-        cliffs = [c for c in self._cliffs(runs) if self.goal.sets_apart(c)]
-        apart = torch.zeros_like(runs.y, dtype=torch.bool)
+    def _cliffs(self, runs: Runs, index: int) -> list[Cliff]:
+        found = find_cliffs(runs.Y[:, index], self.least_runs, self.n_init)
+        return [cliff._replace(output=index) for cliff in found]
+
+    def _set_apart(self, runs: Runs, indices: Sequence[int]) -> tuple[list[Cliff], Tensor]:
+        """The cliffs of those outputs that stay out of the model, and flags of their runs."""
+        cliffs = [c for i in indices for c in self._cliffs(runs, i) if self.goal.sets_apart(c)]
+        apart = torch.zeros_like(runs.Y[:, 0], dtype=torch.bool)
         for cliff in cliffs:
             apart |= cliff.rows
-        failed = torch.cat([runs.failed, runs.X[apart]])
-        return Runs(runs.X[~apart], runs.y[~apart], failed, runs.pending), cliffs
+        return cliffs, apart
 
     def _avoiding_failures(self, region: Region, runs: Runs) -> Region:
-        runs, cliffs = self._without_cliffs(runs)
+        cliffs, apart = self._set_apart(runs, self._distinct_outputs)
+        good, bad = runs.X[~apart], torch.cat([runs.failed, runs.X[apart]])
         region = replace(region, strict=bool(cliffs))
-        return avoiding_failures(region, runs.X.to(self.device), runs.failed.to(self.device))
+        return avoiding_failures(region, good.to(self.device), bad.to(self.device))
 
     def _informed(self, runs: Runs) -> bool:
         """Whether the runs say where to look, which too few or equal outputs do not."""
         enough = _distinct(runs.X) >= max(self.least_runs, self.n_init // 2)
-        return enough and bool(runs.y.max() > runs.y.min())
+        return enough and bool((runs.Y[:1] != runs.Y).any())
 
     def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
-        memory = copy.deepcopy(memory) or {"model": None, "goal": {}}
-        (regular, cliffs), device = self._without_cliffs(runs), self.device
-        X, Y = regular.X.to(device, copy=True), regular.y[:, None].to(device, copy=True)
-        how = {"thorough": thorough, "prefer_plain": self.goal.prefers_plain_output}
-        fitted, memory["model"] = self.fitter.refit(
-            X, Y, self.inputs.typical, memory["model"], rng=region.rng, **how
+        memory, states = copy.deepcopy(memory) or {"model": None, "goal": {}}, {}
+        for index in self._distinct_outputs:
+            states[self.names[index]] = self._output_state(runs, index, memory, region, thorough)
+        outputs = [states[name] for name in self.names]
+        return replace(outputs[0], outputs=outputs), memory
+
+    def _output_state(
+        self, runs: Runs, index: int, memory: Any, region: Region, thorough: bool
+    ) -> State:
+        """Fits one output, and leaves in `memory` where its next fit starts."""
+        (cliffs, apart), device, name = (
+            self._set_apart(runs, [index]),
+            self.device,
+            self.names[index],
+        )
+        X, Y = runs.X[~apart].to(device), runs.Y[~apart, index, None].to(device)
+        plain = any(
+            self.goal.prefers_plain(i, Y) for i, other in enumerate(self.names) if other == name
+        )
+        key = f"model {index}" if index else "model"
+        fitted, memory[key] = self.fitters[name].refit(
+            X,
+            Y,
+            self.inputs.typical,
+            memory.get(key),
+            rng=region.rng,
+            thorough=thorough,
+            prefer_plain=plain,
+            may_turn=self.goal.seeks_tail,
         )
         model, scale = on_own_scale(fitted)
-        state = State(
+        return State(
             inputs=self.inputs,
             X=runs.X.to(device),
-            y=runs.y.to(device),
+            y=runs.Y[:, index].to(device),
             cliffs=cliffs,
             fitted=fitted,
             model=model,
             moments=moments_of(model),
             scale=scale,
-            pending=torch.cat([runs.pending, regular.failed]).to(device),
+            pending=torch.cat([runs.pending, runs.failed, runs.X[apart]]).to(device),
             region=region,
             reference=self._reference,
             n_init=self.n_init,
             memory=memory["goal"],
+            failed=runs.failed.to(device),
         )
-        return state, memory
 
     def _doubts(self, runs: Runs, state: State, answer: Answer) -> list[str]:
-        goal = self.goal
-        output = answer.estimate if goal.estimates_output else None
-        seen = Evidence(
-            self.inputs, state.X, state.y, state.moments, state.scale, output, answer.where
-        )
+        goal, said = self.goal, []
+        for index in self._distinct_outputs:
+            own = state.outputs[index]
+            output = answer.estimate if goal.estimates_output and not index else None
+            seen = Evidence(self.inputs, own.X, own.y, own.moments, own.scale, output, answer.where)
+            found = [*map(goal.doubt_from_cliff, self._cliffs(runs, index)), *doubts(seen)]
+            said += [f"{self.names[index]}: " * (len(self.fitters) > 1) + doubt for doubt in found]
         failures = goal.doubt_from_failures() if len(runs.failed) else None
-        cliffs = map(goal.doubt_from_cliff, self._cliffs(runs))
-        return [*filter(None, [failures]), *cliffs, *doubts(seen), *answer.doubts]
+        return [*filter(None, [failures]), *said, *answer.doubts]
 
     def _with_proposal(
         self, advice: Advice, q: int, runs: Runs, region: Region
@@ -228,8 +274,9 @@ class Advisor:
         proposed, answer, gain = self.goal.propose(state, q - len(advice.X))
         if not proposed.isfinite().all():
             raise FloatingPointError("the proposal is not finite")
+        noisy = any(own.moments.noisy for own in state.outputs)
         X = torch.cat([advice.X, proposed.detach().cpu().double()])
-        return Advice(X, memory, _step(len(runs.X), answer, gain), (), state.moments.noisy), answer
+        return Advice(X, memory, _step(len(runs.X), answer, gain), (), noisy), answer
 
     def _is_met(self, quick: Answer, steps: list[Step | None], runs: Runs, memory: Any) -> bool:
         """The answer that will be reported, with its own model, has the last word."""

@@ -32,7 +32,7 @@ def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
 
 
 def failure_of(number: int, run: Run, wanted: Iterable[str]) -> Failure:
-    missing = [name for name in wanted if name not in run.y]
+    missing = [name for name in dict.fromkeys(wanted) if name not in run.y]
     return Failure(run.x, run.cause or f"the run has no {listed(missing)}", number)
 
 
@@ -56,10 +56,13 @@ class Question:
         **settings: Any,
     ) -> None:
         self.goal, self.inputs, self.outputs, self.known = goal, inputs, outputs, known
-        self.needs = list(dict.fromkeys(map(outputs.name_of, goal.outputs)))
+        self.needs = [outputs.name_of(output) for output in goal.outputs]
         self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
-        self.terms = Terms(self.needs * outputs.named, {**inputs.units, **outputs.units})
-        self.advisor = Advisor(goal, inputs, model=self._model_of(model, self.needs[0]), **settings)
+        self.terms = Terms(
+            inputs.names, self.needs * outputs.named, {**inputs.units, **outputs.units}
+        )
+        models = [(name, self._model_of(model, name)) for name in self.needs]
+        self.advisor = Advisor(goal, inputs, models, **settings)
 
     def _model_of(self, model: Any, name: str) -> Any:
         if not isinstance(model, Mapping):
@@ -91,13 +94,14 @@ class Question:
     def result(self) -> Result:
         runs, successes, device = self._runs(), self.successes, self.advisor.device
         with self._in_the_users_terms():
-            answer, model, last, doubts = self.advisor.conclude(runs, self.track.memory)
+            answer, models, last, doubts = self.advisor.conclude(runs, self.track.memory)
         return Result.of(
             answer,
             X=runs.X.to(device),
             Y=output_matrix(successes.values(), self.outputs, device),
             numbers=list(successes),
-            model=model,
+            model=models[0],
+            models=dict(zip(self.needs, models, strict=True)),
             history=list({step.successes: step for step in (*self.track.history, last)}.values()),
             label=self.goal.title(self.terms),
             names=list(self.inputs.names),
@@ -122,11 +126,13 @@ class Question:
         ]
 
     def _runs(self) -> Runs:
-        successes = self.successes.values()
+        successes, runs = self.successes.values(), self.known.runs.values()
+        # A run in which an output was never sought says nothing of where runs fail.
+        failed = (run for run in runs if not run.has(self.needs) and (run.cause or not run.y))
         return Runs(
             self._matrix(run.x for run in successes),
-            matrix(([run.y[self.needs[0]]] for run in successes), 1)[:, 0],
-            self._matrix(failure.x for failure in self.failures),
+            matrix(([run.y[name] for name in self.needs] for run in successes), len(self.needs)),
+            self._matrix(run.x for run in failed),
             self._matrix(self.known.pending.values()),
         )
 
@@ -148,14 +154,14 @@ class Question:
             ) from None
         except TooFewRunsError as error:
             lacking = [n for n, run in self.known.runs.items() if run.y and not run.has(self.needs)]
-            note = f" {listed(self.needs)} is missing from {runs_named(lacking)}."
+            note = f" {listed([*dict.fromkeys(self.needs)])} is missing from {runs_named(lacking)}."
             if any(UNNAMED in self.known.runs[n].y for n in lacking) and self.outputs.named:
                 note += f" To use the output that they hold without a name, call it {UNNAMED!r}."
             raise ValueError(f"{error}{note * bool(lacking)}") from None
 
 
 def _words(question: Record) -> str:
-    goal, outputs = dict(question["goal"]), question["of"]
+    goal, outputs = dict(question["goal"]), [*dict.fromkeys(question["of"])]
     words = [goal.pop("kind").replace("_", " ") + f" of {listed(outputs)}" * (outputs != [UNNAMED])]
     words += [
         f"{key} = {value}" if isinstance(value, int | float | str) else f"with its own {key}"

@@ -18,7 +18,7 @@ class Result:
     """The answer of a study, with the runs and the model behind it.
 
     Attributes:
-        estimate: the quantile, the best value, the best mean response or the leave-one-out RMSE.
+        estimate: what `label` says, such as the quantile or the best value.
         interval: 95%.
         best_x: the optimum (its controls, given an environment); None for other goals.
         X, Y: the successful runs, `n x d` and `n x m`, in the order in which they finished. Y is
@@ -26,7 +26,8 @@ class Result:
         numbers: of those runs.
         outputs, output: the names of the columns of `Y` and of the goal's, if they have names.
         units: by name, of the inputs and outputs that have one.
-        model: of the goal's output, in the user's units.
+        model: of the goal's output, or its first limit's, in the user's units.
+        models: of each output that the goal needs, by name; "y" for one without a name.
         history: a `Step` for each number of successes at which runs were proposed, then this one.
         label: what `estimate` is, in words.
         names, best_names: of the columns of `X`, and of the entries of `best_x`.
@@ -65,6 +66,7 @@ class Result:
     outputs: Sequence[str] = ()
     output: str | None = None
     units: Mapping[str, str] | None = None
+    models: Mapping[str, Model] | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:

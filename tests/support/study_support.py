@@ -23,7 +23,7 @@ def wave(X):
 class InstantAdvisor:
     """Proposes at random, seeded by all it is shown, so that any slip in a replay changes X."""
 
-    def __init__(self, goal, inputs, *, n_init, seed, device, model):
+    def __init__(self, goal, inputs, models, *, n_init, seed, device):
         self.inputs, self.seed = inputs, seed
         self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
 
@@ -33,15 +33,20 @@ class InstantAdvisor:
         low, high = self.inputs.bounds
         X = low + (high - low) * torch.tensor(unit, dtype=torch.float64)
         step = None
-        if len(runs.y) >= self.n_init:
-            step = Step(len(runs.y), float(runs.y.min()), (-math.inf, float(runs.y.max())), 0.1)
+        if len(runs.Y[:, 0]) >= self.n_init:
+            step = Step(
+                len(runs.Y[:, 0]),
+                float(runs.Y[:, 0].min()),
+                (-math.inf, float(runs.Y[:, 0].max())),
+                0.1,
+            )
         return Advice(X, {"draws": (draw.random(), q)}, step, [])
 
     def conclude(self, runs, memory):
-        best = float(runs.y.min())
+        best = float(runs.Y[:, 0].min())
         details = {"best_names": self.inputs.names}
-        answer = Answer(best, (best, best), runs.X, runs.X[runs.y.argmin()], details)
-        return Conclusion(answer, None, Step(len(runs.y), best, (best, best)), [])
+        answer = Answer(best, (best, best), runs.X, runs.X[runs.Y[:, 0].argmin()], details)
+        return Conclusion(answer, [None], Step(len(runs.Y[:, 0]), best, (best, best)), [])
 
 
 @pytest.fixture

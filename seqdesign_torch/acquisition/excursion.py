@@ -1,0 +1,190 @@
+"""Criteria for the probability that an output passes a threshold.
+
+From Bect, Ginsbourger, Li, Picheny and Vazquez, "Sequential design of computer experiments for the
+estimation of a probability of failure", in the batch form of Chevalier, Bect, Ginsbourger, Vazquez,
+Picheny and Richet.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..models.moments import Moments
+from ..numerics.checks import as_count, as_double, as_outputs, as_points
+from ..numerics.excursion import log_fall, log_fall_between
+from ..numerics.linalg import sequential_cholesky
+from ..numerics.normal import cdf, log_between
+from .base import Constants, Criterion, SampleCriterion
+
+
+class ExcursionVariance(SampleCriterion):
+    """How much a batch lowers, on average, the doubt Σ wᵢ pᵢ(1 - pᵢ) about an excursion set.
+
+    pᵢ is the probability that the output at sample point i is below the threshold. The value is
+    joint in the batch, which pending points join.
+
+    Args:
+        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
+        X_mc: `l x d`, a sample of the inputs' law, or a weighted one of a rare region.
+        threshold: in the user's units.
+        weights: `l`, not negative; normalised to sum to 1. Equal by default.
+        output: the index of the output, if the model has several.
+        X_pending: `m x d` points that are running.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        X_mc: Tensor,
+        threshold: float | Tensor,
+        *,
+        weights: Tensor | None = None,
+        output: int | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, output)
+        X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device).clone()
+        size = as_count(len(X_mc), "The number of rows of X_mc")
+        level = self._scale(as_double(threshold, "threshold", X_mc.device))
+        if level.numel() != 1 or not level.isfinite().all():
+            raise ValueError(
+                f"threshold must be one finite number that the output can take; got {threshold!r}."
+            )
+        mass = (
+            X_mc.new_ones(size)
+            if weights is None
+            else as_outputs(weights, "weights", size, X_mc.device)
+        )
+        if not ((mass.isfinite() & (mass >= 0)).all() and mass.any()):
+            raise ValueError("weights must be finite, not negative, and not all zero.")
+        mass = mass / mass.max()
+        kept = mass > 0
+        self._fixed = Constants(
+            X=X_mc[kept], log_weights=(mass[kept] / mass.sum()).log(), level=level.reshape(())
+        )
+        self.set_X_pending(X_pending)
+
+    def _bind(self) -> None:
+        fixed, points = self._fixed, self._current.project_sample(self._fixed.X)
+        variance = points.variance.maximum(self._current.floor)
+        self._before = Constants(
+            variance=points.variance,
+            precision=1 / variance,
+            h=(fixed.level - points.mean) / variance.sqrt(),
+        )
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        super()._prepare(pending)
+        self._told = Constants(variance=self._before.variance - self._sample.points.variance)
+
+    @property
+    def doubt(self) -> Tensor:
+        """Σ wᵢ pᵢ(1 - pᵢ) today, which is the most that any batch can remove."""
+        each = [
+            self._fixed.log_weights.exp() @ (cdf(m._before.h) * cdf(-m._before.h))
+            for m in self._members
+        ]
+        return torch.stack(each).mean().to(self._like)
+
+    def _row_cost(self, q: int) -> float:
+        return (q + 1) * len(self._fixed.X)
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        explained = self._told.variance + self._slopes(X)[0].square().sum(1)
+        terms = log_fall(self._before.h, explained * self._before.precision)
+        value = (terms + self._fixed.log_weights).logsumexp(1)
+        return value if self._log else value.exp()
+
+
+class LogExcursionVariance(ExcursionVariance):
+    """The logarithm of that fall, which is the form to optimise. It is finite everywhere."""
+
+    _log = True
+
+
+class Between(NamedTuple):
+    """An output that is to stay between two levels, on its process's own scale."""
+
+    process: Moments
+    low: float
+    high: float
+    inflation: float = 1.0  # on its standard deviation
+
+
+class _Lookahead:
+    """What one more run, after the pending ones, tells of an output on a sample."""
+
+    def __init__(self, limit: Between, sample: Tensor, pending: Tensor) -> None:
+        process = self.process = limit.process
+        self.points, self.anchors = process.project_sample(sample), process.project(pending)
+        self.variance = self.points.variance.maximum(process.floor)
+        sd = limit.inflation * self.variance.sqrt()
+        ends = [(level - self.points.mean) / sd for level in (limit.low, limit.high)]
+        self.log_pass = log_between(*ends)
+        self.ends = [h for h, level in zip(ends, limit[1:3], strict=True) if math.isfinite(level)]
+        m = len(pending)
+        blocks = [process.covariance(self.anchors, x) for x in (self.anchors, self.points)]
+        joint = torch.cat([*blocks, torch.eye(m, dtype=sd.dtype, device=sd.device)], 1)
+        loadings = sequential_cholesky(joint, process.noise, process.floor)[0] if m else joint
+        _, self.loadings, self.whiten = loadings.split([m, len(sample), m], 1)
+        self.told = self.loadings.square().sum(0)
+
+    def log_fall(self, X: Tensor | None) -> Tensor:
+        """`b x l` for `b x d` runs; `1 x l` for the pending ones alone."""
+        explained, process = self.told[None], self.process
+        if X is not None:
+            run = process.project(X)
+            known = process.covariance(run, self.anchors) @ self.whiten.T
+            cross = process.covariance(run, self.points) - known @ self.loadings
+            left = run.variance - known.square().sum(1) + process.noise
+            weight = (left > process.floor) / left.maximum(process.floor)
+            explained = explained + cross.square() * weight[:, None]
+        fall: Any = log_fall if len(self.ends) == 1 else log_fall_between
+        return fall(*self.ends, explained / self.variance)
+
+
+class LogLimitsVariance(Criterion):
+    """The log of what one more run takes from the doubt about meeting every limit.
+
+    With independent outputs that pass with probabilities p, that is Π(p² + Δ) - Π p².
+    """
+
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        limits: Sequence[Between],
+        sample: Tensor,
+        log_weights: Tensor,
+        pending: Tensor,
+    ) -> None:
+        super().__init__(model, sample.shape[1])
+        self.limits, self.sample, self.log_weights = limits, sample, log_weights
+        self.set_X_pending(pending)
+
+    def _prepare(self, pending: Tensor | None) -> None:
+        pending = self.sample[:0] if pending is None else pending
+        self.outputs = [_Lookahead(limit, self.sample, pending) for limit in self.limits]
+        self.already = self._total(None)
+
+    def _total(self, X: Tensor | None) -> Tensor:
+        # The difference of the products, one output at a time, as a sum of positive terms.
+        first, *rest = self.outputs
+        total, passing = first.log_fall(X), 2 * first.log_pass
+        for output in rest:
+            fall, own = output.log_fall(X), 2 * output.log_pass
+            total = torch.logaddexp(total + torch.logaddexp(own, fall), passing + fall)
+            passing = passing + own
+        return (total + self.log_weights).logsumexp(1)
+
+    def _row_cost(self, q: int) -> float:
+        return 2 * len(self.sample)
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        total = self._total(X[:, 0])
+        return total + (-(self.already - total).expm1()).clamp_min(1e-12).log()

@@ -1,0 +1,45 @@
+"""The inputs as a function of independent standard normals, in which rare regions are sought."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .marginals import Marginal
+
+# Beyond this, a probability of 1e-16, 1 - Φ is lost in rounding.
+REACH = 8.2
+# Straight lines between so many nodes are within about 1e-6 of a standard deviation.
+_NODES = np.linspace(-REACH, REACH, 8193)
+
+
+class NormalSpace:
+    """Each column is its marginal's quantile at Φ of a normal. `factor` correlates those."""
+
+    def __init__(self, marginals: Sequence[Marginal], factor: np.ndarray | None = None) -> None:
+        self.dim, self.factor = len(marginals), factor
+        # A table, since SciPy's quantile functions can take a millisecond a value.
+        self.table = np.stack([marginal.from_normal(_NODES) for marginal in marginals])
+        self.jumps = np.array([m.discrete or m.density is not None for m in marginals])
+        self.slopes = np.diff(self.table) * ~self.jumps[:, None]
+
+    def __call__(self, U: np.ndarray) -> Tensor:
+        """`n x d` independent normals to `n x d` inputs."""
+        Z = U if self.factor is None else U @ self.factor.T
+        place = (Z.clip(-REACH, REACH - 1e-9) + REACH) * ((len(_NODES) - 1) / (2 * REACH))
+        cell, columns = (place + 0.5 * self.jumps).astype(int), np.arange(self.dim)
+        cell = np.minimum(cell, len(_NODES) - 2)
+        return torch.from_numpy(
+            self.table[columns, cell] + (place - cell) * self.slopes[columns, cell]
+        )
+
+    def evenly(self, unit: np.ndarray, reach: float, scale: torch.nn.Module) -> Tensor:
+        """Points of the unit cube, spread evenly on `scale` between ± `reach` normal deviates."""
+        inside = np.abs(_NODES) <= reach
+        own = scale(torch.from_numpy(self.table[:, inside].T)).numpy().T
+        columns = [
+            np.interp(x[0] + u * (x[-1] - x[0]), x, _NODES[inside])
+            for u, x in zip(unit.T, own, strict=True)
+        ]
+        return self(np.stack(columns, 1))

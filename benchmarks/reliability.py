@@ -61,31 +61,27 @@ def openturns(name: str, seed: int) -> dict:
         return problem(space(np.array(rows)))[:, None].numpy() / size
 
     f = ot.PythonFunction(dim, 1, func_sample=margin)
-    event = ot.ThresholdEvent(
-        ot.CompositeRandomVector(f, ot.RandomVector(ot.Normal(dim))), ot.Less(), 0.0
-    )
-    kernel, trend = ot.MaternModel([2.0] * dim, 2.5), ot.LinearBasisFactory(dim).build()
+    kernel, trend = ot.SquaredExponential([3.0] * dim), ot.LinearBasisFactory(dim).build()
     fitter = ot.GaussianProcessFitter(ot.Sample(U), f(U), kernel, trend)
 
-    def subsets(event, size):
-        sampler = ot.SubsetSampling(event)
+    def subsets(function, size):
+        output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dim)))
+        sampler = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Less(), 0.0))
         sampler.setBlockSize(size)
         sampler.setMaximumOuterSampling(1)
         return sampler
 
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-        fitter, subsets(event, 5000), experimental.ActiveLearningUFunction(0.0, 1e9)
+        fitter, subsets(f, 5000), experimental.ActiveLearningUFunction(0.0, 1e9)
     )
     algorithm.setMaximumIterations(budget - len(U))
     algorithm.setSimulationAlgorithmSeed(seed)
     algorithm.run()
-    result = algorithm.getResult()
-    print(
-        [x for x in dir(result) if x[0] == "g"],
-        len(algorithm.getInputDoE()),
-        result.getProbabilityEstimate(),
-    )
-    return {f"error {budget}": 100 * (result.getProbabilityEstimate() / problem.probability - 1)}
+    # Its final model is sampled more finely, so that it is judged by its runs as ours is.
+    final = subsets(algorithm.getResult().getGprResult().getMetaModel(), 100_000)
+    final.run()
+    estimate = final.getResult().getProbabilityEstimate()
+    return {f"error {budget}": 100 * (estimate / problem.probability - 1)}
 
 
 def print_tables(rows: list[dict]) -> None:

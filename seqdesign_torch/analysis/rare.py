@@ -24,8 +24,10 @@ Margin = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 LEAST_PROBABILITY = 1e-13
 # The 97.5% point for the mean of the replicates, in standard errors.
 STUDENT = 3.18
-_KEPT, _MOVES, _MOST_STAGES = 0.2, 4, 24
+_KEPT, _MOVES, _MOST_STAGES = 0.15, 3, 20
 _CLUSTERS = 12
+# The parts of an importance sample: around the particles, from the law itself, and far and wide.
+_LOCAL, _PLAIN, _WIDE = 92, 12, 24
 
 
 class Cloud(NamedTuple):
@@ -75,7 +77,8 @@ def particles(
         reached *= weights.mean() * math.exp(gain.max())
         rows = resampled(weights, size, rng)
         U, value, sd, logs = U[rows], value[rows], sd[rows], (logs + gain)[rows]
-        for _ in range(_MOVES):  # Crank-Nicolson steps, which keep φ in any dimension
+        # Crank-Nicolson steps, which keep φ. With more inputs, copies take longer to part.
+        for _ in range(_MOVES + min(dim // 8, 5)):
             moved = math.sqrt(1 - step**2) * U + step * rng.standard_normal(U.shape)
             new_value, new_sd = margin(moved)
             new_logs = log_ndtr((new_value - level) / new_sd)
@@ -104,8 +107,13 @@ def _centres(U: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         members = nearest[:, None] == np.arange(len(means))
         sizes = members.sum(0)
         means = (members.T @ U)[sizes > 0] / sizes[sizes > 0, None]
+    # In many inputs, the mean of all has far less noise than that of a cluster.
+    means, sizes = (
+        np.vstack([means, U.mean(0)]),
+        np.append(sizes[sizes > 0], len(U) * U.shape[1] / 4),
+    )
     own = U[rng.choice(len(U), count // 3, replace=False)]
-    return np.concatenate([own, means[resampled(np.sqrt(sizes[sizes > 0]), count - len(own), rng)]])
+    return np.concatenate([own, means[resampled(np.sqrt(sizes), count - len(own), rng)]])
 
 
 class Weighted(NamedTuple):
@@ -142,27 +150,30 @@ def importance_sample(
     """About `size` points. A cloud's share grows with its mass, but none is left out."""
     assert inputs.normal_space is not None
     roots = np.sqrt([cloud.mass + 1e-300 for cloud in clouds])
-    counts = np.maximum(np.rint(112 * roots / roots.sum()), min(12, 112 // len(clouds) + 1)).astype(
-        int
-    )
+    least = min(12, _LOCAL // len(clouds) + 1)
+    counts = np.maximum(np.rint(_LOCAL * roots / roots.sum()), least).astype(int)
     parts = [_centres(cloud.U, count, rng) for cloud, count in zip(clouds, counts, strict=True)]
-    centres = np.concatenate([*parts, np.zeros((16, inputs.dim))])
+    centres = np.concatenate([*parts, np.zeros((_PLAIN, inputs.dim))])
+    # A wide normal reaches what the centres miss: a shell, or a region that lost its particles.
+    spread = max(float(np.average([np.square(c.U).mean() for c in clouds], weights=roots)), 1.0)
+    total = len(centres) + _WIDE
     # A power of two, so that each centre has an even set of Sobol points.
-    each = 2 ** max(round(math.log2(size / REPLICATES / len(centres))), 0)
-    draws = [sobol_normal(each * len(centres), inputs.dim, rng) for _ in range(REPLICATES)]
-    U = (np.stack(draws, 1) + centres.repeat(each, 0)[:, None]).reshape(-1, inputs.dim)
+    each = 2 ** max(round(math.log2(size / REPLICATES / total)), 0)
+    U = np.stack([sobol_normal(each * total, inputs.dim, rng) for _ in range(REPLICATES)], 1)
+    U[: each * len(centres)] += centres.repeat(each, 0)[:, None]
+    U[each * len(centres) :] *= spread**0.5
+    U = U.reshape(-1, inputs.dim)
     distinct, times = (like.new_tensor(x) for x in np.unique(centres, axis=0, return_counts=True))
-    offsets, points = (
-        (times / len(centres)).log() - distinct.square().sum(1) / 2,
-        like.new_tensor(U),
-    )
-    weights = like.new_empty(len(U))
+    offsets, points = times.log() - distinct.square().sum(1) / 2, like.new_tensor(U)
+    # The mixture's density over the law's.
+    ratio = (points.square().sum(1) * (1 - 1 / spread) - inputs.dim * math.log(spread)) / 2
+    ratio = _WIDE * ratio.exp()
     for rows in chunk_slices(len(U), len(distinct), like.device):
-        weights[rows] = 1 / torch.addmm(offsets, points[rows], distinct.T).exp_().sum(1)
+        ratio[rows] += torch.addmm(offsets, points[rows], distinct.T).exp_().sum(1)
     X = torch.cat(
         [
             inputs.normal_space(U[rows])
             for rows in chunk_slices(len(U), inputs.dim, torch.device("cpu"))
         ]
     )
-    return Weighted(X.to(like), weights / len(U), REPLICATES, U, 16 * each * REPLICATES)
+    return Weighted(X.to(like), total / len(U) / ratio, REPLICATES, U, _PLAIN * each * REPLICATES)

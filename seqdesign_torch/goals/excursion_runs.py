@@ -134,8 +134,9 @@ def next_runs(
 
 
 def unexplored_share(state: State, probability: float) -> float:
-    """Of the directions, those that the study has yet to probe."""
-    return len(_unexplored(replace(state, pending=state.failed), probability)) / _DIRECTIONS
+    """How much more probability, as a share of that, the directions not yet probed may hold."""
+    untried = len(_unexplored(replace(state, pending=state.failed), probability))
+    return min(3 * untried / _DIRECTIONS, 1.0)
 
 
 def calibrated(hazards: Sequence[Hazard], where: Tensor) -> list[Hazard]:

@@ -15,7 +15,7 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
     """The estimate and its 95% interval against the number of successful runs.
 
     The vertical range suits the second half of the study, so a wild start runs off the picture.
-    An emulator's error is drawn whole, on a log scale.
+    An emulator's error and a probability are drawn on a log scale.
 
     Args:
         truth: a known answer, drawn as a line.
@@ -34,9 +34,13 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
     known = [] if truth is None else [truth]
     if truth is not None:
         ax.axhline(truth, color=INK, ls="--", lw=1, label="Truth")
-    if result.rmse is not None and min([low.min(), *known]) > 0:
+    is_size = result.rmse is not None or "reliability_index" in result.details
+    if is_size and min([estimate.min(), low.max(), *known]) > 0:
         ax.set_yscale("log")
-        plain_log_ticks(ax.yaxis, steps[:, 1:])
+        seen = steps[:, 1:].clip(estimate.min() / 10, estimate.max() * 10)
+        if not np.array_equal(seen, steps[:, 1:]):
+            ax.set_ylim(seen.min(), seen.max())
+        plain_log_ticks(ax.yaxis, seen)
     elif limits := _readable_range(steps[:, 1:], known):
         ax.set_ylim(*limits)
         # An arrowhead at the edge says on which side a hidden estimate lies.
@@ -46,7 +50,11 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
                 ax.plot(runs[hidden], edge, marker, color=BLUE, ms=5, clip_on=False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", alpha=0.25)
-    unit = (result.units or {}).get(result.output or "")
+    unit = (
+        (result.units or {}).get(result.output or "")
+        if "reliability_index" not in result.details
+        else None
+    )
     label_axes(ax, "Successful runs" if result.failed else "Runs", heading(result.label, unit))
     legend_below(ax)
     return ax

@@ -1,14 +1,18 @@
 """The runs of a study over its model."""
 
+import math
 import textwrap
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from ..goals.limits import Limit
 from ..models.adapter import moments_of
+from ..simulators.outputs import UNNAMED
 from ..study.result import Result
 from . import style
 from .style import axes_or_new, label_axes, legend_below, to_numpy
@@ -21,12 +25,12 @@ _MOST_LISTED = 8
 def plot_design(
     result: Result, *, columns: Sequence[int | str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The runs over the model's mean, with the quantile's level, the optimum and failed runs.
+    """The runs over the model's mean, with any quantile's level, limits, optimum and failures.
 
     Args:
         columns: one or two inputs, by name or index; needed if the study has more than two. The
-            others are held at the optimum, or else at the runs' median. Every run is drawn,
-            however far it lies from that slice.
+            others are held at the optimum or the likeliest failure, or else at the runs' median.
+            Every run is drawn, however far it lies from that slice.
     """
     shown = _indices(columns, result.names)
     best = {}
@@ -34,7 +38,8 @@ def plot_design(
         best = dict(zip(result.best_names, result.best_x.tolist(), strict=True))
     failed = result.X.new_tensor([failure.x for failure in result.failures])
     failed = failed.reshape(-1, len(result.names))
-    middle = result.X.median(0).values.tolist()
+    likeliest = result.details.get("likeliest_failure")
+    middle = (result.X.median(0).values if likeliest is None else likeliest).tolist()
     held = [best.get(name, x) for name, x in zip(result.names, middle, strict=True)]
     box, scale = _box(result, failed)[:, shown], result.scale and result.scale.columns(shown)
     ticks, plane = grid(box, 401 if len(shown) == 1 else 101, scale)
@@ -65,6 +70,12 @@ def plot_design(
         label_axes(ax, *map(result._heading, names))
     legend_below(ax, _caption(result.names, held, shown))
     return ax
+
+
+def limits_of(result: Result) -> list[tuple[str, Limit]]:
+    """With the name of each one's output."""
+    only = result.output or UNNAMED
+    return [(limit.output or only, limit) for limit in result.details.get("limits", ())]
 
 
 def _indices(columns: Sequence[int | str] | None, names: list[str]) -> list[int]:
@@ -107,6 +118,15 @@ def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
     )
     if result.alpha is not None:
         ax.axhline(result.estimate, color=style.ORANGE, lw=1.8, label=result.label)
+    for name, limit in limits_of(result):
+        for level in limit.ends if name == (result.output or UNNAMED) else ():
+            if math.isfinite(level):
+                ax.axhline(
+                    level,
+                    color=style.RED,
+                    lw=1.6,
+                    label="Limit" if level == limit._sides[0][1] else None,
+                )
 
 
 @torch.no_grad()
@@ -118,9 +138,26 @@ def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> Non
         ax.contour(*ticks, image, levels=[result.estimate], colors=style.ORANGE, linestyles="-")
         # A contour has no legend entry of its own.
         ax.plot([], [], color=style.ORANGE, label=result.label)
+    for (name, limit), dashes in zip(limits_of(result), cycle(["-", "--", ":", "-."])):
+        mean = to_numpy(moments_of((result.models or {})[name]).mean(rows))
+        if levels := [level for level in limit.ends if mean.min() < level < mean.max()]:
+            ax.contour(
+                *ticks, as_image(mean, ticks), levels=levels, colors=style.RED, linestyles=dashes
+            )
+            ax.plot([], [], color=style.RED, ls=dashes, label=f"Limit {limit._words(name, '')}")
 
 
 def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
+    if limits := limits_of(result):
+        columns = result.outputs or [UNNAMED]
+        values = [to_numpy(result.Y[:, columns.index(name)]) for name, _ in limits]
+        ends = [limit.ends for _, limit in limits]
+        met = np.all(
+            [(low <= y) & (y <= high) for y, (low, high) in zip(values, ends, strict=True)], 0
+        )
+        ax.plot(*points[met].T, label="Within limits", **style.HOLLOW)
+        ax.plot(*points[~met].T, label="Beyond a limit", **{**style.FILLED, "marker": "^"})
+        return
     # The history starts at the first proposal that a model made.
     first = result.history[0].successes
     if first < len(points):

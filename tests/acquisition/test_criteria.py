@@ -38,7 +38,7 @@ def test_gradcheck(case, kind):
 
     check(case.points(1))
     # Above two points the gradient of q-EI is that of the true value, not of its lattice sum.
-    if case.greedy:
+    if "best_f" not in case.options:
         criterion.set_X_pending(case.points(1, seed=3))
     check(case.points(2))
 

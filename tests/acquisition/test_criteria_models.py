@@ -25,8 +25,13 @@ def averages(case):
     return "environment" in case.options
 
 
-def built(case, model, best=BEST, **options):
-    return case.build(model, **options | ({"best_f": best} if "best_f" in case.options else {}))
+def levels(case, own=lambda y: y):
+    given = {"best_f": BEST, "threshold": Y.mean()}
+    return {name: own(level) for name, level in given.items() if name in case.options}
+
+
+def built(case, model, own=lambda y: y, **options):
+    return case.build(model, **options | levels(case, own))
 
 
 def pairs(cases, kinds):
@@ -42,7 +47,7 @@ def pairs(cases, kinds):
 def test_the_value_is_the_mean_of_that_on_the_plain_parts(case, kind):
     model, parts, options, own = COMPOSITES[kind](RUNS, Y)
     X, pending = case.points(3, 2), case.points(1, seed=5)
-    plain = [built(case, part, own(BEST), X_pending=pending) for part in parts]
+    plain = [built(case, part, own, X_pending=pending) for part in parts]
 
     def mean(X):
         values = torch.stack([criterion(X) for criterion in plain])
@@ -78,9 +83,7 @@ def test_ax_builds_the_criterion_that_a_user_would(case, kind):
         model=model,
         training_data=None,
         posterior_transform=ScalarizedPosteriorTransform(weights),
-        **case.options
-        | {"bounds": BOUNDS.T.tolist()}
-        | ({"best_f": BEST} if "best_f" in case.options else {}),
+        **case.options | {"bounds": BOUNDS.T.tolist()} | levels(case),
     )
     X = points(3, seed=2)[:, None]
     expected = built(case, model, **options)(X[..., : case.columns])

@@ -150,7 +150,7 @@ def test_joint_optimize_acqf_beats_constant_liar():
     criterion = qLogAnalyticExpectedImprovement(model, model.train_Y.max())
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        _, value = optimize_acqf(criterion, bounds, 6, num_restarts=4, raw_samples=64)
+        _, value = optimize_acqf(criterion, bounds, 6, num_restarts=8, raw_samples=256)
     assert value > criterion(constant_liar_mix(model, bounds, 6))
 
 

@@ -44,9 +44,7 @@ MARGINALS = {
     "range": ((2, 5), stats.uniform(2, 3), 5.01),
     "scipy": (stats.lognorm(0.8, scale=1e-9), stats.lognorm(0.8, scale=1e-9), -1e-12),
     "scipy triangle": (stats.triang(0.5, 49, 2), stats.triang(0.5, 49, 2), 48.9),
-    "scipy class": (stats.Normal(mu=3, sigma=2), stats.norm(3, 2), np.nan),
     "scipy discrete": (stats.poisson(4), stats.poisson(4), 2.5),
-    "scipy discrete class": (stats.Binomial(n=9, p=0.4), stats.binom(9, 0.4), 2.5),
     "histogram": (GAPPED, GAPPED, 1.5),
     "truncated": (truncated(stats.norm(30, 8), 15, None), stats.truncnorm(-15 / 8, 99, 30, 8), 14),
     "far tail": (truncated(stats.norm(), 9, 10), stats.truncnorm(9, 10), 10.1),
@@ -62,6 +60,9 @@ MARGINALS = {
     "torch discrete": (td.Poisson(4.0), stats.poisson(4), 2.5),
     "torch mixture": (two_ranges(), GAPPED, 1.5),
 }
+if hasattr(stats, "Binomial"):  # SciPy's newer classes
+    MARGINALS["scipy class"] = (stats.Normal(mu=3, sigma=2), stats.norm(3, 2), np.nan)
+    MARGINALS["scipy discrete class"] = (stats.Binomial(n=9, p=0.4), stats.binom(9, 0.4), 2.5)
 
 
 @pytest.mark.parametrize("name", MARGINALS)

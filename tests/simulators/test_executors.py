@@ -136,14 +136,15 @@ def test_a_broken_process_pool_costs_only_the_run_that_breaks_it_alone(tmp_path)
     new_pool = partial(ProcessPoolExecutor, 3, multiprocessing.get_context("fork"))
     for failures in ([], [3]):
         with new_pool() as pool, pytest.raises(StudyError, match="new executor"):
-            open_study(tmp_path / "j").run(CrashesAtThree(), 10, batch_size=3, executor=pool)
+            open_study(tmp_path / "j").run(CrashesAtThree(), 5000, batch_size=3, executor=pool)
         study = open_study(tmp_path / "j")
         assert [failure.number for failure in study.failures] == failures
     with new_pool() as pool:
         with pytest.raises(StudyError, match="top level of a module"):
-            study.run(lambda X: X[:, 0], 10, executor=pool)
-        result = study.run(CrashesAtThree(), 10, batch_size=3, executor=pool)
-    assert (result.runs, result.failed, len(study.pending)) == (10, 1, 0)
+            study.run(lambda X: X[:, 0], 5000, executor=pool)
+        budget = len(study.X) + 10
+        result = study.run(CrashesAtThree(), budget, batch_size=3, executor=pool)
+    assert (result.runs, result.failed, len(study.pending)) == (budget, 1, 0)
 
 
 class CrashesOnArrival(Simulator):

@@ -45,6 +45,8 @@ class Case:
         options = self.options | more
         if "best_f" in options:
             options["best_f"] = scale * options["best_f"] + shift
+        if "threshold" in options:
+            options["threshold"] = scale * options["threshold"] + shift
         return self.kind(model, **options)
 
     def __str__(self):
@@ -54,12 +56,15 @@ class Case:
 
 _QUANTILE = {"X_mc": SAMPLE, "alpha": 0.8}
 _BEST = {"best_f": float(response(RUNS).max())}
+_EXCURSION = {"X_mc": SAMPLE, "threshold": float(response(RUNS).mean())}
 _AVERAGE = {"environment": ENVIRONMENT}
 CRITERIA = [
     Case("QuantileVariance", _QUANTILE, optimised=False),
     Case("LogQuantileVariance", _QUANTILE),
     Case("QuantileProbability", _QUANTILE),
     Case("QuantileProbability", _QUANTILE | {"method": "bivariate"}, optimised=False),
+    Case("ExcursionVariance", _EXCURSION, optimised=False, greedy=False),
+    Case("LogExcursionVariance", _EXCURSION, greedy=False),
     Case("qAnalyticExpectedImprovement", _BEST, optimised=False, greedy=False),
     Case("qLogAnalyticExpectedImprovement", _BEST, greedy=False),
     Case("IntegratedExpectedImprovement", _AVERAGE, columns=1, optimised=False),

@@ -7,12 +7,23 @@ import torch
 from math_support import assert_close
 from scipy import stats
 
-from seqdesign_torch import Emulate, Environment, Maximize, Minimize, Quantile, Study
+from seqdesign_torch import (
+    Emulate,
+    Environment,
+    FailureProbability,
+    Limit,
+    Maximize,
+    Minimize,
+    Quantile,
+    Study,
+)
 from seqdesign_torch.models.fitting import fit_single_task_gp
 
 INPUTS = {"a": (0, 1), "b": stats.lognorm(0.4)}
 CASES = {
     "quantile": (Quantile(0.8, sample_size=100, num_candidates=20), None),
+    "far quantile": (Quantile(1e-6), None),
+    "failure": (FailureProbability(Limit(low=0.2, high=3), count_crashes=True), None),
     "minimum": (Minimize(), None),
     "mean response": (Maximize(Environment(["b"], [0.6, 1, 1.7])), None),
     "emulator": (Emulate(), None),

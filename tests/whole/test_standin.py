@@ -5,6 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from torch.utils import backend_registration
+
+pytestmark = pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot have a device written in Python",
+)
 
 
 @pytest.mark.parametrize("file", ["test_device_criteria.py", "test_device_studies.py"])

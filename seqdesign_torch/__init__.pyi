@@ -40,6 +40,7 @@ from .goals.failure import FailureProbability as FailureProbability
 from .goals.limits import Limit as Limit
 from .goals.optimum import Maximize as Maximize
 from .goals.optimum import Minimize as Minimize
+from .goals.propose_design import propose_design as propose_design
 from .goals.quantile import Quantile as Quantile
 from .inputs.copula import GaussianCopula as GaussianCopula
 from .inputs.environment import Environment as Environment

@@ -119,9 +119,11 @@ class Builder:
 
     def goal(self) -> Any:
         section = self.config.goal
-        options = section.given("kind", "environment", "num_nodes")
+        options = section.given("kind", "environment", "tolerances", "num_nodes")
         if section.kind in ("minimize", "maximize"):
-            options["environment"] = self._environment()
+            options["environment"] = (
+                self._tolerances() if section.tolerances else self._environment()
+            )
         import seqdesign_torch
 
         goal = getattr(seqdesign_torch, section.kind.title().replace("_", ""))
@@ -137,6 +139,23 @@ class Builder:
                 return goal(*limits, **options)
             return goal(**options, **({"subject_to": limits} if limits else {}))
 
+    def _laws(self, section: Any, key: str) -> dict[str, Any]:
+        self._require_inputs(section, key)
+        return {name: _environmental(law, f"{key}.{name}") for name, law in section.items()}
+
+    def _require_inputs(self, names: Any, key: str) -> None:
+        for name in names:
+            if name not in self.names:
+                raise UserError(f"{key}: {name!r} is not in [inputs]. {suggest(name, self.names)}")
+
+    def _tolerances(self) -> Any:
+        errors = self._laws(self.config.goal.tolerances, "goal.tolerances")
+        conditions = self._laws(self.config.goal.environment or {}, "goal.environment")
+        from ..inputs.environment import Environment
+
+        with blame("goal.tolerances"):
+            return Environment.tolerances(errors, conditions=conditions)
+
     def _environment(self) -> Any:
         section, key = self.config.goal.environment, "goal.environment"
         if section is None:
@@ -151,16 +170,13 @@ class Builder:
             names, points, weights = section.names, section.points, section.weights
         else:
             names = list(section)
-        for name in names:
-            if name not in self.names:
-                raise UserError(f"{key}: {name!r} is not in [inputs]. {suggest(name, self.names)}")
+        self._require_inputs(names, key)
         from ..inputs.environment import Environment
 
         if not isinstance(section, dict):
             with blame(key):
                 return Environment(names, points, weights)
-        laws = {name: _environmental(law, f"{key}.{name}") for name, law in section.items()}
-        nodes = self.config.goal.num_nodes
+        laws, nodes = self._laws(section, key), self.config.goal.num_nodes
         with blame(key):
             return Environment.independent(laws, **({"num_nodes": nodes} if nodes else {}))
 

@@ -252,8 +252,9 @@ Inputs = Annotated[
 _Marginal = Annotated[
     Annotated[Law, Tag("<each>")] | Annotated[Points, Tag("<points>")], _form(points="<points>")
 ]
+Marginals = Annotated[dict[str, _Marginal], AfterValidator(_check_names)]
 Environments = Annotated[
-    Annotated[dict[str, _Marginal], AfterValidator(_check_names), Tag("<each>")]
+    Annotated[Marginals, Tag("<each>")]
     | Annotated[Observed, Tag("<table>")]
     | Annotated[JointPoints, Tag("<joint>")],
     _form(table="<table>", names="<joint>", points="<joint>"),

@@ -10,7 +10,7 @@ from ..errors import suggest
 from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
-from .laws import Correlation, Environments, Inputs
+from .laws import Correlation, Environments, Inputs, Marginals
 from .section import (
     BadKey,
     Count,
@@ -25,7 +25,16 @@ MAX_SEEDS = 1000
 MAX_WORKERS = 256
 
 _EVERY_GOAL = ("output", "criterion", "tolerance")
-_OPTIMUM = (*_EVERY_GOAL, "patience", "num_samples", "environment", "num_nodes")
+_OPTIMUM = (
+    *_EVERY_GOAL,
+    "patience",
+    "num_samples",
+    "environment",
+    "num_nodes",
+    "tolerances",
+    "risk",
+    "alpha",
+)
 GOAL_KEYS = {
     "quantile": ("alpha", *_EVERY_GOAL, "sample_size", "num_candidates", "polish", "focus"),
     "minimize": _OPTIMUM,
@@ -71,6 +80,8 @@ class GoalSection(_Subsection):
     num_samples: Count | None = None
     environment: Environments | None = None
     num_nodes: Count | None = None
+    tolerances: Marginals | None = None
+    risk: Text | None = None
     count_crashes: bool | None = None
 
     @model_validator(mode="after")
@@ -81,6 +92,8 @@ class GoalSection(_Subsection):
             raise BadKey("alpha", "is missing; give the quantile's level, such as 0.99.")
         if self.num_nodes is not None and not isinstance(self.environment, dict):
             raise BadKey("num_nodes", "applies only to distributions in [goal.environment].")
+        if self.tolerances and not isinstance(self.environment, dict | None):
+            raise BadKey("tolerances", "goes only with a law for each input in [goal.environment].")
         return self
 
 

@@ -1,7 +1,7 @@
 """What a study needs from a goal: how to propose runs, and how to conclude."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -83,6 +83,7 @@ class Answer:
     details: dict[str, Any] = field(default_factory=dict)
     precision: float = math.inf  # what `tolerance` bounds
     doubts: Sequence[str] = ()  # the goal's own, beside those of every study
+    moot: Collection[int] = ()  # the goal's outputs whose models do not matter to it
 
 
 class Terms(NamedTuple):
@@ -143,9 +144,13 @@ class Goal:
     def check(self, inputs: Inputs) -> None:
         """Refuse inputs that do not suit the goal, before any run."""
 
-    def prefers_plain(self, index: int, y: Tensor) -> bool:
-        """Whether the model of `outputs[index]` should be plain, unless the user asks otherwise."""
-        return False
+    def on(self, inputs: Inputs) -> tuple["Goal", Inputs]:
+        """The goal for a study of those inputs, and the inputs that its runs may take."""
+        return self, inputs
+
+    def origins(self, index: int, y: Tensor) -> Sequence[float]:
+        """From which a model of `outputs[index]` may take its logarithm; none keeps it plain."""
+        return [0.0]
 
     def sets_apart(self, cliff: Cliff) -> bool:
         """Whether runs on a cliff matter only by their side, and so can stay out of the model."""
@@ -176,7 +181,11 @@ class Goal:
         return None
 
     def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k not in ("label", "seeks_tail"))
+        settings = (
+            f"{k}={v!r}"
+            for k, v in vars(self).items()
+            if k not in ("label", "seeks_tail") and k[0] != "_"
+        )
         return f"{type(self).__name__}({', '.join(settings)})"
 
 

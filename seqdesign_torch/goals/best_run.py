@@ -9,7 +9,6 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from ..acquisition.batches import STRATEGIES
-from ..inputs.laws import Inputs
 from ..models.adapter import empty_like_model
 from ..numerics.multipoint import MAX_POINTS
 from ..numerics.normal import log_expected_improvement
@@ -21,10 +20,6 @@ from .optimum_range import Rivals
 class BestRun(NamedTuple):
     sign: float
     criterion: str
-
-    def check(self, inputs: Inputs) -> None:
-        if self.criterion == "monte_carlo" and inputs.fixed.any():
-            raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
 
     def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
         """q runs, and the expected improvement of the most promising, in the user's units."""

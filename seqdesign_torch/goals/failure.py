@@ -1,6 +1,7 @@
 """How likely is it that any limit is broken?"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -70,8 +71,8 @@ class FailureProbability(Goal):
             "count_crashes": self.count_crashes,
         }
 
-    def prefers_plain(self, index: int, y: Tensor) -> bool:
-        return not self.limits[index]._has_logarithm(y)
+    def origins(self, index: int, y: Tensor) -> Sequence[float]:
+        return [0.0] * self.limits[index]._has_logarithm(y)
 
     def sets_apart(self, cliff: Cliff) -> bool:
         return True

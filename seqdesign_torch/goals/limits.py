@@ -1,11 +1,13 @@
 """A bound on an output, as failure probabilities and constraints take it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from torch import Tensor
+
+from .base import Terms
 
 MAX_LIMITS = 100
 
@@ -25,20 +27,20 @@ class Limit:
     """An output is to stay in `[low, high]`.
 
     Args:
-        output: its name, if the study has several.
+        output: its name, if the study has several; for `propose_design`, its index.
         low, high: in its units. Give one or both.
         probability: for `subject_to` with an environment, how often it must hold. By default the
             limit is on the mean.
     """
 
-    output: str | None = None
+    output: str | int | None = None
     _: KW_ONLY
     low: float | None = None
     high: float | None = None
     probability: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.output, str | None):
+        if isinstance(self.output, bool) or not isinstance(self.output, str | int | None):
             raise ValueError(
                 f"output must be a name, or None; got {self.output!r:.200}. Give a bound as low= "
                 "or high=."
@@ -47,9 +49,7 @@ class Limit:
             number = _as_number(getattr(self, name), name)
             object.__setattr__(self, name, None if number == no_bound else number)
         if self.low is None and self.high is None:
-            raise ValueError(
-                "A Limit needs low, high or both: the range that its output is to keep."
-            )
+            raise ValueError("A Limit needs low, high or both: write Limit(high=250).")
         if self.ends[0] >= self.ends[1]:
             raise ValueError(f"low must be below high; got {self.low} and {self.high}.")
         if self.probability is not None and not 0 < self.probability <= 0.9999:
@@ -91,3 +91,31 @@ def as_limits(limits: Any, name: str) -> tuple[Limit, ...]:
             f"{limits!r:.200}."
         )
     return listed
+
+
+def limit_lines(details: Mapping[str, Any], terms: Terms) -> list[str]:
+    """How an optimum stands to each of its limits."""
+    lines = []
+    for i, limit in enumerate(details.get("limits", ())):
+        name, margin = terms.outputs[i + 1] if terms.outputs else "output", details["margins"][i]
+        unit, intervals = terms.unit(name), details.get("probability_intervals")
+        often = (
+            f" in {100 * limit.probability:.6g}% of cases"
+            if limit.probability
+            else " on average" * bool(intervals)
+        )
+        words = [
+            f"{details['limit_values'][i]:.6g}{unit}",
+            f"margin {margin:.3g}{unit}" if margin >= 0 else f"broken by {-margin:.3g}{unit}",
+        ]
+        words += ["binds"] * details["binding"][i]
+        if intervals and limit.probability:
+            digits = math.ceil(-math.log10(1 - limit.probability))
+            chance, low, high = (
+                f"{100 * x:.{digits}f}%" for x in (details["probabilities"][i], *intervals[i])
+            )
+            words.append(f"holds in {chance} ({low} to {high})")
+        elif details["probabilities"] and not intervals:
+            words.append(f"holds with probability {details['probabilities'][i]:.3f}")
+        lines.append(f"Limit {limit._words(name, unit)}{often}: {'; '.join(words)}")
+    return lines

@@ -18,6 +18,23 @@ from .base import Answer, State
 from .optimum_range import Rivals
 
 
+def check_environment(environment: Environment, inputs: Inputs) -> None:
+    columns, first = environment.columns(inputs.dim, inputs.names), environment.errors
+    if inputs.size < torch.inf:
+        raise ValueError(
+            "inputs is a table, so controls and environment cannot be chosen apart; give "
+            "ranges or laws, and make the table the environment's points."
+        )
+    rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(environment.points), 1)
+    rows[:, columns[first:]] = environment.points[:, first:]
+    # A quadrature of an unbounded law may have a few light nodes outside.
+    if (outside := float(environment.weights[~inputs.contains(rows)].sum())) > 0.05:
+        raise ValueError(
+            f"environment has {outside:.0%} of its weight where inputs allow no run; check "
+            "its units, or widen the range of those inputs."
+        )
+
+
 class MeanResponse(NamedTuple):
     sign: float
     environment: Environment
@@ -30,22 +47,6 @@ class MeanResponse(NamedTuple):
             environment.points,
             environment.weights,
         )
-
-    def check(self, inputs: Inputs) -> None:
-        columns, points, weights = self._indexed(inputs)
-        if inputs.size < torch.inf:
-            raise ValueError(
-                "inputs is a table, so controls and environment cannot be chosen apart; give "
-                "ranges or laws, and make the table the environment's points."
-            )
-        rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(points), 1)
-        rows[:, columns] = points
-        # A quadrature of an unbounded law may have a few light nodes outside.
-        if (outside := float(weights[~inputs.contains(rows)].sum())) > 0.05:
-            raise ValueError(
-                f"environment has {outside:.0%} of its weight where inputs allow no run; check "
-                "its units, or widen the range of those inputs."
-            )
 
     def propose(self, state: State, q: int, best: float) -> tuple[Tensor, Tensor]:
         """q runs, and the expected improvement of the first."""

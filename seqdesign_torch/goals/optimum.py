@@ -1,6 +1,8 @@
 """Where is the optimum of the output, or of its mean over an environment?"""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -12,18 +14,25 @@ from ..inputs.laws import Inputs
 from ..numerics.checks import as_count
 from .base import Answer, Goal, Proposal, State, Terms
 from .best_run import BestRun
-from .mean_response import MeanResponse
+from .feasible_run import FeasibleRun
+from .limits import Limit, as_limits, limit_lines
+from .mean_response import MeanResponse, check_environment
+from .robust_design import RobustDesign, wishes_of, with_errors
 
 
 class _Optimum(Goal):
     CRITERIA = (*STRATEGIES, "monte_carlo", "random", "integrated")
     SIGN: ClassVar[float]
+    _nominal: Inputs | None = None
 
     def __init__(
         self,
         environment: Environment | None = None,
         *,
         output: str | None = None,
+        subject_to: Limit | Iterable[Limit] = (),
+        risk: str = "mean",
+        alpha: float | None = None,
         criterion: str | None = None,
         tolerance: float | None = None,
         patience: int = 3,
@@ -39,33 +48,73 @@ class _Optimum(Goal):
             raise ValueError("criterion='integrated' needs an environment; give one.")
         self.patience = as_count(patience, "patience")
         self.num_samples = as_count(num_samples, "num_samples", most=2**20)
+        self.subject_to, self.risk, self.alpha = as_limits(subject_to, "subject_to"), risk, alpha
+        self._wishes = wishes_of(self.SIGN, self.environment, self.subject_to, risk, alpha)
+        if self.subject_to and self.criterion not in ("joint", "integrated", "random"):
+            raise ValueError(f"criterion={criterion!r} knows no limits; use the default.")
         self.label = "Maximum" if self.SIGN > 0 else "Minimum"
-        self.label += " mean response" if environment else ""
+        if self._wishes:
+            level = self._wishes.level
+            percent = f"{100 * (level if self.SIGN < 0 else 1 - level):.6g}%"
+            worst = f"mean of the worst {100 * (1 - level):.6g}%"
+            self.label += (
+                " "
+                + {"mean": "mean response", "quantile": f"{percent} quantile", "cvar": worst}[risk]
+            )
+
+    @property
+    def outputs(self) -> list[str | int | None]:
+        return [self.output, *(limit.output for limit in self.subject_to)]
+
+    def on(self, inputs: Inputs) -> tuple[Goal, Inputs]:
+        if not (self.environment and self.environment.errors):
+            return self, inputs
+        bound = copy.copy(self)
+        bound._nominal = inputs
+        return bound, with_errors(inputs, self.environment)
 
     def describe(self) -> dict[str, Any]:
         question: dict[str, Any] = {"kind": "maximize" if self.SIGN > 0 else "minimize"}
         if self.environment:
             question["environment"] = self.environment.describe()
+        if self.subject_to:
+            question["limits"] = [limit._describe() for limit in self.subject_to]
+        if self._wishes and self.risk != "mean":
+            question |= {"risk": self.risk, "alpha": self._wishes.level}
         return question
 
     @property
-    def _objective(self) -> BestRun | MeanResponse:
-        if self.environment:
-            return MeanResponse(self.SIGN, self.environment, self.num_samples)
-        return BestRun(self.SIGN, self.criterion)
+    def _objective(self) -> BestRun | FeasibleRun | MeanResponse | RobustDesign:
+        if self._wishes is None:
+            limits = self.subject_to
+            return FeasibleRun(self.SIGN, limits) if limits else BestRun(self.SIGN, self.criterion)
+        environment = self._wishes.environment
+        if self.subject_to or self.risk != "mean" or environment.errors:
+            return RobustDesign(self._wishes, self._nominal)
+        return MeanResponse(self.SIGN, environment, self.num_samples)
 
     def check(self, inputs: Inputs) -> None:
-        self._objective.check(inputs)
+        if self.environment:
+            check_environment(self.environment, inputs)
+        elif self.criterion == "monte_carlo" and inputs.fixed.any():
+            raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
 
     def doubt_from_failures(self) -> str:
         return "The search kept away from the failed runs, so a better optimum may lie near them."
 
-    def prefers_plain(self, index: int, y: Tensor) -> bool:
-        # On any other scale, each candidate needs its own sums over the environment.
-        return self.environment is not None
+    def origins(self, index: int, y: Tensor) -> Sequence[float]:
+        if not index:
+            # On any other scale, each of a mean response's candidates needs its own sums.
+            return [0.0] * (not isinstance(self._objective, MeanResponse))
+        limit = self.subject_to[index - 1]
+        # A limit at 0 is mostly on a ratio less 1, or on 1 less a ratio.
+        return [-1.0, 1.0] if 0 in limit.ends else [0.0] * limit._has_logarithm(y)
 
     def sets_apart(self, cliff: Cliff) -> bool:
-        return cliff.side != self.SIGN
+        if not cliff.output:
+            return cliff.side != self.SIGN
+        low, high = self.subject_to[cliff.output - 1].ends
+        return cliff.high < low or cliff.low > high
 
     def doubt_from_cliff(self, cliff: Cliff) -> str:
         if not self.sets_apart(cliff):
@@ -80,18 +129,29 @@ class _Optimum(Goal):
         if self.criterion == "random":
             return Proposal(state.random_rows(state.region.candidates(max(1024, 4 * q)), q), answer)
         X, gain = self._objective.propose(state, q, answer.estimate)
-        return Proposal(X, answer, float(gain))
+        return Proposal(X, answer, None if gain is None else float(gain))
 
     def conclude(self, state: State) -> Answer:
-        return self._objective.answer(state, thorough=True)
+        answer = self._objective.answer(state, thorough=True)
+        if answer.details.get("feasible", True):
+            return answer
+        what = "controls were found that meet" if self.environment else "run meets"
+        doubt = (
+            f"No {what} every limit, so the answer is only the nearest. Make more runs, or loosen "
+            "a limit."
+        )
+        return replace(answer, doubts=[doubt])
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         assert answer.best_x is not None
         best = terms.assigned(answer.details["best_names"], answer.best_x)
-        return [*super().words(answer, terms), f"At: {best}"]
+        lines = super().words(answer, terms)
+        if not answer.details.get("feasible", True):
+            lines = [f"None is feasible. At the nearest, {answer.estimate:.6g}{terms.unit()}"]
+        return [*lines, f"At: {best}", *limit_lines(answer.details, terms)]
 
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
-        if self.tolerance is None:
+        if self.tolerance is None or not answer.details.get("feasible", True):
             return False
         recent, earlier = gains[-self.patience :], gains[: -self.patience]
         return bool(earlier) and max(recent) <= self.tolerance * max(earlier)
@@ -103,6 +163,12 @@ _ARGUMENTS = """
         environment: inputs that cannot be controlled. The goal is then the controls with the best
             weighted mean response.
         output: its name, if the study has several.
+        subject_to: `Limit`s that the answer must meet. With an environment, each holds with its
+            `probability`, or else for the mean.
+        risk: with an environment, what is optimised: the output's "mean", its "quantile" on the
+            bad side, or the "cvar", its mean beyond that quantile.
+        alpha: the level of those two. The tail is always the bad one: 0.95 and 0.05 both mean
+            the worst 5%.
         criterion: how a batch is chosen: "joint" ascent on q-EI (the default), "stepwise" q-EI,
             "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
             "monte_carlo" q-EI, which does not avoid failing regions.

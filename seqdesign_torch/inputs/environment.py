@@ -6,13 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy import stats
 from scipy.linalg import eigh_tridiagonal
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.modes import outside_inference
-from .laws import Independent
+from ..numerics.normal import sobol_normal
+from .laws import Independent, Inputs
 from .marginals import Marginal, rounded
 from .naming import Labelled, check_rows_agree, columns_of, in_order
 from .scale import Scale
@@ -51,6 +53,27 @@ def _gauss_rule(marginal: Marginal, count: int, scaled: bool) -> tuple[np.ndarra
     return scale.inverse(torch.from_numpy(nodes)).numpy(), vectors[0] ** 2
 
 
+def _as_table(spec: Any) -> tuple[Any, Any] | None:
+    """The points and weights of a marginal that lists them."""
+    if isinstance(spec, list) and all(map(np.isscalar, spec)):
+        return spec, None
+    listed = isinstance(spec, tuple | list) and len(spec) == 2 and np.ndim(spec[0]) > 0
+    return (spec[0], spec[1]) if listed else None
+
+
+def _law_of(spec: Any, column: Any) -> Marginal:
+    if table := _as_table(spec):
+        listed = Environment([0], *table)
+        values, index = np.unique(listed.points.numpy(), return_inverse=True)
+        masses = np.bincount(index.ravel(), listed.weights.numpy())
+        spec = (
+            stats.rv_discrete(values=(values, masses))()
+            if len(values) > 1
+            else {"value": values[0]}
+        )
+    return as_setting(spec, f"marginals[{column!r}]")
+
+
 class Environment:
     """Environmental inputs, as a weighted table of their values.
 
@@ -62,6 +85,9 @@ class Environment:
     """
 
     _fingerprint: dict[str, Any] | None = None
+    # The law that the points stand for, and its column for each of theirs.
+    _law: tuple[Inputs, list[int]] | None = None
+    errors: int = 0  # how many of the leading `dims` are errors that are added to controls
     _labels: Sequence[str] = ()  # of the points' columns, until a study gives the inputs' names
 
     @outside_inference
@@ -104,21 +130,62 @@ class Environment:
         environment = cls._product(marginals, num_nodes, scaled=True)
         # Journals know a law by its rule in linear units, which later methods must not change.
         environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
+        laws = {column: _law_of(spec, column) for column, spec in marginals.items()}
+        if not all(law.fixed and law.discrete for law in laws.values()):
+            joint = Independent([laws[column] for column in environment.dims], None)
+            environment._law = joint, list(range(joint.dim))
         return environment
 
     @classmethod
+    def tolerances(
+        cls, errors: Mapping[Any, Any], *, conditions: Mapping[Any, Any] | None = None
+    ) -> Self:
+        """The controls are nominal values, and the simulator gets each with an error added.
+
+        Args:
+            errors: from a control to the law of its error, in any form that `independent` takes.
+            conditions: the same for inputs that cannot be controlled at all.
+        """
+        if not isinstance(errors, Mapping) or not errors:
+            raise ValueError(f"errors must be a dict from controls to laws; got {errors!r:.200}.")
+        given = [*errors.items(), *(conditions or {}).items()]
+        joint = Independent([_law_of(spec, column) for column, spec in given], None)
+        points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))
+        environment = cls([column for column, _ in given], points)
+        environment._law, environment.errors = (joint, list(range(joint.dim))), len(errors)
+        environment._fingerprint = {
+            "dims": environment.dims,
+            "errors": len(errors),
+            "law": joint.describe()["law"],
+        }
+        return environment
+
+    def weighted(self, size: int, tail: float) -> tuple[Tensor, Tensor, bool]:
+        """Up to `size` points that show such a tail, their weights, and whether they are all.
+
+        A Gauss rule serves a mean but not a quantile, so a law is sampled afresh, always alike.
+        """
+        rng = np.random.default_rng(0)
+        if self._law is None:
+            if len(self.points) <= size:
+                return self.points, self.weights, True
+            rows = torch.from_numpy(rng.choice(len(self.points), size, p=self.weights.numpy()))
+            return self.points[rows], self.weights.new_full((size,), 1 / size), False
+        law, columns = self._law
+        if law.normal_space is None:
+            points = law.sample(size, rng)[:, columns]
+            return points, points.new_full((len(points),), 1 / len(points)), len(points) >= law.size
+        variance = min(1 + ndtri(min(tail, 0.5)) ** 2 / (2 * law.dim), 4.0)
+        U = sobol_normal(size, law.dim, rng) * variance**0.5
+        weights = torch.from_numpy(np.square(U).sum(1) * (1 / variance - 1) / 2).softmax(0)
+        return law.normal_space(U)[:, columns], weights, False
+
+    @classmethod
     def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:
-        marginals = {
-            column: (spec, None) if isinstance(spec, list) and all(map(np.isscalar, spec)) else spec
-            for column, spec in marginals.items()
-        }
-        is_table = {
-            column: isinstance(spec, tuple | list) and len(spec) == 2 and np.ndim(spec[0]) > 0
-            for column, spec in marginals.items()
-        }
-        parts = [cls([c], *marginals[c]) for c in marginals if is_table[c]]
+        tables = {column: _as_table(spec) for column, spec in marginals.items()}
+        parts = [cls([column], *table) for column, table in tables.items() if table]
         laws = {
-            c: as_setting(marginals[c], f"marginals[{c!r}]") for c in marginals if not is_table[c]
+            c: as_setting(marginals[c], f"marginals[{c!r}]") for c in marginals if not tables[c]
         }
         rules = [cls([c], *_gauss_rule(law, num_nodes, scaled)) for c, law in laws.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
@@ -145,7 +212,10 @@ class Environment:
         joint = as_inputs(law)
         points = joint.sample(count, np.random.default_rng(seed))
         named = isinstance(law, Mapping | Independent) or columns_of(law)
-        return cls(dims, Labelled(joint.names, points.numpy()) if named else points)
+        environment = cls(dims, Labelled(joint.names, points.numpy()) if named else points)
+        same = (environment.points[:, :, None] == points[:, None]).all(0)
+        environment._law = joint, same.int().argmax(1).tolist()
+        return environment
 
     def columns(self, dim: int, names: Sequence[str] = ()) -> list[int]:
         """The indices of `dims` among `dim` inputs, checked to leave a control."""
@@ -160,7 +230,7 @@ class Environment:
             columns.append(index % dim)
         if len(set(columns)) < len(columns):
             raise ValueError(f"environment lists a column twice: {self.dims}.")
-        if len(columns) == dim:
+        if len(columns) - self.errors == dim:
             raise ValueError("environment covers every input; leave at least one as a control.")
         if not (names and len(self._labels) == len(columns)):
             return columns
@@ -197,4 +267,8 @@ def require_environment(environment: Any) -> Environment:
 
 def support_of(environment: Any, dim: int) -> tuple[list[int], Tensor, Tensor]:
     """The columns, points and weights of a user's `environment` argument."""
-    return require_environment(environment).columns(dim), environment.points, environment.weights
+    if require_environment(environment).errors:
+        raise ValueError(
+            "environment holds tolerances, which this criterion does not take; use propose_design."
+        )
+    return environment.columns(dim), environment.points, environment.weights

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.seeding import seeded_torch
 from .fitting import KrigingFitter
+from .hints import Hints
 
 
 @runtime_checkable
@@ -29,8 +30,7 @@ class Fitter(Protocol):
         last: Any,
         *,
         thorough: bool,
-        prefer_plain: bool,
-        may_turn: bool,
+        hints: Hints,
         rng: np.random.Generator,
     ) -> tuple[Model, Any]:
         """The model, and plain data from which the next fit starts as `last`."""

@@ -15,6 +15,7 @@ from ..inputs.scale import Scale
 from ..numerics.checks import as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
 from .anova import ANOVA_NAMES
+from .hints import Hints
 from .kriging import KERNELS, OUTPUT_SCALES, TRENDS, Kriging
 from .output_scale import has_one_sign
 from .training_data import as_positive
@@ -62,7 +63,11 @@ def _predictive_loss(model: Kriging) -> float:
     loss = float(((moments.y - mean).square() / variance + variance.log()).sum())
     if model.output_scale == "plain":
         return loss
-    return loss + 2 * float(model.train_targets.abs().log().sum()) + _LOG_HANDICAP
+    return (
+        loss
+        + 2 * float((model.train_targets - model.output_origin).abs().log().sum())
+        + _LOG_HANDICAP
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,20 +121,17 @@ class KrigingFitter:
         last: Mapping[str, Any] | None,
         *,
         thorough: bool = False,
-        prefer_plain: bool = False,
-        may_turn: bool = False,
+        hints: Hints | None = None,
         rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
         """The model, and plain data from which the next fit starts as `last`.
 
-        `sample` is of the inputs' law. With `prefer_plain`, an automatic output scale is plain.
-        With `may_turn`, an automatic kernel may have axes other than the inputs.
+        `sample` is of the inputs' law.
         """
         scales = self._input_scales(X, sample)
-        one_sign = has_one_sign(Y) and not prefer_plain
-        outputs = (
-            ["plain", "log"][: 1 + one_sign] if self.output_scale == "auto" else [self.output_scale]
-        )
+        hints = hints or Hints()
+        origins = {f"log{-x:+g}" if x else "log": x for x in hints.origins if has_one_sign(Y - x)}
+        outputs = ["plain", *origins] if self.output_scale == "auto" else [self.output_scale]
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
         options = (*self._options(X[:, columns]), list(scales), outputs)
         before = _Choice.recalled(last) if last else None
@@ -151,7 +153,8 @@ class KrigingFitter:
                 trend=choice.trend,
                 noise_variance=self.noise_variance,
                 input_transform=warp,
-                output_scale=choice.output_scale,
+                output_scale="plain" if choice.output_scale == "plain" else "log",
+                output_origin=origins.get(choice.output_scale, 0.0),
                 trend_columns=columns if len(columns) < X.shape[1] else None,
             )
             if last and choice == before and (frame is None) == (last.get("frame") is None):
@@ -162,7 +165,9 @@ class KrigingFitter:
                 maxiter=60 if num_starts else WARM_STEPS,
             )
 
-        may_turn = may_turn and self.kernel == self.input_scale == "auto" and sample is not None
+        may_turn = (
+            hints.may_turn and self.kernel == self.input_scale == "auto" and sample is not None
+        )
         frame = last.get("frame") if last and may_turn else None
         if last and before and not thorough and len(X) < _GROWTH * last["chosen_at"]:
             best, model, chosen_at = before, fit(before, 0, None, frame), last["chosen_at"]

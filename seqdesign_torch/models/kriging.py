@@ -61,6 +61,7 @@ class Kriging(Model, GP, FantasizeMixin):
         output_scale: "plain", or "log" for outputs of one sign. The process is then that of
             log |y|, in whose units `variance` and the trend are. The posterior stays Gaussian and
             in the user's units, by the tangent of the exponential at each point.
+        output_origin: the logarithm is that of |y - output_origin|.
         trend_columns: the inputs in which a linear trend has a slope; by default all.
     """
 
@@ -71,7 +72,7 @@ class Kriging(Model, GP, FantasizeMixin):
     lengthscale_limits: Tensor
     covar_module: Any
     warp: Any  # the input transform, then `Rescale`
-    output_scale = "plain"
+    output_scale, output_origin = "plain", 0.0
     trend_columns: list[int] | None = None
     _logarithm: tuple[float, tuple[float, float]]
 
@@ -89,6 +90,7 @@ class Kriging(Model, GP, FantasizeMixin):
         lengthscale_bounds: tuple[Any, Any] | None = None,
         input_transform: nn.Module | None = None,
         output_scale: str = "plain",
+        output_origin: float = 0.0,
         trend_columns: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
@@ -102,8 +104,9 @@ class Kriging(Model, GP, FantasizeMixin):
                 {as_count(i, "trend_columns", 0, dim - 1) for i in trend_columns}
             )
         if output_scale == "log":
-            self._logarithm = logarithm_for(y)
-            noise = noise if noise_variance is None else noise / y.square()
+            self.output_origin = float(output_origin)
+            self._logarithm = logarithm_for(y - output_origin)
+            noise = noise if noise_variance is None else noise / (y - output_origin).square()
         given = {"lengthscale": lengthscale, "variance": variance, "noise": noise_variance}
         self._estimated = {name for name, value in given.items() if value is None}
         # As in BoTorch, the state dict holds no runs, so that it loads into a model with more.
@@ -155,7 +158,8 @@ class Kriging(Model, GP, FantasizeMixin):
         if self.output_scale == "plain":
             return PLAIN
         noisy = self.loss is not None and "noise" in self._estimated
-        return Logarithm(*self._logarithm, float(self.train_noise.mean()) / 2 if noisy else 0.0)
+        bias = float(self.train_noise.mean()) / 2 if noisy else 0.0
+        return Logarithm(*self._logarithm, bias, self.output_origin)
 
     @property
     def _targets(self) -> Tensor:
@@ -175,7 +179,8 @@ class Kriging(Model, GP, FantasizeMixin):
     def noise_variance(self) -> Tensor:
         """Of a new run: the mean over the runs so far."""
         noise = self._fitted().train_noise
-        return (noise if self.scale.is_plain else noise * self.train_targets.square()).mean()
+        sizes = self.train_targets - self.output_origin
+        return (noise if self.scale.is_plain else noise * sizes.square()).mean()
 
     @property
     def smoothness(self) -> float:

@@ -54,6 +54,9 @@ class Mixture:
     def observed(self, X: Tensor, y: Tensor) -> "Mixture":
         return Mixture([member.observed(X, y) for member in self.members])
 
+    def given_pending(self, X: Tensor | None) -> "Mixture":
+        return Mixture([member.given_pending(X) for member in self.members])
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         means, variances = zip(*(member.leave_one_out() for member in self.members), strict=True)
         return _pooled(torch.stack(means), torch.stack(variances))

@@ -30,27 +30,32 @@ class OutputScale(DoubleModule):
 
 
 class Logarithm(OutputScale):
-    """sign × log(sign × y), which goes on along its tangents beyond the logarithms in `ends`.
+    """sign × log(sign × (y - origin)), going on along its tangents beyond the logarithms `ends`.
 
     `bias` is half the variance of lognormal noise: with it, the inverse gives the mean output.
     """
 
     name = "Log"
+    origin = 0.0
 
     def __init__(
-        self, sign: float = 1.0, ends: tuple[float, float] = (-700, 700), bias: float = 0.0
+        self,
+        sign: float = 1.0,
+        ends: tuple[float, float] = (-700, 700),
+        bias: float = 0.0,
+        origin: float = 0.0,
     ) -> None:
         super().__init__()
-        self.sign, self.ends, self.bias = sign, ends, bias
+        self.sign, self.ends, self.bias, self.origin = sign, ends, bias, origin
 
     def forward(self, y: Tensor) -> Tensor:
-        size = self.sign * y
+        size = self.sign * (y - self.origin)
         inside = size.clamp(*map(math.exp, self.ends))
         return self.sign * (inside.log() + (size - inside) / inside)
 
     def inverse(self, z: Tensor) -> Tensor:
         log = self.sign * z + self.bias
-        return self.sign * self.slope(z) * (1 + (log - log.clamp(*self.ends)))
+        return self.origin + self.sign * self.slope(z) * (1 + (log - log.clamp(*self.ends)))
 
     def slope(self, z: Tensor) -> Tensor:
         return (self.sign * z + self.bias).clamp(*self.ends).exp()

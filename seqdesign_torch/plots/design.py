@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..goals.limits import Limit
 from ..models.adapter import moments_of
-from ..simulators.outputs import UNNAMED
+from ..simulators.outputs import UNNAMED, Outputs
 from ..study.result import Result
 from . import style
 from .style import axes_or_new, label_axes, legend_below, to_numpy
@@ -74,8 +74,8 @@ def plot_design(
 
 def limits_of(result: Result) -> list[tuple[str, Limit]]:
     """With the name of each one's output."""
-    only = result.output or UNNAMED
-    return [(limit.output or only, limit) for limit in result.details.get("limits", ())]
+    outputs = Outputs(tuple(result.outputs or [UNNAMED]))
+    return [(outputs.name_of(limit.output), limit) for limit in result.details.get("limits", ())]
 
 
 def _indices(columns: Sequence[int | str] | None, names: list[str]) -> list[int]:

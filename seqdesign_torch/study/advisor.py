@@ -26,6 +26,7 @@ from ..inputs.laws import Inputs
 from ..journal.records import Step
 from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
 from ..models.fitters import as_fitter
+from ..models.hints import Hints
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count, as_device
 from ..numerics.modes import outside_inference
@@ -222,8 +223,9 @@ class Advisor:
             self.names[index],
         )
         X, Y = runs.X[~apart].to(device), runs.Y[~apart, index, None].to(device)
-        plain = any(
-            self.goal.prefers_plain(i, Y) for i, other in enumerate(self.names) if other == name
+        offers = [self.goal.origins(i, Y) for i, other in enumerate(self.names) if other == name]
+        hints = Hints(
+            [x for x in offers[0] if all(x in each for each in offers)], self.goal.seeks_tail
         )
         key = f"model {index}" if index else "model"
         fitted, memory[key] = self.fitters[name].refit(
@@ -233,8 +235,7 @@ class Advisor:
             memory.get(key),
             rng=region.rng,
             thorough=thorough,
-            prefer_plain=plain,
-            may_turn=self.goal.seeks_tail,
+            hints=hints,
         )
         model, scale = on_own_scale(fitted)
         return State(
@@ -260,7 +261,10 @@ class Advisor:
             own = state.outputs[index]
             output = answer.estimate if goal.estimates_output and not index else None
             seen = Evidence(self.inputs, own.X, own.y, own.moments, own.scale, output, answer.where)
-            found = [*map(goal.doubt_from_cliff, self._cliffs(runs, index)), *doubts(seen)]
+            found = [
+                *map(goal.doubt_from_cliff, self._cliffs(runs, index)),
+                *(doubts(seen) if index not in answer.moot else ()),
+            ]
             said += [f"{self.names[index]}: " * (len(self.fitters) > 1) + doubt for doubt in found]
         failures = goal.doubt_from_failures() if len(runs.failed) else None
         return [*filter(None, [failures]), *said, *answer.doubts]

@@ -55,6 +55,7 @@ class Question:
         model: Any,
         **settings: Any,
     ) -> None:
+        goal, inputs = goal.on(inputs)
         self.goal, self.inputs, self.outputs, self.known = goal, inputs, outputs, known
         self.needs = [outputs.name_of(output) for output in goal.outputs]
         self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})

@@ -95,6 +95,7 @@ class Study:
             device=device,
         )
         self._question = self._pose(goal, n_init=recorded.get("n_init", n_init))
+        self._inputs = self._question.inputs
         self._device = self._question.advisor.device
         header |= {**self._question.record, "seed": self.seed, "n_init": self.n_init}
         self._recorder.identify(self.outputs or None, **header)

@@ -1,0 +1,11 @@
+"""What a goal knows of the model that it needs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Hints(NamedTuple):
+    """A fitter follows them only where the user has left it the choice."""
+
+    origins: Sequence[float] = (0.0,)  # from which the output's logarithm may be taken
+    may_turn: bool = False  # whether the kernel may have axes other than the inputs

@@ -16,8 +16,9 @@ from ..numerics.lbfgs import single_threaded
 from .search import Region, ascend
 
 MEAN = (0.0, 1.0)
-# A search aims this far inside each limit, in the unit box.
+# In the unit box: how far inside each limit a search aims, and from where it ignores one.
 _SLACK = 1e-7
+_FAR = 0.1
 _ROUNDINGS = 32
 
 
@@ -164,7 +165,7 @@ class Design:
 
     def ends(self, starts: Tensor, maxiter: int = 30) -> Tensor:
         """Of a descent from each start."""
-        ends = torch.stack([self._descended(start, maxiter) for start in starts])
+        ends = torch.stack([self._end(start, maxiter) for start in starts])
         if self.region.grid is None:
             return ends
         # The nearest steps may break a limit, so round both ways and let the other controls follow.
@@ -175,13 +176,33 @@ class Design:
             self.ranked(self.region.snapped(ends + jitter * step).flatten(0, 1), len(ends)), maxiter
         )
 
-    def _descended(self, start: Tensor, maxiter: int) -> Tensor:
+    def only(self, kept: Tensor) -> "Design":
+        """With the objective and the limits that are flagged, of all the terms."""
+        index = [0, *(i for i, flag in enumerate(kept.tolist()) if flag and i)]
+        added = (
+            self.corrections[index] if isinstance(self.corrections, Tensor) else self.corrections
+        )
+        terms, caution = [self.terms[i] for i in index], [self.caution[i] for i in index]
+        return replace(self, terms=terms, caution=caution, corrections=added)
+
+    def _end(self, start: Tensor, maxiter: int) -> Tensor:
+        """Limits that are far away are left out, unless the descent then breaks them."""
+        sizes = self.steepness(start)
+        kept = self.values(start[None])[0] / sizes > -_FAR
+        while True:
+            kept[0] = True
+            end = self.only(kept)._descended(start, sizes[kept], maxiter)
+            if kept.all() or not (broken := ~kept & (self.values(end[None])[0] > 0)).any():
+                return end
+            kept |= broken
+
+    def _descended(self, start: Tensor, sizes: Tensor, maxiter: int) -> Tensor:
         region = self.region
         free = region.bounds[1] > region.bounds[0]
         free = free if region.fixed is None else free & ~region.fixed
         if not free.any():
             return start
-        unit, sizes, seen = region.to_unit(start).clamp(0, 1), self.steepness(start), {}
+        unit, seen = region.to_unit(start).clamp(0, 1), {}
 
         def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if (key := x.tobytes()) not in seen:
@@ -197,7 +218,7 @@ class Design:
             "fun": lambda x: -at(x)[0][1:] - _SLACK,
             "jac": lambda x: -at(x)[1][1:],
         }
-        options: Any = {"maxiter": maxiter, "ftol": 1e-9}
+        options: Any = {"maxiter": maxiter, "ftol": 1e-8}
         with single_threaded():
             minimize(
                 lambda x: (at(x)[0][0], at(x)[1][0].copy()),

@@ -11,7 +11,7 @@ from ..models.paths import sample_errors
 from ..numerics.chunks import map_rows
 from ..numerics.normal import log_expected_improvement
 from .design import Design, Term, span_weights
-from .search import best_point
+from .search import Score, best_point
 
 # Standard deviations of optimism, by turns: the first explores, the last checks the answer.
 _OPTIMISM = (2.0, 1.0, 0.0)
@@ -34,19 +34,27 @@ def log_chances(design: Design, X: Tensor, best: float | None) -> Tensor:
 def _next_feasible(design: Design, leaders: Tensor, best: float | None, tried: Tensor) -> Tensor:
     region = design.region
 
-    def score(X: Tensor) -> Tensor:
-        return map_rows(lambda x: log_chances(design, x[:, 0], best).sum(1), X, len(tried))
+    def scoring(design: Design) -> Score:
+        return lambda X: map_rows(
+            lambda x: log_chances(design, x[:, 0], best).sum(1), X, len(tried)
+        )
 
     def fresh(X: Tensor) -> Tensor:
         return X[distances(region.to_unit(X), region.to_unit(tried)).amin(1) > 1e-8]
 
     spread = fresh(torch.cat([region.candidates(768), region.around(leaders, 256)]))
-    climbed = best_point(score, region, spread, num_starts=3, maxiter=20, ftol=1e-4)[0]
+    logs = log_chances(design, spread, best)
+    rows = logs.sum(1).topk(min(8, len(spread))).indices
+    # Limits that surely hold at all the best candidates would only slow the climb.
+    doubtful = design.only(logs[rows].amin(0) < -1e-6)
+    climbed = best_point(
+        scoring(doubtful), region, spread[rows], num_starts=2, maxiter=8, ftol=1e-3
+    )[0]
     # Ascent crawls along limits that bind, where a constrained solver does not.
-    ends = [design.cautious(0.0, 1.0).ends(torch.cat([leaders[:1], climbed]), 20)]
-    ends.append(design.cautious(0.0, 0.1).ends(ends[0][:1], 10))
-    candidates = fresh(region.allowed(torch.cat([climbed, *ends, spread[:1]])))
-    return best_point(score, region, candidates, num_starts=0)[0]
+    ends = [design.cautious(0.0, 1.0).ends(torch.cat([leaders[:1], climbed]), 12)]
+    ends.append(design.cautious(0.0, 0.1).ends(ends[0][:1], 4))
+    candidates = fresh(region.allowed(torch.cat([climbed, *ends, spread[rows]])))
+    return best_point(scoring(design), region, candidates, num_starts=0)[0]
 
 
 @torch.no_grad()
@@ -133,7 +141,7 @@ def search_robust(
         optimism = _OPTIMISM[len(ahead.terms[0].process.y) % len(_OPTIMISM)]
         hopeful = ahead.cautious(-optimism, -optimism)
         starts = torch.cat([known[:1], starts_for(hopeful, coarse, known, 1)])
-        controls = hopeful.solved(starts, 15)
+        controls = hopeful.solved(starts, 10)
         X, first = (
             torch.cat([X, _best_conditions(ahead, controls, allowed)[None]]),
             first if j else controls,

@@ -25,9 +25,11 @@ from .limits import Limit
 
 RISKS = ("mean", "quantile", "cvar")
 # Conditions for screening, for a search, for a step's answer and for the final one.
-COARSE, SEARCH, _QUICK, _FINE = 128, 512, 2**13, 2**17
+COARSE, SEARCH, _QUICK, _FINE = 128, 512, 2**12, 2**17
 # The answer meets its limits with the outputs this many standard deviations to their bad side.
 _SAFE = 1.5
+# And fails less often than allowed by this share, which covers the error of the finest sample.
+_LEAN = 0.005
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,12 @@ class Wishes:
         return columns, [i for i in range(dim) if i not in columns[self.environment.errors :]]
 
     def design(
-        self, outputs: Sequence[Any], region: Region, names: Sequence[str], size: int
+        self,
+        outputs: Sequence[Any],
+        region: Region,
+        names: Sequence[str],
+        size: int,
+        lean: float = _LEAN,
     ) -> Design:
         """`outputs` have the `moments` and `scale` of the objective, then of each limit.
 
@@ -76,8 +83,7 @@ class Wishes:
         ]
         for own, limit in zip(rest, self.limits, strict=True):
             if limit.probability:
-                # A sample's own error must not take the answer to the wrong side.
-                often = 1 - (1 - limit.probability) * (1 if whole else 0.995)
+                often = 1 - (1 - limit.probability) * (1 if whole else 1 - lean)
                 terms.append(Term.of(own.moments, own.scale, limit._sides, quantile(often)))
             else:
                 terms += [Term.of(own.moments, own.scale, [x], MEAN, True) for x in limit._sides]
@@ -139,7 +145,7 @@ class RobustDesign(NamedTuple):
     wishes: Wishes
     nominal: Inputs | None  # with tolerances, the inputs as the user gave them
 
-    def _design(self, state: State, size: int) -> Design:
+    def _design(self, state: State, size: int, lean: float = _LEAN) -> Design:
         region, inputs = state.region, self.nominal
         if inputs is not None:
             device = region.bounds.device
@@ -151,7 +157,7 @@ class RobustDesign(NamedTuple):
                 fixed=inputs.fixed.to(device),
                 grid=None if inputs.grid is None else inputs.grid.to(device),
             )
-        return self.wishes.design(state.outputs, region, state.inputs.names, size)
+        return self.wishes.design(state.outputs, region, state.inputs.names, size, lean)
 
     def _known(self, state: State, design: Design) -> Tensor:
         """The last answer, and the controls of the latest runs."""
@@ -197,7 +203,7 @@ class RobustDesign(NamedTuple):
         fine = self._design(state, _FINE if thorough else _QUICK).cautious(0.0, _SAFE)
         safe, known = design.cautious(0.0, _SAFE), self._known(state, design)
         starts = torch.cat([known[:1], starts_for(safe, coarse, known, 1 + 3 * thorough)])
-        controls = safe.solved(starts, 40 if thorough else 12)
+        controls = safe.solved(starts, 30 if thorough else 8)
         # What the small sample gets wrong changes little as the controls move.
         for _ in range(
             3 if thorough and len(fine.conditions.weights) > len(design.conditions.weights) else 0
@@ -223,7 +229,10 @@ class RobustDesign(NamedTuple):
         }
         moot: list[int] = []
         if thorough:
-            hopeful = replace(safe.cautious(-2.0, -2.0), corrections=safe.corrections)
+            loose, plain = self._design(state, _FINE, -_LEAN), design.values(controls[None])[0]
+            hopeful = replace(
+                design.cautious(-2.0, -2.0), corrections=loose.values(controls[None])[0] - plain
+            )
             rival = hopeful.solved(
                 torch.cat([controls[None], starts_for(hopeful, coarse, known, 2)])
             )

@@ -169,7 +169,12 @@ class KrigingFitter:
             hints.may_turn and self.kernel == self.input_scale == "auto" and sample is not None
         )
         frame = last.get("frame") if last and may_turn else None
-        if last and before and not thorough and len(X) < _GROWTH * last["chosen_at"]:
+        if (
+            last
+            and before
+            and not thorough
+            and len(X) < _GROWTH ** (1 + hints.hurry) * last["chosen_at"]
+        ):
             best, model, chosen_at = before, fit(before, 0, None, frame), last["chosen_at"]
         else:
             (best, model), chosen_at = _choose(fit, options, before, len(columns)), len(X)

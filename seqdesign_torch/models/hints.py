@@ -9,3 +9,4 @@ class Hints(NamedTuple):
 
     origins: Sequence[float] = (0.0,)  # from which the output's logarithm may be taken
     may_turn: bool = False  # whether the kernel may have axes other than the inputs
+    hurry: bool = False  # whether to put off choosing the model again, if it can wait

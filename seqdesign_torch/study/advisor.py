@@ -224,9 +224,10 @@ class Advisor:
         )
         X, Y = runs.X[~apart].to(device), runs.Y[~apart, index, None].to(device)
         offers = [self.goal.origins(i, Y) for i, other in enumerate(self.names) if other == name]
-        hints = Hints(
-            [x for x in offers[0] if all(x in each for each in offers)], self.goal.seeks_tail
-        )
+        origins = [x for x in offers[0] if all(x in each for each in offers)]
+        # Many outputs take turns to choose their models, so that no step is much slower.
+        hurry = (index + len(X)) % -(-len(self.fitters) // 3) > 0
+        hints = Hints(origins, self.goal.seeks_tail, hurry)
         key = f"model {index}" if index else "model"
         fitted, memory[key] = self.fitters[name].refit(
             X,

@@ -8,8 +8,8 @@ from statistics import geometric_mean, mean, median
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from seqdesign_torch.config.loading import load
-from seqdesign_torch.config.replications import load_rows
+from seqdesign_torch.config.loading import default_out, load
+from seqdesign_torch.config.replications import plan
 from seqdesign_torch.plots import plot_replications
 from seqdesign_torch.problems import PROBLEMS
 
@@ -57,9 +57,11 @@ def config_path(name: str) -> Path:
 
 
 def studies_of(name: str, folder: Path | None) -> Studies:
-    by_variant = defaultdict(list)
-    for row in load_rows(config_path(name), folder and folder / Path(name).name):
-        by_variant[row["variant"]].append(row)
+    by_variant, path = defaultdict(list), config_path(name)
+    out = folder / path.stem if folder else default_out(path)
+    for replicate in plan(load(path).variants, path.parent, out):
+        if row := replicate.summary():
+            by_variant[row["variant"]].append(row)
     return by_variant
 
 

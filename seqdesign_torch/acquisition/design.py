@@ -133,6 +133,10 @@ class Design:
         parts = chunk_slices(len(C), cost, C.device)
         return torch.cat([self._each([C[rows]] * len(self.terms)) for rows in parts])
 
+    def at(self, controls: Tensor) -> Tensor:
+        """The terms at `dc` controls."""
+        return self.values(controls[None])[0]
+
     @torch.enable_grad()
     def slopes(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The terms at a point of the unit box, and their `terms x dc` gradients there."""
@@ -188,11 +192,11 @@ class Design:
     def _end(self, start: Tensor, maxiter: int) -> Tensor:
         """Limits that are far away are left out, unless the descent then breaks them."""
         sizes = self.steepness(start)
-        kept = self.values(start[None])[0] / sizes > -_FAR
+        kept = self.at(start) / sizes > -_FAR
         while True:
             kept[0] = True
             end = self.only(kept)._descended(start, sizes[kept], maxiter)
-            if kept.all() or not (broken := ~kept & (self.values(end[None])[0] > 0)).any():
+            if kept.all() or not (broken := ~kept & (self.at(end) > 0)).any():
                 return end
             kept |= broken
 
@@ -250,7 +254,7 @@ class Design:
         """For each limit, whether it holds the optimum near those controls where it is."""
         free = replace(self, region=replace(self.region, grid=None))
         end = free.ends(controls[None])[0]
-        return (self.values(end[None])[0] / self.steepness(end) > -1e-4)[1:].tolist()
+        return (self.at(end) / self.steepness(end) > -1e-4)[1:].tolist()
 
     def after(self, pending: Tensor) -> "Design":
         """With the doubt that is left once the pending runs have returned."""

@@ -84,7 +84,7 @@ def starts_for(design: Design, coarse: Design, known: Tensor, count: int) -> Ten
     size = max(2**15 // len(coarse.conditions.weights), 128) // 2
     C = torch.cat([region.candidates(min(size, 512)), region.around(known, min(size, 256))])
     best = replace(coarse, terms=design.terms, caution=design.caution).ranked(C, count)
-    return best if (design.values(best[:1])[0, 1:] <= 0).all() else design.nearest(best)
+    return best if (design.at(best[0])[1:] <= 0).all() else design.nearest(best)
 
 
 def _telling(
@@ -142,8 +142,6 @@ def search_robust(
         hopeful = ahead.cautious(-optimism, -optimism)
         starts = torch.cat([known[:1], starts_for(hopeful, coarse, known, 1)])
         controls = hopeful.solved(starts, 10)
-        X, first = (
-            torch.cat([X, _best_conditions(ahead, controls, allowed)[None]]),
-            first if j else controls,
-        )
+        X = torch.cat([X, _best_conditions(ahead, controls, allowed)[None]])
+        first = first if j else controls
     return X[len(pending) :], first

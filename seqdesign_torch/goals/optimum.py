@@ -17,7 +17,8 @@ from .best_run import BestRun
 from .feasible_run import FeasibleRun
 from .limits import Limit, as_limits, limit_lines
 from .mean_response import MeanResponse, check_environment
-from .robust_design import RobustDesign, wishes_of, with_errors
+from .robust_design import RobustDesign, with_errors
+from .wishes import wishes_of
 
 
 class _Optimum(Goal):
@@ -57,10 +58,8 @@ class _Optimum(Goal):
             level = self._wishes.level
             percent = f"{100 * (level if self.SIGN < 0 else 1 - level):.6g}%"
             worst = f"mean of the worst {100 * (1 - level):.6g}%"
-            self.label += (
-                " "
-                + {"mean": "mean response", "quantile": f"{percent} quantile", "cvar": worst}[risk]
-            )
+            measures = {"mean": "mean response", "quantile": f"{percent} quantile", "cvar": worst}
+            self.label += f" {measures[risk]}"
 
     @property
     def outputs(self) -> list[str | int | None]:

@@ -17,7 +17,7 @@ from ..numerics.checks import as_count, as_points
 from ..numerics.modes import outside_inference
 from .feasible_run import plain_design
 from .limits import Limit, as_limits
-from .robust_design import COARSE, SEARCH, wishes_of
+from .wishes import COARSE, SEARCH, wishes_of
 
 
 class _Output(NamedTuple):
@@ -54,11 +54,8 @@ def propose_design(
     objective and every limit's output, as a `ModelListGP` does. `bounds` is `2 x d`; with
     tolerances it holds the nominal values, and runs may lie beyond it.
     """
-    limits, sign, q = (
-        as_limits(subject_to, "subject_to"),
-        1.0 if maximize else -1.0,
-        as_count(q, "q"),
-    )
+    limits, q = as_limits(subject_to, "subject_to"), as_count(q, "q")
+    sign = 1.0 if maximize else -1.0
     environment = None if environment is None else require_environment(environment)
     wishes = wishes_of(sign, environment, limits, risk, alpha)
     indices = [output, *(limit.output for limit in limits)]
@@ -75,7 +72,7 @@ def propose_design(
         design = plain_design(outputs, sign, limits, region)
         leaders = design.ranked(inside, 4)
         feasible = log_chances(design, leaders[:1], None).sum().exp() > 0.2
-        best = float(design.values(leaders[:1])[0, 0]) if feasible else None
+        best = float(design.at(leaders[0])[0]) if feasible else None
         return search_feasible(design, leaders, best, q, pending)[0].to(empty_like_model(model))
     design, coarse = (wishes.design(outputs, region, (), size) for size in (SEARCH, COARSE))
     held = torch.ones_like(inside[0], dtype=torch.bool)

@@ -80,10 +80,8 @@ class Advisor:
         device: Any,
     ) -> None:
         """`models` has the name of each of the goal's outputs, and what fits it."""
-        self.names, self.fitters = (
-            [name for name, _ in models],
-            {name: as_fitter(x) for name, x in models},
-        )
+        self.names = [name for name, _ in models]
+        self.fitters = {name: as_fitter(model) for name, model in models}
         dim = inputs.dim - len(inputs.constants)
         goal.check(inputs)
         self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
@@ -217,11 +215,8 @@ class Advisor:
         self, runs: Runs, index: int, memory: Any, region: Region, thorough: bool
     ) -> State:
         """Fits one output, and leaves in `memory` where its next fit starts."""
-        (cliffs, apart), device, name = (
-            self._set_apart(runs, [index]),
-            self.device,
-            self.names[index],
-        )
+        cliffs, apart = self._set_apart(runs, [index])
+        device, name = self.device, self.names[index]
         X, Y = runs.X[~apart].to(device), runs.Y[~apart, index, None].to(device)
         offers = [self.goal.origins(i, Y) for i, other in enumerate(self.names) if other == name]
         origins = [x for x in offers[0] if all(x in each for each in offers)]

@@ -179,7 +179,15 @@ def test_an_interrupted_study_says_how_to_resume_and_repeats_nothing(workers, se
     assert len(repeated) <= workers  # only those in flight
 
 
-def test_a_function_on_a_dask_scheduler():
+@pytest.mark.parametrize(
+    ("goal", "said"),
+    [
+        ('"minimize"', "Limit y >= 0.5: 0.5"),
+        ('"failure_probability"', "Failure probability: 0.12"),
+        ('"minimize"\ntolerances.a = { low = -0.1, high = 0.1 }', "on average: 0.5"),
+    ],
+)
+def test_a_function_under_limits_on_a_dask_scheduler(goal, said):
     distributed = pytest.importorskip("distributed")
     Path("model.py").write_text(
         "import distributed\ndef bowl(X):\n    distributed.get_worker()\n    return X.sum(1)\n"
@@ -187,9 +195,13 @@ def test_a_function_on_a_dask_scheduler():
     with distributed.LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        top = f'budget = 6\nbatch_size = 2\nscheduler = "{cluster.scheduler_address}"'
-        Path("s.toml").write_text(top + STUDY + FUNCTION)
-        assert "Runs: 6\n" in seqdesign("run", "s.toml").stdout
+        top = f'budget = 12\nbatch_size = 2\nscheduler = "{cluster.scheduler_address}"'
+        text = STUDY.replace('"minimize"', goal) + "[limits]\ny = { low = 0.5 }\n"
+        Path("s.toml").write_text(top + text + FUNCTION)
+        printed = seqdesign("run", "s.toml").stdout
+    assert said in printed
+    assert "Runs: 12\n" in printed
+    assert answer()["details"]["limits"][0]["low"] == 0.5
 
 
 @pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from seqdesign_torch import Limit
 from seqdesign_torch.config import laws
 from seqdesign_torch.config.build import Builder
 from seqdesign_torch.config.loading import load
@@ -178,3 +179,20 @@ def test_the_papers_configs_are_those_that_their_script_writes():
     script = runpy.run_path(str(folder / "generate.py"))
     written = {name: script["as_toml"](**each) for name, each in script["EXPERIMENTS"].items()}
     assert {path.stem: path.read_text("utf-8") for path in folder.glob("*.toml")} == written
+
+
+def test_limits_tolerances_and_a_correlation(tmp_path):
+    limits = "[limits]\ny = { low = 1, probability = 0.9 }\n"
+    text = MINIMIZE.replace('"minimize"', '"minimize"\nrisk = "cvar"\nalpha = 0.8') + limits
+    goal = built(tmp_path, text + "[goal.tolerances]\nx = { low = -0.1, high = 0.3 }").goal()
+    assert (goal.subject_to, goal.risk) == ((Limit("y", low=1, probability=0.9),), "cvar")
+    assert float(goal.environment.points.mean()) == pytest.approx(0.1, abs=1e-3)
+    with pytest.raises(UserError, match="goal: risk='cvar' is over an environment"):
+        built(tmp_path, text).goal()
+    with pytest.raises(UserError, match=r"limits: 'Y' .* 'y'"):
+        built(tmp_path, text.replace("\ny =", "\nY ="))
+    text = BASE + "u = { low = 0, high = 1 }\nv = { low = 0, high = 1 }\n[correlation]\n"
+    law = built(tmp_path, text + 'names = ["v", "x"]\nmatrix = [[1, 0.5], [0.5, 1]]').inputs()
+    assert law.correlation.tolist() == [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]
+    with pytest.raises(UserError, match=r"correlation\.matrix: .* x and v is 2"):
+        built(tmp_path, text + 'names = ["v", "x"]\nmatrix = [[1, 2], [2, 1]]').inputs()

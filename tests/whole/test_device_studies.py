@@ -26,6 +26,16 @@ CASES = {
     "failure": (FailureProbability(Limit(low=0.2, high=3), count_crashes=True), None),
     "minimum": (Minimize(), None),
     "mean response": (Maximize(Environment(["b"], [0.6, 1, 1.7])), None),
+    "limited": (Maximize(subject_to=Limit(high=2)), None),
+    "tolerances": (
+        Minimize(
+            Environment.tolerances({"a": (-0.05, 0.05)}, conditions={"b": stats.lognorm(0.4)}),
+            subject_to=Limit(low=0.5, probability=0.9),
+            risk="cvar",
+            alpha=0.8,
+        ),
+        None,
+    ),
     "emulator": (Emulate(), None),
     "es_loo": (Emulate(criterion="es_loo"), None),
     "stock model": (Emulate(), fit_single_task_gp),

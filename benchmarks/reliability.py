@@ -76,10 +76,13 @@ def openturns(name: str, seed: int) -> dict:
     )
     algorithm.setMaximumIterations(budget - len(U))
     algorithm.setSimulationAlgorithmSeed(seed)
-    algorithm.run()
-    # Its final model is sampled more finely, so that it is judged by its runs as ours is.
-    final = subsets(algorithm.getResult().getGprResult().getMetaModel(), 100_000)
-    final.run()
+    try:
+        algorithm.run()
+        # Its final model is sampled more finely, so that it is judged by its runs as ours is.
+        final = subsets(algorithm.getResult().getGprResult().getMetaModel(), 100_000)
+        final.run()
+    except RuntimeError as error:  # its model shows no failure at all, which counts as 0
+        return {f"error {budget}": -100.0, "stopped": str(error)}
     estimate = final.getResult().getProbabilityEstimate()
     return {f"error {budget}": 100 * (estimate / problem.probability - 1)}
 

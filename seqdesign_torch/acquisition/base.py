@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor, nn
 
 from ..models.adapter import empty_like_model, members_of
-from ..models.moments import DoubleModule, FixedSet, Moments
+from ..models.moments import DoubleModule, Moments
 from ..models.output_scale import OutputScale
 from ..numerics.checks import as_points
 from ..numerics.chunks import map_rows
@@ -73,12 +73,12 @@ class Criterion(AcquisitionFunction):
             raise ValueError(
                 f"X must have shape batch x q x {self._dim or 'd'}; got {tuple(X.shape)}."
             )
-        rows = X.reshape(-1, *X.shape[-2:]).double()
+        rows = (X[None] if X.ndim == 2 else X.flatten(0, -3)).double()
         if not len(rows):
             return self._like.new_empty(X.shape[:-2])
         value = map_rows(self._value, rows, self._row_cost(X.shape[-2]))
         # As in BoTorch, a lone `q x d` batch gives one value, not a scalar.
-        return value.reshape(X.shape[:-2] or (1,)).to(self._like.dtype)
+        return (value.reshape(X.shape[:-2]) if X.ndim > 3 else value).to(self._like.dtype)
 
     def _take_pending(self, pending: Tensor | None) -> None:
         self._prepare(pending)
@@ -157,16 +157,16 @@ class SampleCriterion(MomentCriterion):
 
     def _prepare(self, pending: Tensor | None) -> None:
         super()._prepare(pending)
-        self._sample = FixedSet(self._ahead.project_sample(self._fixed.X))
+        self._sample = self._ahead.fixed_set(self._ahead.project_sample(self._fixed.X))
 
     def _slopes(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """`b x q x l` slopes and `b x q` variances, each point after those before it."""
-        moments, points = self._ahead, self._ahead.project(X)
-        covariance = moments.covariance(points, self._sample.points)
+        moments = self._ahead
+        points, covariance = moments.project_beside(X, self._sample)
         if X.shape[1] == 1:
             observed = points.variance + moments.noise
-            weight = observed.clamp_min(moments.floor).rsqrt() * (observed > moments.floor)
-            return covariance * weight[..., None], points.variance
+            sd = observed.masked_fill_(observed <= moments.floor, math.inf).sqrt()
+            return covariance / sd.unsqueeze(-1), points.variance
         joint = torch.cat([moments.covariance(points, points), covariance], -1)
         loadings, variances = sequential_cholesky(joint, moments.noise, moments.floor)
         return loadings[..., X.shape[1] :], variances

@@ -51,7 +51,8 @@ class LogPosteriorVariance(MomentCriterion):
         moments, points = self._ahead, self._ahead.project(X)
         value = _log_variances(moments, points)
         if self.repulsion:
-            value = value + log_repulsion(moments.prior, points.Z, moments.Z)
+            correlation = moments.prior.correlation(points.Z, moments.Z)
+            value = value + log_repulsion(moments.prior, points.Z, correlation)
         return log_mean(value)
 
 
@@ -97,7 +98,9 @@ class LogExpectedImprovementForGlobalFit(MomentCriterion):
         new, runs = (moments.prior.position(Z.detach()) / unit for Z in (points.Z, moments.Z))
         nearest = distances(new, runs).argmin(-1)
         value = (points.mean - moments.y[nearest]).square() + points.variance
-        repulsion = log_repulsion(moments.prior, points.Z, self._fixed.repelling)
+        others = self._fixed.repelling
+        correlation = moments.prior.correlation(points.Z, others) if len(others) else 0 * points.Z
+        repulsion = log_repulsion(moments.prior, points.Z, correlation)
         return log_mean(value.maximum(moments.floor).log() + repulsion)
 
 

@@ -4,8 +4,6 @@ From Williams, Santner and Notz, "Sequential design of computer experiments to m
 integrated response functions".
 """
 
-import math
-
 import numpy as np
 import torch
 from botorch.models.model import Model
@@ -15,12 +13,12 @@ from torch import Tensor
 from ..inputs.environment import Environment, support_of
 from ..models.adapter import UnsupportedModelError
 from ..models.averaged import averaged
-from ..models.moments import FixedSet
 from ..models.output_scale import OutputScale
 from ..numerics.checks import as_count, as_double
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.normal import log_expected_improvement, sobol_uniform
 from .base import Constants, MomentCriterion
+from .repulsion import log_mean
 
 # Sobol columns for pending points and the points of a batch. Later ones reuse them, shifted.
 _SPARE_COLUMNS = 64
@@ -75,11 +73,8 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         self.set_X_pending(X_pending)
 
     def _bind(self) -> None:
-        moments, num_samples, rng = (
-            self._current,
-            self.num_samples,
-            np.random.default_rng(self.seed),
-        )
+        moments, num_samples = self._current, self.num_samples
+        rng = np.random.default_rng(self.seed)
         self._response = response = averaged(moments, *support_of(self.environment, moments.dim))
         controls = moments.X[:, response.controls].unique(dim=0)
         runs = response.project_sample(controls)
@@ -139,7 +134,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
             whiten = torch.cat([whiten, (column * weight)[:, None]], 1)
             draws = torch.cat([draws, self._spare(j)[None]])
             best = best.maximum(self.sign * drawn)
-        self._known, self._pending_count = FixedSet(known), count
+        self._known, self._pending_count = response.fixed_set(known), count
         self._drawn = Constants(whiten=whiten, draws=draws, best=best)
 
     def _row_cost(self, q: int) -> float:
@@ -148,11 +143,11 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         response, drawn, floor = self._response, self._drawn, self._current.floor
-        points, q = response.project(X), X.shape[1]
-        loadings = response.covariance(points, self._known.points) @ drawn.whiten
-        mean, best = points.mean[..., None] + loadings @ drawn.draws, drawn.best
+        (points, covariance), q = response.project_beside(X, self._known), X.shape[1]
+        loadings = covariance @ drawn.whiten
+        mean, best = points.mean.unsqueeze(-1) + loadings @ drawn.draws, drawn.best
         if q == 1:
-            left = (points.variance - loadings.square().sum(-1)).clamp_min(0)
+            left = points.variance - (loadings * loadings).sum(-1)
         else:
             within = response.covariance(points, points) - loadings @ loadings.mT
             effects, left = sequential_cholesky(within, torch.zeros_like(floor), floor)
@@ -161,9 +156,8 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
             own = effects.diagonal(dim1=-2, dim2=-1)[..., None] * spare
             reached = (self.sign * (mean + own))[:, :-1]
             best = torch.cat([best.expand(len(X), 1, -1), reached], 1).cummax(1).values
-        sd = left.maximum(floor).sqrt()[..., None] * self._runs.scale
-        each = log_expected_improvement(self.sign * mean - best, sd).flatten(1)
-        return each.logsumexp(1) - math.log(each.shape[1])
+        sd = left.clamp_min(floor).sqrt().unsqueeze(-1) * self._runs.scale
+        return log_mean(log_expected_improvement(self.sign * mean - best, sd).flatten(1))
 
 
 class IntegratedExpectedImprovement(LogIntegratedExpectedImprovement):

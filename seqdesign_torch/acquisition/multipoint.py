@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..models.adapter import Snapshot, UnsupportedModelError, bends_output, members_of
 from ..models.kriging import Kriging
+from ..models.normal_law import joint_moments
 from ..models.output_scale import PLAIN
 from ..numerics.checks import as_double, require_finite
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
@@ -101,10 +102,12 @@ class qAnalyticExpectedImprovement(Criterion):
     def _normal_law(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means `b x [members x] q` and their covariances, in float64."""
         if self._members:
-            laws = [member.posterior(X).distribution for member in self._members]
-            means, covariances = zip(*((n.mean, n.covariance_matrix) for n in laws), strict=True)
-            return torch.stack(means, 1).double(), torch.stack(covariances, 1).double()
-        name = type(self.model).__name__
+            laws = [joint_moments(each.members[0], PLAIN, X) for each in self._members]
+            means, covariances = zip(*laws, strict=True)
+            return torch.stack(means, 1), torch.stack(covariances, 1)
+        name, model = type(self.model).__name__, self.model
+        if type(model) is Kriging and self.posterior_transform is None and not model.batch_shape:
+            return joint_moments(model.own_moments, model.scale, X)
         if isinstance(self.model, GP) and len(self.model.batch_shape) > is_ensemble(self.model):
             raise UnsupportedModelError(
                 f"model is a batch of {name} models, which is not supported; give one model or an "

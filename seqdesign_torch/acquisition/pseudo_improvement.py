@@ -128,10 +128,14 @@ class LogPseudoExpectedImprovement(MomentCriterion):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         second, prior = self._second, self._second.prior
-        points = second.project(X)
-        sd = points.variance.maximum(second.floor).sqrt()
+        Z = prior.warp(X)
+        # The runs lead the points that repel, so one call of the kernel serves both factors.
+        correlation = prior.correlation(Z, self._repelling.Z)
+        cross = prior.amplitude * correlation[..., : len(second.y)]
+        points = second.project_from(Z, cross, prior.basis(Z), prior.mean(Z), prior.variance(Z))
+        sd = points.variance.clamp_min(second.floor).sqrt()
         value = log_expected_improvement(points.mean - self._fixed.best, sd)
-        value = value + log_repulsion(prior, points.Z, self._repelling.Z)
+        value = value + log_repulsion(prior, Z, correlation)
         if self._nearest_corner:
             low, high = prior.warp(self._fixed.bounds)
             corner = torch.where((points.Z - low).abs() > (high - points.Z).abs(), high, low)

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..models.moments import Prior
@@ -13,11 +12,10 @@ def log_apart(correlation: Tensor) -> Tensor:
     return (1 - correlation).clamp_min(1e-30).log()
 
 
-def log_repulsion(prior: Prior, Z: Tensor, others: Tensor) -> Tensor:
-    """For each of `Z` (`b x q x d`), from `others` (`m x d`) and the batch's earlier points."""
-    total = torch.zeros_like(Z[..., 0])
-    if len(others):
-        total = total + log_apart(prior.correlation(Z, others)).sum(-1)
+def log_repulsion(prior: Prior, Z: Tensor, correlation: Tensor) -> Tensor:
+    """For each of `Z` (`b x q x d`), from the batch's earlier points and from m others, with which
+    its `correlation` is `b x q x m`."""
+    total = log_apart(correlation).sum(-1)
     if Z.shape[1] > 1:
         total = total + log_apart(prior.correlation(Z, Z).tril(-1)).sum(-1)
     return total
@@ -25,4 +23,5 @@ def log_repulsion(prior: Prior, Z: Tensor, others: Tensor) -> Tensor:
 
 def log_mean(log_values: Tensor) -> Tensor:
     """The logarithm of a batch's mean value, from `b x q` logarithms."""
-    return log_values.logsumexp(-1) - math.log(log_values.shape[-1])
+    count = log_values.shape[-1]
+    return log_values.squeeze(-1) if count == 1 else log_values.logsumexp(-1) - math.log(count)

@@ -1,5 +1,6 @@
 """A seeded search for a criterion's maximum: score candidates, then climb from the best."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs.laws import Inputs
 from ..inputs.scale import Scale
 from ..models.adapter import empty_like_model, input_scale_of
 from ..numerics.checks import as_bounds
 from ..numerics.lbfgs import minimize_each
 from ..numerics.normal import sobol_uniform
+from ..numerics.transfer import moved, together
 
 Score = Callable[[Tensor], Tensor]  # `b x q x d` to `b`
 
@@ -53,6 +56,12 @@ class Region:
         box = as_bounds(bounds, "bounds", dim, empty_like_model(model).device)
         return cls(box, np.random.default_rng(seed), input_scale_of(model) or Scale.linear(box))
 
+    @classmethod
+    def of_inputs(cls, inputs: Inputs, rng: np.random.Generator, device: torch.device) -> "Region":
+        bounds, fixed = together([inputs.bounds, inputs.fixed], device)
+        grid = None if inputs.grid is None else inputs.grid.to(device)
+        return cls(bounds, rng, moved(copy.deepcopy(inputs.scale), device), fixed=fixed, grid=grid)
+
     def to_unit(self, X: Tensor) -> Tensor:
         return self.scale.in_box(X, self.bounds)
 
@@ -82,10 +91,10 @@ class Region:
         """Up to n points of the region near the `k x d` centres, at distances of many sizes."""
         picked = centres[torch.arange(n, device=centres.device) % len(centres)]
         steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
-        moved = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
+        near = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
         if self.fixed is not None:
-            moved = torch.where(self.fixed, picked.clamp(*self.bounds), moved)
-        return moved if self.contains is None else moved[self.contains(moved)]
+            near = torch.where(self.fixed, picked.clamp(*self.bounds), near)
+        return near if self.contains is None else near[self.contains(near)]
 
     def reaching(self, X: Tensor) -> "Region":
         """With a box that holds the points too: the tails of a law reach past its usual one."""
@@ -102,28 +111,37 @@ class Region:
 
 
 def ascend(
-    score: Score, region: Region, starts: Tensor, *, maxiter: int = 40, ftol: float = 1e-6
+    score: Score,
+    region: Region,
+    starts: Tensor,
+    scores: Tensor | None = None,
+    *,
+    maxiter: int = 40,
+    ftol: float = 1e-6,
 ) -> tuple[Tensor, Tensor]:
-    """Climb from each of `starts` (`b x q x d`); returns the ends and their penalised scores."""
+    """Climb from each of `starts` (`b x q x d`); returns the ends and their penalised scores.
+
+    `scores` are those of the starts, if they are known.
+    """
     score, width = region.penalised(score), region.bounds[1] - region.bounds[0]
     starts = starts.to(region.bounds)
     free = width > 0 if region.fixed is None else (width > 0) & ~region.fixed
     with torch.no_grad():
-        first = score(starts).double()
-    if not free.any() or not maxiter:
-        return starts, first
+        first = score(starts).double() if scores is None else scores
     shape, (low, high) = starts.shape[1:], region.scale(region.bounds)
     # L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
     stretch = 10.0
     start_unit = region.to_unit(starts).clamp(0, 1)
     # Fixed columns ride along as variables with no gradient, so each start keeps its own.
     start_unit = torch.where(free, start_unit * stretch, starts)
-    limits = torch.stack([torch.zeros_like(width), torch.full_like(width, stretch)], 1)
-    limits[~free] = limits.new_tensor([-torch.inf, torch.inf])
+    origins, flags = (x.numpy() for x in together([start_unit, free], torch.device("cpu")))
+    if not flags.any() or not maxiter:
+        return starts, first
+    limits = np.where(flags[:, None], [0, stretch], [-np.inf, np.inf])
 
     def to_points(unit: Tensor) -> Tensor:
-        moved = region.scale.inverse(low + unit.where(free, 0) * ((high - low) / stretch))
-        return torch.where(free, moved, unit.detach())
+        X = region.scale.inverse(low + unit.where(free, 0) * ((high - low) / stretch))
+        return torch.where(free, X, unit.detach())
 
     @torch.enable_grad()
     def objective(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,16 +149,18 @@ def ascend(
         loss = -score(to_points(unit)).double()
         gradient = torch.autograd.grad(loss.sum(), unit)[0].nan_to_num(0.0, 0.0, 0.0)
         loss = loss.detach().nan_to_num(1e300, 1e300, 1e300)
-        return loss.cpu().numpy(), gradient.flatten(1).cpu().numpy()
+        both = torch.cat([loss[:, None], gradient.flatten(1)], 1).cpu().numpy()
+        return both[:, 0].copy(), both[:, 1:].copy()
 
     flat, losses = minimize_each(
         objective,
-        start_unit.flatten(1).cpu().numpy(),
-        limits.repeat(shape[0], 1).cpu().numpy(),
+        origins.reshape(len(starts), -1),
+        np.tile(limits, (shape[0], 1)),
         ftol=ftol,
         maxiter=maxiter,
     )
-    unit, values = starts.new_tensor(flat).view_as(starts), -starts.new_tensor(losses)
+    unit, values = together([torch.from_numpy(x) for x in (flat, -losses)], starts.device)
+    unit = unit.view_as(starts)
     # Rounding in the scale must leave an end on a bound neither outside nor just inside.
     ends = to_points(unit).clamp(*region.bounds)
     ends = region.bounds[0].where(unit <= 0, region.bounds[1].where(unit >= stretch, ends))
@@ -168,10 +188,10 @@ def best_point(
     with torch.no_grad():
         values = region.penalised(score)(candidates[:, None]).double()
     values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    if not values.isfinite().any():
+    if not (finite := int(values.isfinite().sum())):
         raise FloatingPointError("The criterion is not finite at any candidate.")
-    values, rows = values.topk(max(1, min(num_starts, int(values.isfinite().sum()))))
+    values, rows = values.topk(max(1, min(num_starts, finite)))
     points = candidates[rows, None]
     if num_starts and maxiter:
-        points, values = ascend(score, region, points, maxiter=maxiter, ftol=ftol)
-    return points[values.argmax()], values.max()
+        points, values = ascend(score, region, points, values, maxiter=maxiter, ftol=ftol)
+    return points.index_select(0, values.argmax()[None])[0], values.max()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inputs.laws import Inputs
 from ..numerics.quantile_level import quantile_rank
+from ..numerics.transfer import together
 
 REPLICATES = 4
 # Of each replicate, the points on each side of a guessed level at which the model is asked.
@@ -42,21 +43,21 @@ class Reference:
         A plane through the values `guide` orders the large sample. Near its level f is evaluated;
         on each side, the small sample stands for the rest. However poor the plane, that is fair.
         """
-        small = self.inputs.in_box(X.cpu()).numpy()
-        centred, values = small - small.mean(0), y.cpu().numpy()
-        slopes = np.linalg.lstsq(centred.T @ centred, centred.T @ guide.cpu().numpy(), rcond=1e-10)[
-            0
-        ]
+        points, outputs, guide = together([X, y, guide], torch.device("cpu"))
+        small, values = self.inputs.in_box(points).numpy(), outputs.numpy()
+        centred = small - small.mean(0)
+        slopes = np.linalg.lstsq(centred.T @ centred, centred.T @ guide.numpy(), rcond=1e-10)[0]
         slopes /= np.abs(slopes).max() or 1
         guesses, own = self._unit @ slopes.astype(np.float32), small @ slopes
-        levels = []
-        for k in range(self.replicates):
-            part = slice(k, None, self.replicates)
-            guess, size = guesses[part], len(guesses[part])
-            rank = quantile_rank(size, alpha)
-            start, stop = max(rank - _WINDOW, 0), min(rank + _WINDOW, size - 1)
-            order = guess.argpartition([start, stop])
-            near = f(self.X[part][order[start : stop + 1]].to(X)).cpu().numpy()
+        parts = [slice(k, None, self.replicates) for k in range(self.replicates)]
+        size = len(guesses) // self.replicates
+        rank = quantile_rank(size, alpha)
+        start, stop = max(rank - _WINDOW, 0), min(rank + _WINDOW, size - 1)
+        orders = [guesses[part].argpartition([start, stop]) for part in parts]
+        rows = [self.X[p][order[start : stop + 1]] for p, order in zip(parts, orders, strict=True)]
+        levels, nearby = [], f(torch.cat(rows).to(X)).view(len(parts), -1).cpu().numpy()
+        for part, order, near in zip(parts, orders, nearby, strict=True):
+            guess = guesses[part]
             # A side with no point of the small sample is taken to be on its side.
             below, above = (
                 side if len(side) else np.array([end])

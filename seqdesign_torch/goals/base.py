@@ -63,7 +63,8 @@ class State:
 
     def in_units(self, *values: float | Tensor) -> list[float]:
         """From the model's own scale to the user's units."""
-        return self.scale.inverse(self.y.new_tensor([float(x) for x in values])).tolist()
+        each = [x if isinstance(x, Tensor) else self.y.new_full((), x) for x in values]
+        return self.scale.inverse(torch.stack([x.detach().reshape(()) for x in each])).tolist()
 
     def untried(self, X: Tensor) -> Tensor:
         return untried(X, torch.cat([self.moments.X, self.pending]))
@@ -221,5 +222,7 @@ def greedy_batch(
 
 
 def central_interval(draws: Tensor) -> tuple[float, float]:
-    low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+    low, high = (
+        draws.cpu().quantile(torch.tensor([0.025, 0.975], dtype=draws.dtype, device="cpu")).tolist()
+    )
     return low, high

@@ -1,6 +1,5 @@
 """The best controls over an environment or tolerances, under limits, for any measure of risk."""
 
-import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ..acquisition.design import Design, Term
 from ..acquisition.design_search import search_robust, starts_for
+from ..acquisition.search import Region
 from ..inputs.environment import Environment
 from ..inputs.laws import Independent, Inputs
 from ..inputs.marginals import as_marginal
@@ -45,14 +45,12 @@ class RobustDesign(NamedTuple):
     def _design(self, state: State, size: int, lean: float = LEAN) -> Design:
         region, inputs = state.region, self.nominal
         if inputs is not None:
-            device = region.bounds.device
             region = replace(
-                region,
-                bounds=inputs.bounds.to(device),
-                scale=copy.deepcopy(inputs.scale).to(device),
+                Region.of_inputs(inputs, state.rng, region.bounds.device),
                 draw=lambda n: inputs.sample(n, state.rng).clamp(*inputs.bounds),
-                fixed=inputs.fixed.to(device),
-                grid=None if inputs.grid is None else inputs.grid.to(device),
+                contains=region.contains,
+                log_weight=region.log_weight,
+                strict=region.strict,
             )
         return self.wishes.design(state.outputs, region, state.inputs.names, size, lean)
 

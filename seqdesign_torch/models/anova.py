@@ -5,18 +5,14 @@ input each, so it learns a nearly additive function from far fewer runs.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from scipy.special import expit, logit
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..numerics.chunks import chunk_slices
 from .families import PairTable, log_lengthscale_starts
+from .kernels import ProductKernel
 
 _RATE = {"anova_matern52": math.sqrt(5), "anova_rbf": math.sqrt(0.5)}
 ANOVA_NAMES = tuple(_RATE)
@@ -25,74 +21,36 @@ _FIRST_LOGIT = -0.5
 
 
 def _terms(name: str, r: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
-    """g at the scaled differences `r`, which it overwrites; and -g'(r) / r if `slope`."""
+    """g at the scaled distances `r`, which it overwrites; and -g'(r) / r if `slope`."""
     # exp is many times slower where it underflows.
     if name == "anova_rbf":
         g = r.square_().clamp_max_(100).neg_().exp_()
         return g, 2 * g if slope else g
-    r = r.abs_().clamp_max_(100)
+    r = r.clamp_max_(100)
     near = r + 1
     g, fall = torch.addcmul(near, r, r, value=1 / 3), r.neg_().exp_()
     return g.mul_(fall), near.mul_(fall).div_(3) if slope else g
 
 
-def _differences(x1: Tensor, x2: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """`d x ... x rows x m`, for chunks of the rows of `x1`."""
-    left = x1.movedim(-1, 0).contiguous()[..., None]
-    right = x2.movedim(-1, 0).contiguous()[..., None, :]
-    for rows in chunk_slices(x1.shape[-2], 2 * x2.numel(), x1.device):
-        yield rows, left[..., rows, :] - right
-
-
-class _AnovaCorrelation(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x1: Tensor, x2: Tensor, shares: Tensor, name: str) -> Tensor:
-        w = shares.view(-1, *[1] * x1.ndim)
-        value, rest = x1.new_empty(*x1.shape[:-1], x2.shape[-2]), 1 - w
-        for rows, r in _differences(x1, x2):
-            g = _terms(name, r, slope=False)[0]
-            value[..., rows, :] = torch.addcmul(rest, w, g, out=g).prod(0)
-        ctx.save_for_backward(x1, x2, w, value)
-        ctx.kernel_name = name
-        return value
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        x1, x2, w, value = ctx.saved_tensors
-        grad1, grad2, odds = torch.zeros_like(x1), torch.zeros_like(x2), (1 - w) / w
-        for rows, pull in _differences(x1, x2):
-            g, steepness = _terms(ctx.kernel_name, pull.clone(), slope=True)
-            pull.mul_(steepness).div_(g.add_(odds)).mul_(outer[..., rows, :] * value[..., rows, :])
-            grad1[..., rows, :] -= pull.sum(-1).movedim(0, -1)
-            if ctx.needs_input_grad[1]:
-                grad2 += pull.sum(-2).movedim(0, -1)
-        return grad1, grad2, None, None
-
-
-class AnovaKernel(Kernel):
+class AnovaKernel(ProductKernel):
     """`shares` holds the `d` values of w."""
-
-    has_lengthscale = True
-    is_correlation = True
 
     def __init__(self, name: str, ard_num_dims: int) -> None:
         super().__init__(ard_num_dims=ard_num_dims)
         self.name, self.nu = name, math.inf if name == "anova_rbf" else 2.5
         self.register_buffer("shares", torch.full_like(self.raw_lengthscale[0].detach(), 0.5))
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        if diag:
-            return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        scale, shape = _RATE[self.name] / self.lengthscale, x1.shape[:-1]
-        if x2.ndim == 2:
-            x1 = x1.reshape(-1, x1.shape[-1])
-        else:
-            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-            x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
-            shape = x1.shape[:-1]
-        value = _AnovaCorrelation.apply(x1 * scale, x2 * scale, self.shares, self.name)
-        return value.view(*shape, x2.shape[-2])
+    @property
+    def rates(self) -> Tensor:
+        return _RATE[self.name] / self.lengthscale[0]
+
+    def _product(self, r: Tensor) -> Tensor:
+        w, g = self.shares.view(-1, *[1] * (r.ndim - 1)), _terms(self.name, r, slope=False)[0]
+        return torch.addcmul(1 - w, w, g, out=g).prod(0)
+
+    def _decay(self, r: Tensor) -> Tensor:
+        w, (g, steepness) = self.shares.view(-1, *[1] * (r.ndim - 1)), _terms(self.name, r, True)
+        return steepness.div_(g.add_((1 - w) / w))
 
 
 class AnovaFamily(PairTable):

@@ -7,13 +7,14 @@ from botorch.models.transforms import input as transforms
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 from ..inputs.scale import Scale
 from ..numerics.chunks import chunk_slices
 from .anova import AnovaKernel
 from .kernels import ProductCorrelationKernel
 from .mixture import Mixture, mixed
-from .moments import DoubleModule, Moments, Prior, Projection
+from .moments import DoubleModule, FixedSet, Moments, Prior, Projection
 from .warps import Rescale
 
 _COLUMNWISE = (
@@ -100,6 +101,14 @@ class Averaged(DoubleModule):
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         return self.prior_between(first.Z, second.Z) + self.moments.correction(first, second)
 
+    def fixed_set(self, points: Projection) -> FixedSet:
+        return FixedSet(points)
+
+    def project_beside(self, C: Tensor, fixed: FixedSet) -> tuple[Projection, Tensor]:
+        """`project`, and the covariance with a `fixed_set`."""
+        points = self.project(C)
+        return points, self.covariance(points, fixed.points)
+
     def covariance_with_points(self, response: Projection, points: Projection) -> Tensor:
         prior = self.prior_with_points(response.Z, points.Z)
         return prior + self.moments.correction(response, points)
@@ -115,6 +124,8 @@ class FactoredAveraged(Averaged):
     support: Tensor
     centre: Tensor
     is_control: Tensor
+    placing: Tensor
+    some_environment: Tensor
     with_runs: Tensor
     with_itself: Tensor
 
@@ -124,6 +135,10 @@ class FactoredAveraged(Averaged):
         self.register_buffer("support", support, persistent=False)
         self.register_buffer("centre", self.weights @ support, persistent=False)
         self.register_buffer("is_control", self.order < len(self.controls), persistent=False)
+        # A whole row is one product, with any environment that the warp can take.
+        placing = torch.eye(moments.dim, dtype=support.dtype, device=support.device)
+        self.register_buffer("placing", placing[:, self.controls], persistent=False)
+        self.register_buffer("some_environment", moments.X[0] * ~self.is_control, persistent=False)
         self.register_buffer("with_runs", self._environment_factor(moments.Z), persistent=False)
         chunks = chunk_slices(len(support), len(support), support.device)
         each = torch.cat([self._environment_factor(support[rows]) for rows in chunks])
@@ -141,9 +156,22 @@ class FactoredAveraged(Averaged):
         prior, pinned = self.moments.prior, torch.where(self.is_control, self.support[0], Z)
         return prior.covariance(pinned, self.support) @ self.weights / prior.variance(pinned)
 
+    def _warped(self, C: Tensor) -> Tensor:
+        return self._at_centre(
+            self.moments.prior.warp(linear(C, self.placing, self.some_environment))
+        )
+
+    def fixed_set(self, points: Projection) -> FixedSet:
+        return FixedSet(points, torch.cat([self._at_centre(self.moments.Z), points.Z]))
+
+    def project_beside(self, C: Tensor, fixed: FixedSet) -> tuple[Projection, Tensor]:
+        prior, Z = self.moments.prior, self._warped(C)
+        factors = torch.cat([self.with_runs, self.with_itself.expand(len(fixed.Z))])
+        covariance = prior.covariance(Z, fixed.with_runs) * factors
+        return self.moments.beside_from(Z, covariance, prior.variance(Z) * self.with_itself, fixed)
+
     def project(self, C: Tensor) -> Projection:
-        prior = self.moments.prior
-        Z = self._at_centre(prior.warp(self.rows(C, self.points[:1])[..., 0, :]))
+        prior, Z = self.moments.prior, self._warped(C)
         cross = prior.covariance(Z, self._at_centre(self.moments.Z)) * self.with_runs
         variance = prior.variance(Z) * self.with_itself
         return self.moments.project_from(Z, cross, prior.basis(Z), prior.mean(Z), variance)

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from ..inputs.scale import Scale
 from ..numerics.checks import as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
+from ..numerics.transfer import together
 from .anova import ANOVA_NAMES
 from .hints import Hints
-from .kriging import KERNELS, OUTPUT_SCALES, TRENDS, Kriging
+from .kriging import HOST_RUNS, KERNELS, OUTPUT_SCALES, TRENDS, Kriging
 from .output_scale import has_one_sign
 from .training_data import as_positive
 from .turning import turned
@@ -128,8 +129,22 @@ class KrigingFitter:
 
         `sample` is of the inputs' law.
         """
+        # A fit is thousands of small steps, each of which would wait for a GPU.
+        device, home = X.device, torch.device("cpu") if len(X) <= HOST_RUNS else X.device
+        X, Y = together([X, Y], home)
+        model, memory = self._refit(X, Y, sample, last, thorough, hints or Hints())
+        return model._on(device), memory
+
+    def _refit(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        sample: Tensor | None,
+        last: Mapping[str, Any] | None,
+        thorough: bool,
+        hints: Hints,
+    ) -> tuple[Kriging, dict[str, Any]]:
         scales = self._input_scales(X, sample)
-        hints = hints or Hints()
         origins = {f"log{-x:+g}" if x else "log": x for x in hints.origins if has_one_sign(Y - x)}
         outputs = ["plain", *origins] if self.output_scale == "auto" else [self.output_scale]
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)

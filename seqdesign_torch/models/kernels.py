@@ -1,7 +1,7 @@
 """Kernels that are products over the inputs of a correlation g(|Δx| / lengthscale)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..numerics.chunks import chunk_slices, needs_gradient
+from ..numerics.chunks import chunk_elements, chunk_slices, needs_gradient
 from ..numerics.matern import matern_correlation
 
 KERNEL_NAMES = ("matern32", "matern52", "rbf", "matern")
@@ -52,61 +52,116 @@ def decay(name: str, r: Tensor, smoothness: float) -> Tensor:
     return shifted.div_((3 * shifted).addcmul_(r, r))
 
 
-def _differences(x1: Tensor, x2: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
-    """Blocks of rows and columns with their differences, `d x ... x rows x columns`."""
-    left = x1.movedim(-1, 0).contiguous()[..., None]
-    right = x2.movedim(-1, 0).contiguous()[..., None, :]
-    depth = math.prod(left.shape[:-2])
-    for columns in chunk_slices(x2.shape[-2], depth, x1.device):
-        part = right[..., columns]
-        for rows in chunk_slices(x1.shape[-2], part.numel(), x1.device):
-            yield rows, columns, left[..., rows, :] - part
+def _differences(x1: Tensor, x2: Tensor) -> Tensor:
+    """`d x ... x n x m`."""
+    left, right = x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous()
+    if x2.ndim == 2:  # shared by the whole batch
+        return left.unsqueeze(-1) - right.view(len(right), *[1] * (x1.ndim - 1), len(x2))
+    return left.unsqueeze(-1) - right.unsqueeze(-2)
 
 
-def _correlations(x1: Tensor, x2: Tensor, name: str, smoothness: float) -> Tensor:
-    value = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
-    for rows, columns, gap in _differences(x1, x2):
-        block = correlation(name, gap.abs_(), smoothness)
-        if block.shape == value.shape:
-            return block
-        value[..., rows, columns] = block
-    return value
+def _blocks(x1: Tensor, x2: Tensor) -> list[tuple[slice, slice]]:
+    """Of the rows and columns of the result. Rows that share `x2` must be in one dimension."""
+    depth = math.prod(x1.shape[:-2]) * x1.shape[-1]
+    return [
+        (rows, part)
+        for part in chunk_slices(x2.shape[-2], depth, x1.device)
+        for rows in chunk_slices(x1.shape[-2], depth * (part.stop - part.start), x1.device)
+    ]
 
 
-class _ProductCorrelation(torch.autograd.Function):
-    """Keeps only the `n x m` result for the backward pass, not `d` differences for each entry."""
+def _gradients(pull: Tensor, needed: Sequence[bool], shared: bool) -> list[Tensor | None]:
+    """From the derivatives in each difference, with their signs turned."""
+    first = pull.sum(-1).neg_().movedim(0, -1) if needed[0] else None
+    if not needed[1]:
+        return [first, None]
+    return [first, (pull.flatten(1, -2) if shared else pull).sum(-2).movedim(0, -1)]
+
+
+class _Product(torch.autograd.Function):
+    """Beyond one block it keeps only the `n x m` result, not `d` differences for each entry."""
 
     @staticmethod
-    def forward(ctx: Any, x1: Tensor, x2: Tensor, name: str, smoothness: float) -> Tensor:
-        value = _correlations(x1, x2, name, smoothness)
-        ctx.save_for_backward(x1, x2, value)
-        ctx.family = name, smoothness
+    def forward(ctx: Any, x1: Tensor, x2: Tensor, kernel: "ProductKernel") -> Tensor:
+        ctx.kernel, ctx.shared = kernel, x2.ndim == 2
+        if x1.numel() * x2.shape[-2] > chunk_elements(x1.device):
+            ctx.save_for_backward(value := kernel._in_blocks(x1, x2), x1, x2)
+        else:
+            gap = _differences(x1, x2)
+            ctx.save_for_backward(value := kernel._product(gap.abs()), gap)
         return value
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        x1, x2, value = ctx.saved_tensors
-        name, smoothness = ctx.family
-        grad1 = torch.zeros_like(x1) if ctx.needs_input_grad[0] else None
-        grad2 = torch.zeros_like(x2) if ctx.needs_input_grad[1] else None
-        by_log = outer * value
-        for rows, columns, pull in _differences(x1, x2):
-            pull.mul_(decay(name, pull.abs(), smoothness)).mul_(by_log[..., rows, columns])
-            if grad1 is not None:
-                grad1[..., rows, :].sub_(pull.sum(-1).movedim(0, -1))
-            if grad2 is not None:
-                grad2[..., columns, :].add_(pull.sum(-2).movedim(0, -1))
-        return grad1, grad2, None, None
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        (value, *saved), needed = ctx.saved_tensors, ctx.needs_input_grad[:2]
+
+        def gradients(gap: Tensor, by_log: Tensor) -> list[Tensor | None]:
+            pull = (gap * ctx.kernel._decay(gap.abs())).mul_(by_log)
+            return _gradients(pull, needed, ctx.shared)
+
+        if len(saved) == 1:
+            return *gradients(saved[0], outer * value), None
+        x1, x2 = (x.flatten(0, -2) if ctx.shared else x for x in saved)
+        by_log, totals = (outer * value).reshape(*x1.shape[:-1], -1), [0 * x1, 0 * x2]
+        for rows, columns in _blocks(x1, x2):
+            gap = _differences(x1[..., rows, :], x2[..., columns, :])
+            parts = gradients(gap, by_log[..., rows, columns])
+            for total, place, part in zip(totals, (rows, columns), parts, strict=True):
+                if part is not None:
+                    total[..., place, :] += part
+        return totals[0].reshape(saved[0].shape), totals[1], None
 
 
-class ProductCorrelationKernel(Kernel):
+class ProductKernel(Kernel):
+    """A product over the inputs of a function g of r = rate × |Δx|, with g(0) = 1."""
+
+    has_lengthscale = True
+
+    @property
+    def rates(self) -> Tensor:
+        """`d`."""
+        raise NotImplementedError
+
+    def _product(self, r: Tensor) -> Tensor:
+        """Over the first dimension of `r`, which it may overwrite."""
+        raise NotImplementedError
+
+    def _decay(self, r: Tensor) -> Tensor:
+        """-g'(r) / (r g(r)), elementwise. It may overwrite `r`."""
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        x1, x2 = x1 * self.rates, x2 * self.rates
+        if diag:
+            return self.between(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+        return self.between(x1, x2)
+
+    def between(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """`... x n x m`, for points that have been multiplied by the `rates`."""
+        if x2.ndim > 2 and x1.shape[:-2] != x2.shape[:-2]:
+            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+            x1, x2 = x1.expand(*batch, *x1.shape[-2:]), x2.expand(*batch, *x2.shape[-2:])
+        return _Product.apply(x1, x2, self) if needs_gradient(x1, x2) else self._in_blocks(x1, x2)
+
+    def _in_blocks(self, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1.numel() * x2.shape[-2] <= chunk_elements(x1.device):
+            return self._product(_differences(x1, x2).abs_())
+        whole = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
+        x1, value = (x.flatten(0, -2) if x2.ndim == 2 else x for x in (x1, whole))
+        # With the inputs outermost in memory, no block needs them transposed again.
+        x1, x2 = (x.movedim(-1, 0).contiguous().movedim(0, -1) for x in (x1, x2))
+        for rows, columns in _blocks(x1, x2):
+            gap = _differences(x1[..., rows, :], x2[..., columns, :])
+            value[..., rows, columns] = self._product(gap.abs_())
+        return whole
+
+
+class ProductCorrelationKernel(ProductKernel):
     """A product of Matérn or Gaussian correlations, one for each input.
 
     GPyTorch's `MaternKernel` is radial, and its `ProductKernel` builds a matrix for each factor.
     """
-
-    has_lengthscale = True
 
     def __init__(self, name: str, ard_num_dims: int) -> None:
         super().__init__(ard_num_dims=ard_num_dims)
@@ -120,18 +175,12 @@ class ProductCorrelationKernel(Kernel):
     def set_extra_state(self, state: Tensor) -> None:
         self.nu = float(state)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        scale = rate(self.name, self.nu) / self.lengthscale
-        x1, x2 = x1 * scale, x2 * scale
-        if diag:
-            return self._pairs(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        if x2.ndim == 2:
-            return self._pairs(x1.reshape(-1, x1.shape[-1]), x2).view(*x1.shape[:-1], len(x2))
-        return self._pairs(x1, x2)
+    @property
+    def rates(self) -> Tensor:
+        return rate(self.name, self.nu) / self.lengthscale[0]
 
-    def _pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
-        if x1.shape[:-2] != x2.shape[:-2]:
-            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-            x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
-        evaluate = _ProductCorrelation.apply if needs_gradient(x1, x2) else _correlations
-        return evaluate(x1, x2, self.name, self.nu)
+    def _product(self, r: Tensor) -> Tensor:
+        return correlation(self.name, r, self.nu)
+
+    def _decay(self, r: Tensor) -> Tensor:
+        return decay(self.name, r, self.nu)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
+from ..numerics.transfer import moved
 from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
 from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
@@ -35,6 +36,8 @@ OUTPUT_SCALES = ("plain", "log")
 LENGTHSCALE_RANGE = (0.005, 100.0)
 # With more runs than this, the starts are compared on a subset and only the best goes on.
 _SEARCH_RUNS = 300
+# Up to this many, a fit is made on the CPU whatever the device.
+HOST_RUNS = 500
 
 
 class Kriging(Model, GP, FantasizeMixin):
@@ -242,8 +245,8 @@ class Kriging(Model, GP, FantasizeMixin):
             maxiter: the most steps of each search; 15 at most above 300 runs.
         """
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
-        dtype = self.train_X.dtype
-        self.double()
+        like, self._cache = self.train_X, None
+        self._on(torch.device("cpu") if len(like) <= HOST_RUNS else like.device).double()
         y = self._targets
         y_scale = float((y - y.mean()).square().mean().sqrt()) if y.max() > y.min() else 1.0
         whole = self._likelihood(slice(None), y_scale)
@@ -270,7 +273,13 @@ class Kriging(Model, GP, FantasizeMixin):
             steps = min(maxiter, 15) if large else maxiter
             estimate = whole.avoid_white_noise(whole.minimize(starts, steps))
         self._store(whole.family, estimate, y_scale)
-        return self.to(dtype)
+        return self._on(like.device).to(like.dtype)
+
+    def _on(self, device: torch.device) -> Self:
+        if device == self.train_X.device:
+            return self
+        self._cache = None  # cheaper to build again than to move
+        return moved(self, device)
 
     def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
         Z, y = self.warp(self.train_X[rows]), self._targets

@@ -13,21 +13,34 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 from ..numerics.chunks import chunk_slices
 from ..numerics.linalg import nugget_cholesky
-from .kernels import ProductCorrelationKernel
+from ..numerics.solves import solved
+from .kernels import ProductKernel
 
 
 class DoubleModule(nn.Module):
     """Follows `.to()` between devices but stays in float64: these solves need every digit."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(lambda x: x.to(fn(x.new_empty(0)).device), recurse)
+        def keeping(x: Tensor) -> Tensor:
+            new = fn(x)
+            return new if new.dtype == x.dtype else x.to(new.device)
+
+        return super()._apply(keeping, recurse)
 
     def train(self, mode: bool = True) -> Self:
         # In training mode BoTorch's transforms would learn again from the candidates.
         return super().train(False)
+
+    def _derive(self) -> None:
+        """Cache what follows from the rest."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._derive()  # which pickles of earlier releases lack
 
 
 def trend_basis(trend: str | None, Z: Tensor, sloped: list[int] | None = None) -> Tensor:
@@ -38,13 +51,8 @@ def trend_basis(trend: str | None, Z: Tensor, sloped: list[int] | None = None) -
     return one if trend == "constant" else torch.cat([one, Z[..., sloped] if sloped else Z], -1)
 
 
-def _is_correlation(kernel: Any) -> bool:
-    """Whether it is one of our own kernels: 1 on the diagonal, and safe to call directly."""
-    return type(kernel) is ProductCorrelationKernel or hasattr(kernel, "is_correlation")
-
-
 def kernel_matrix(kernel: Any, Z1: Tensor, Z2: Tensor) -> Tensor:
-    if _is_correlation(kernel):
+    if isinstance(kernel, ProductKernel):
         return kernel.forward(Z1, Z2)
     if Z1.ndim > Z2.ndim == 2:
         return kernel_matrix(kernel, Z1.flatten(0, -2), Z2).view(*Z1.shape[:-1], len(Z2))
@@ -56,6 +64,8 @@ class Prior(DoubleModule):
 
     amplitude: Tensor
     offset: Tensor
+    rates: Tensor | None  # of one of our own kernels, which is then called directly
+    kernel: Any
     sloped: list[int] | None = None
 
     def __init__(
@@ -75,6 +85,11 @@ class Prior(DoubleModule):
         self.register_buffer("amplitude", amplitude)
         self.register_buffer("offset", offset)
         self.requires_grad_(False).eval()
+        self._derive()
+
+    def _derive(self) -> None:
+        own = isinstance(self.kernel, ProductKernel)
+        self.register_buffer("rates", self.kernel.rates if own else None, persistent=False)
 
     def position(self, Z: Tensor) -> Tensor:
         """The columns that the kernel sees."""
@@ -85,14 +100,21 @@ class Prior(DoubleModule):
         return None
 
     def covariance(self, Z1: Tensor, Z2: Tensor) -> Tensor:
-        return self.amplitude * kernel_matrix(self.kernel, Z1, Z2)
+        return self.amplitude * self._kernel(Z1, Z2)
+
+    def _kernel(self, Z1: Tensor, Z2: Tensor) -> Tensor:
+        if (rates := self.rates) is None:
+            return kernel_matrix(self.kernel, Z1, Z2)
+        return self.kernel.between(Z1 * rates, Z2 * rates)
 
     def variance(self, Z: Tensor) -> Tensor:
-        if _is_correlation(self.kernel):
+        if self.rates is not None:
             return self.amplitude.expand(Z.shape[:-1])
         return self.amplitude * self.kernel(Z, Z, diag=True)
 
     def correlation(self, Z1: Tensor, Z2: Tensor) -> Tensor:
+        if self.rates is not None:
+            return self._kernel(self.position(Z1), self.position(Z2))
         scale = self.variance(Z1).rsqrt()[..., None] * self.variance(Z2).rsqrt()[..., None, :]
         return self.covariance(Z1, Z2) * scale
 
@@ -117,13 +139,6 @@ class Projection(NamedTuple):
         return Projection(*(x[rows] for x in self))
 
 
-def _solve_right(upper: Tensor, rows: Tensor) -> Tensor:
-    """`rows @ inverse(upper)`, in one solve when the whole batch shares the factor."""
-    if upper.ndim == 2 and rows.ndim > 2:
-        return _solve_right(upper, rows.flatten(0, -2)).view_as(rows)
-    return torch.linalg.solve_triangular(upper, rows, upper=True, left=False)
-
-
 class Moments(DoubleModule):
     """A process conditioned on runs. The runs may carry batch dimensions, as fantasies do.
 
@@ -146,6 +161,8 @@ class Moments(DoubleModule):
     beta: Tensor
     weights: Tensor
     signs: Tensor
+    upper: Tensor
+    coefficients: Tensor
 
     def __init__(
         self,
@@ -191,6 +208,15 @@ class Moments(DoubleModule):
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
+        self._derive()
+
+    def _derive(self) -> None:
+        """[c, f] times the inverse of `upper` is [v, u], and times `coefficients` the mean."""
+        basis, trend = self.whitened_basis, self.trend_factor
+        rows = appended(self.factor.mT, basis, -1), appended(0 * basis.mT, trend, -1)
+        self.register_buffer("upper", appended(*rows, -2).mT.contiguous().mT, persistent=False)
+        coefficients = appended(self.weights, self.beta, -2)
+        self.register_buffer("coefficients", coefficients, persistent=False)
 
     @property
     def dim(self) -> int:
@@ -213,9 +239,20 @@ class Moments(DoubleModule):
         self, Z: Tensor, cross: Tensor, basis: Tensor, prior_mean: Tensor, prior_variance: Tensor
     ) -> Projection:
         """Project any linear functional of the process, given its prior moments."""
-        v = _solve_right(self.factor.mT, cross)
-        u = _solve_right(self.trend_factor, basis - v @ self.whitened_basis)
-        solves = torch.cat([v, u], -1)
+        if self.coefficients.ndim == 2 and not self.coefficients.requires_grad:
+            parts = (
+                cross,
+                basis,
+                prior_mean,
+                prior_variance,
+                self.upper,
+                self.coefficients,
+                self.signs,
+            )
+            return Projection(Z, *solved(*parts))
+        # Fantasies have a batch of runs, which may need gradients themselves.
+        features = appended(cross, basis, -1)
+        solves = torch.linalg.solve_triangular(self.upper, features, upper=True, left=False)
         variance = (prior_variance + solves.square() @ self.signs).clamp_min(0)
         return Projection(Z, solves, self.mean_from(cross, basis, prior_mean), variance)
 
@@ -250,7 +287,23 @@ class Moments(DoubleModule):
         return (first.solves * self.signs) @ second.solves.mT
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        return self.prior.covariance(first.Z, second.Z) + self.correction(first, second)
+        return self.correction(first, second).add_(self.prior.covariance(first.Z, second.Z))
+
+    def fixed_set(self, points: Projection) -> "FixedSet":
+        return FixedSet(points, torch.cat([self.Z, points.Z]))
+
+    def project_beside(self, X: Tensor, fixed: "FixedSet") -> tuple[Projection, Tensor]:
+        """`project`, and the covariance with a `fixed_set`, from one call of the kernel."""
+        prior, Z = self.prior, self.prior.warp(X)
+        return self.beside_from(Z, prior.covariance(Z, fixed.with_runs), prior.variance(Z), fixed)
+
+    def beside_from(
+        self, Z: Tensor, covariance: Tensor, variance: Tensor, fixed: "FixedSet"
+    ) -> tuple[Projection, Tensor]:
+        """From the prior variance, and the prior covariance with the runs and then the set."""
+        cross, rest = covariance.split([len(self.y), len(fixed.Z)], -1)
+        points = self.project_from(Z, cross, self.prior.basis(Z), self.prior.mean(Z), variance)
+        return points, linear(points.solves * self.signs, fixed.solves).add_(rest)
 
     def observed(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Moments":
         """The process after more runs `X` (`... x q x d`) with outputs `y` (`... x q`)."""
@@ -274,13 +327,17 @@ class Moments(DoubleModule):
         """Mean and variance of each run's output given the others, by Dubrule's formula."""
         identity = torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
         inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
-        orthonormal = _solve_right(self.trend_factor, self.whitened_basis)
+        orthonormal = torch.linalg.solve_triangular(
+            self.trend_factor, self.whitened_basis, upper=True, left=False
+        )
         # Projecting before squaring keeps the precision positive however ill-conditioned L is.
         precision = (inverse - orthonormal @ (orthonormal.T @ inverse)).square().sum(0)
         return self.y - self.weights[:, 0] / precision, 1 / precision
 
 
 def appended(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    if old.shape[:dim] == new.shape[:dim]:
+        return torch.cat([old, new], dim)
     batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
     return torch.cat([x.expand(*batch, *x.shape[dim:]) for x in (old, new)], dim)
 
@@ -288,11 +345,15 @@ def appended(old: Tensor, new: Tensor, dim: int) -> Tensor:
 class FixedSet(DoubleModule):
     """A projection kept as buffers, so that it moves and is copied with its owner."""
 
-    def __init__(self, projection: Projection) -> None:
+    Z: Tensor
+    solves: Tensor
+    with_runs: Tensor  # the runs' rows, then the set's
+
+    def __init__(self, projection: Projection, with_runs: Tensor | None = None) -> None:
         super().__init__()
-        for name, value in projection._asdict().items():
+        for name, value in {**projection._asdict(), "with_runs": with_runs}.items():
             self.register_buffer(name, value, persistent=False)
 
     @property
     def points(self) -> Projection:
-        return Projection(*(self.get_buffer(name) for name in Projection._fields))
+        return Projection(*(getattr(self, name) for name in Projection._fields))

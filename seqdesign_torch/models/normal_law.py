@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
@@ -37,6 +38,24 @@ def normal_law(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
     return _Normal(mean, _Covariance(covariance.expand(*mean.shape, -1)))
 
 
+def joint_moments(
+    moments: Moments, scale: OutputScale, X: Tensor, noisy: bool = False
+) -> tuple[Tensor, Tensor]:
+    """At `X`, `batch x q x d`, through the tangents of the scale's inverse."""
+    if X.ndim < 2 or X.shape[-1] != moments.dim:
+        raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
+    points = moments.project(X.double())
+    # Rounding can leave the variance at a run a little below zero.
+    mean, variance = points.mean, points.variance.clamp_min(moments.floor / 4)
+    variance = variance + moments.noise if noisy else variance
+    diagonal = torch.eye(X.shape[-2], dtype=torch.bool, device=X.device)
+    covariance = variance.unsqueeze(-1).where(diagonal, moments.covariance(points, points))
+    if scale.is_plain:
+        return mean, covariance
+    slope = scale.slope(mean)
+    return scale.inverse(mean), covariance * slope[..., None] * slope[..., None, :]
+
+
 def posterior_of(
     moments: Moments,
     scale: OutputScale,
@@ -45,21 +64,9 @@ def posterior_of(
     observation_noise: bool | Tensor = False,
     posterior_transform: Any = None,
 ) -> GPyTorchPosterior:
-    """The joint normal law at `X`, `batch x q x d`, through the tangents of the scale's inverse."""
-    if X.ndim < 2 or X.shape[-1] != moments.dim:
-        raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
-    points = moments.project(X.double())
-    # Rounding can leave the variance at a run a little below zero.
-    mean, variance = points.mean, points.variance.clamp_min(moments.floor / 4)
-    if not isinstance(observation_noise, Tensor) and observation_noise:
-        variance = variance + moments.noise
-    covariance = moments.covariance(points, points).expand(*variance.shape, -1)
-    if not scale.is_plain:
-        mean, slope = scale.inverse(mean), scale.slope(mean)
-        variance = variance * slope.square()
-        covariance = covariance * slope[..., None] * slope[..., None, :]
+    given = isinstance(observation_noise, Tensor)
+    mean, covariance = joint_moments(moments, scale, X, not given and bool(observation_noise))
     if isinstance(observation_noise, Tensor):
-        variance = variance + observation_noise[..., 0]
-    covariance = covariance.expand(*variance.shape, -1).diagonal_scatter(variance, 0, -2, -1)
+        covariance = covariance + torch.diag_embed(observation_noise[..., 0].expand_as(mean))
     posterior = GPyTorchPosterior(normal_law(mean.to(like), covariance.to(like)))
     return posterior if posterior_transform is None else posterior_transform(posterior)

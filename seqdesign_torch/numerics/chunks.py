@@ -28,6 +28,15 @@ def chunk_slices(rows: int, row_cost: float, device: torch.device) -> list[slice
     return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]
 
 
+def by_rows(function: Callable[..., Any], row_cost: float, *tensors: Tensor) -> Any:
+    """`function` of chunks of the tensors' rows, with each of its results joined."""
+    chunks = chunk_slices(len(tensors[0]), row_cost, tensors[0].device)
+    if len(chunks) == 1:
+        return function(*tensors)
+    parts = [function(*(x[rows] for x in tensors)) for rows in chunks]
+    return map(torch.cat, zip(*parts, strict=True))
+
+
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, gradients: Sequence[Tensor], *inputs: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _GRIDS = (
     (Grid((-6, 0, 6), 5, 3), 0.8, 0.1, 64),
     (Grid((-6, -3, -2, -1, 0, 1, 2, 3, 6), 5, 4), 2.5, 0.25, 16),
 )
-_FINE_TILE = 4
+_FINE_TILE, _FEW_POINTS = 4, 48
 
 
 def _residual_variance(variances: Tensor, slopes: Tensor, floor: Tensor) -> Tensor:
@@ -113,9 +113,12 @@ def exceedance_by_quadrature(
         left = offset.abs() < reach
         total = offset.sign_().masked_fill_(left, 0).sum(1)
     for grid, steepest, widest, tile in _GRIDS:
+        # For a few points, building a coarse rule costs more than it saves.
+        if not (many := left.sum(1, keepdim=True) > _FEW_POINTS).any():
+            break
         rule, bend, wobble = coarse_rule(fine, grid, tilt, floor.sqrt())
         roughness = (turn + bend).div_(steepest).clamp_min_(wobble / widest)
-        smooth = (roughness.mul_(scale.detach()) < SQRT_HALF) & left
+        smooth = (roughness.mul_(scale.detach()) < SQRT_HALF) & left & many
         total = total + _erf_sum(rule, smooth, tile, intercepts, slopes, scale)
         left = left ^ smooth
     total = total + _erf_sum(fine, left, _FINE_TILE, intercepts, slopes, scale)

@@ -15,6 +15,7 @@ from numpy.polynomial import hermite_e, legendre
 from torch import Tensor
 
 from .chunks import needs_gradient
+from .modes import outside_inference
 from .normal import pdf
 from .sweep import Z_MAX, Segments
 
@@ -67,8 +68,9 @@ def fine_rule(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Rule:
 
 
 @functools.cache
-def _interpolation(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's end and origin; then its nodes, in two rows, over their Lagrange coefficients.
+@outside_inference
+def _interpolation(grid: Grid, device: torch.device) -> tuple[Tensor, ...]:
+    """The inner edges; each cell's origin, nodes along and across, and Lagrange coefficients.
 
     The nodes along z are Gauss's for the normal density on the cell, which doubles the order.
     Those across are Gauss's for a normal law with a fourth moment of 1.
@@ -86,14 +88,17 @@ def _interpolation(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         powers = np.kron(np.vander(offsets, increasing=True), np.vander(across, increasing=True))
         nodes = [along.repeat(grid.across), np.tile(across, grid.along)]
         tables.append(np.vstack([*nodes, np.linalg.inv(powers)]))
-    return np.vstack([ends[1], [t[0].mean() for t in tables]]), np.array(tables)
+    table = np.array(tables)
+    parts = ends[1, :-1], table[:, 0].mean(1), table[:, 0], table[:, 1], table[:, 2:]
+    return tuple(torch.tensor(x, dtype=torch.float64, device=device) for x in parts)
 
 
-def _powers(x: Tensor, first: Tensor, count: int) -> list[Tensor]:
+def _powers(x: Tensor, first: Tensor, count: int) -> Tensor:
+    """`b x count x N`."""
     powers = [first]
     for _ in range(count - 1):
         powers.append(powers[-1] * x)
-    return powers
+    return torch.stack(powers, 1)
 
 
 def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Rule, Tensor, Tensor]:
@@ -103,32 +108,27 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     each `b x 1`. Distances below `unit` are rounding error.
     """
     z, level, weight = fine
-    edges, table = (z.new_tensor(x) for x in _interpolation(grid))
-    cell = torch.bucketize(z.detach(), edges[0, :-1])
-
-    def totals(values: Tensor) -> Tensor:
-        index = cell[:, None].expand_as(values)
-        return z.new_zeros(*values.shape[:2], len(table)).scatter_add_(2, index, values)
-
-    def sums(*values: Tensor) -> tuple[Tensor, ...]:
-        return totals(torch.stack(values, 1)).unbind(1)
-
-    mass, centre, height = sums(weight, weight * z, weight * level)
-    centre, height = centre / mass, height / mass
-    along, rise = z - centre.gather(1, cell), level - height.gather(1, cell)
-    leverage = weight * along
-    covariance, variance = sums(leverage * rise, leverage * along)
+    inner, origins, nodes, across_nodes, lagrange = _interpolation(grid, z.device)
+    # A product with this spreads each cell's value over its nodes; one with its transpose sums.
+    cell = torch.bucketize(z.detach(), inner)
+    member = (cell[:, None] == torch.arange(len(origins), device=z.device)[:, None]).double()
+    both = torch.stack([z, level], 1)
+    mass = member @ weight.unsqueeze(-1)
+    shares = (member * weight.unsqueeze(1) / mass).mT
+    centres = both @ shares
+    along, rise = (offsets := both - centres @ member).split(1, 1)
+    variance, covariance = ((offsets * along) @ shares).split(1, 1)
     tilt = covariance / variance
-    across = (rise - tilt.gather(1, cell) * along) / unit
-    (fourth,) = sums(weight * across.square().square())
-    width = (fourth / mass + 1e-4) ** 0.25
-    by_along = _powers(z - edges[1].take(cell), torch.ones_like(z), grid.along)
-    by_across = torch.stack(_powers(across / width.gather(1, cell), weight, grid.across), 1)
-    moments = torch.stack([totals(by_across * power[:, None]) for power in by_along], 1)
-    weights = (moments.flatten(1, 2).permute(2, 0, 1) @ table[:, 2:]).transpose(0, 1)
-    chord = height[..., None] + tilt[..., None] * (table[:, 0] - centre[..., None])
-    levels = chord + (unit * width)[..., None] * table[:, 1]
-    rule = Rule(table[:, 0].flatten().expand(len(z), -1), levels.flatten(1), weights.flatten(1))
+    across = (rise - tilt @ member * along) / unit
+    fourth = across.pow(4) @ shares
+    width = (fourth + 1e-4) ** 0.25
+    by_along = _powers(z - origins[cell], torch.ones_like(z), grid.along)
+    by_across = _powers((across / (width @ member)).squeeze(1), weight, grid.across)
+    moments = (member[:, :, None] * by_along[:, None]).flatten(1, 2) @ by_across.mT
+    weights = moments.view(len(z), len(origins), 1, -1) @ lagrange
+    centre, height = centres.mT.split(1, -1)
+    levels = height + tilt.mT * (nodes - centre) + unit * width.mT * across_nodes
+    rule = Rule(nodes.flatten().expand(len(z), -1), levels.flatten(1), weights.flatten(1))
     with torch.no_grad():
-        bend = unit * (mass * ((tilt - slope) / unit) ** 6).sum(1, keepdim=True) ** (1 / 6)
-        return rule, bend, unit * (fourth.sum(1, keepdim=True) + 1e-4) ** 0.25
+        bend = unit * (((tilt - slope[..., None]) / unit) ** 6 @ mass)[:, 0] ** (1 / 6)
+        return rule, bend, unit * ((fourth @ mass)[:, 0] + 1e-4) ** 0.25

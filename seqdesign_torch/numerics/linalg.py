@@ -69,10 +69,9 @@ def low_rank_factor(
         rows = torch.searchsorted(mass, spread * mass[-1]).unique()
         residual = columns(rows) - factor[rows] @ factor.T
         values, vectors = torch.linalg.eigh(residual[:, rows])
-        useful = values > torch.maximum(1e-8 * values[-1], floor)
-        if not useful.any():
+        if not (useful := int((values > torch.maximum(1e-8 * values[-1], floor)).sum())):
             break
-        new = residual.T @ (vectors[:, useful] * values[useful].rsqrt())
+        new = residual.T @ (vectors[:, -useful:] * values[-useful:].rsqrt())
         factor = torch.cat([factor, new], 1)
         left = (left - new.square().sum(1)).clamp_min(0)
     return factor, left

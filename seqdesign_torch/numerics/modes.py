@@ -5,6 +5,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,5 +23,17 @@ def outside_inference(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         with torch.inference_mode(False), torch.no_grad():
             return function(*args, **kwargs)
+
+    return wrapped
+
+
+def unrecorded(function: Callable[P, tuple[Tensor, ...]]) -> Callable[P, tuple[Tensor, ...]]:
+    """Run many small operations without autograd's bookkeeping, and return ordinary tensors."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> tuple[Tensor, ...]:
+        with torch.inference_mode():
+            results = function(*args, **kwargs)
+        return tuple(x.clone() for x in results)
 
     return wrapped

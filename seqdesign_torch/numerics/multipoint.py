@@ -15,7 +15,7 @@ of the standard score. There the value is taken as Σ_k EI_k × (the share of it
 largest), which has the integrands of the p_k and no cancellation.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 
 from .checks import as_count, as_double, require_finite
-from .chunks import chunk_slices, needs_gradient, with_gradient
-from .modes import outside_inference
+from .chunks import by_rows, needs_gradient, with_gradient
+from .modes import outside_inference, unrecorded
 from .normal import log_expected_improvement, log_pdf
 from .orthant import log_orthant, log_others, ordered_factor
 
@@ -130,24 +130,16 @@ def log_multipoint(excess: Tensor, covariance: Tensor, num_points: int | None = 
         singles, standard = _log_singles(excess, covariance)
         best = standard.amax(1)
         unpromising, hopeless = best < _unpromising_score(q), best < _HOPELESS
-        value = torch.empty_like(best)
-        gradients = [torch.empty_like(excess), torch.empty_like(covariance)]
-        for rows in chunk_slices(len(excess), q**3 * (q + 3) / 8, excess.device):
-            value[rows], *parts = _tallis(
-                excess[rows],
-                covariance[rows],
-                singles[rows],
-                unpromising[rows],
-                num_points,
-                differentiate,
-            )
-            for gradient, part in zip(gradients, parts, strict=False):
-                gradient[rows] = part
+        value, *gradients = by_rows(
+            partial(_tallis, num_points=num_points, differentiate=differentiate),
+            q**3 * (q + 3) / 8,
+            *(excess, covariance, singles, unpromising),
+        )
+    for gradient in gradients if (any_hopeless := hopeless.any().item()) else ():
+        gradient[hopeless] = 0
     if differentiate:
-        gradients[0].masked_fill_(hopeless[:, None], 0)
-        gradients[1].masked_fill_(hopeless[:, None, None], 0)
         value = with_gradient(value, [excess, covariance], gradients)
-    if hopeless.any():
+    if any_hopeless:
         # The upper bound is off by log q at most, in a value below -500,000.
         value = torch.where(hopeless, _log_singles(excess, covariance)[0].logsumexp(1), value)
     return value.reshape(batch)
@@ -221,17 +213,22 @@ def _orthants(
     return limits.view(q, -1, b), factor.view(q, q, -1, b), multipliers
 
 
-def _log_terms(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
-    """log p_k and then log w_ik, `t x b`."""
+def _log_terms(
+    limits: Tensor, factor: Tensor, num_points: int, with_shares: bool
+) -> tuple[Tensor, Tensor | None]:
+    """log p_k and then log w_ik, `t x b`; and if asked the log shares of the EI_k, `qb`."""
     q, _, b = limits.shape
-    log_p = log_orthant(limits[:, :q].flatten(1), factor[:, :, :q].flatten(2), num_points)
+    own = limits[:, :q].flatten(1), factor[:, :, :q].flatten(2), num_points
+    others, shares = log_others(*own, by_margin=True) if with_shares else (None, None)
+    log_p = log_orthant(*own, others)
     limits, factor = limits[:, q:].flatten(1), factor[:, :, q:].flatten(2)
     tie = limits[0] / factor[0, 0]
     log_w = log_orthant(limits[1:] - factor[1:, 0] * tie, factor[1:, 1:], num_points)
     log_w += log_pdf(tie) - factor[0, 0].log()
-    return torch.cat([log_p, log_w]).view(-1, b)
+    return torch.cat([log_p, log_w]).view(-1, b), shares
 
 
+@unrecorded
 def _tallis(
     excess: Tensor,
     covariance: Tensor,
@@ -256,14 +253,12 @@ def _tallis(
     leader, rivals, _ = _terms(q, excess.device)
     limits, factor, multipliers = _orthants(mean, joint, absent, unpromising)
     most = singles.logsumexp(1)
-    terms = _log_terms(limits, factor, num_points).sub_(most).exp_()
-    terms.masked_fill_(absent[leader] | absent[rivals[0]], 0)
+    terms, shares = _log_terms(limits, factor, num_points, bool(unpromising.any()))
+    terms.sub_(most).exp_().masked_fill_(absent[leader] | absent[rivals[0]], 0)
     ratio = (terms * multipliers).sum(0)
-    if len(far := unpromising.nonzero()[:, 0]):
-        limits, factor = limits[:, :q, far].flatten(1), factor[:, :, :q, far].flatten(2)
-        shares = log_others(limits, factor, num_points, by_margin=True).view(q, -1).T
-        own = singles.masked_fill(needless, -torch.inf).gather(1, order) - most[:, None]
-        ratio[far] = (own[far] + shares).exp_().sum(1)
+    if shares is not None:
+        own = singles.masked_fill(needless, -torch.inf).gather(1, order).T
+        ratio = shares.view(q, b).add_(own).sub_(most).exp_().sum(0).where(unpromising, ratio)
     # The value lies between the largest single EI and their sum.
     ratio = ratio.clamp_max_(1).maximum((singles.amax(1) - most).exp_())
     value = most + ratio.log()

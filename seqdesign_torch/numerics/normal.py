@@ -1,12 +1,14 @@
 """The normal law in one dimension."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 SQRT_HALF = math.sqrt(0.5)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -33,23 +35,28 @@ def log_between(low: Tensor, high: Tensor) -> Tensor:
     return most + (-(torch.special.log_ndtr(far) - most).expm1()).clamp_min(1e-300).log()
 
 
-def log_improvement(u: Tensor) -> Tensor:
-    """log E[(Z + u)+] for a standard normal Z, with a true gradient at every finite u."""
-    near = u.clamp_min(-1)
-    direct = (pdf(near) + near * cdf(near)).log()
-    # Below -1 the two terms cancel, so the density is factored out. Below -100 what is left
-    # cancels too, and its series in 1/u² takes over.
-    depth = (-u).clamp_min(1)
-    middle = depth.clamp_max(100)
-    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(SQRT_HALF * middle)
-    w = depth.clamp_min(100).square().reciprocal()
-    remainder = torch.where(depth < 100, 1 - middle * mills, w * (1 - w * (3 - w * (15 - 105 * w))))
-    return torch.where(u >= -1, direct, log_pdf(depth) + remainder.log())
+class _LogImprovement(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, excess: Tensor, sd: Tensor) -> Tensor:
+        # The improvement is sd Φ(u) (u + φ(u)/Φ(u)).
+        u = excess / sd
+        hazard = torch.special.erfcx(u * -SQRT_HALF).reciprocal_().mul_(math.sqrt(2 / math.pi))
+        # Far below zero that sum cancels, and its continued fraction takes over.
+        far = (u + 2 * (u + 3 * u.reciprocal()).reciprocal_()).reciprocal_().neg_()
+        gain = far.where(u < -100, u + hazard).mul_(sd)
+        ctx.save_for_backward(gain, hazard)
+        return torch.special.log_ndtr(u).add_(gain.log())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor]:
+        gain, hazard = ctx.saved_tensors
+        return (by_excess := outer / gain), by_excess * hazard
 
 
 def log_expected_improvement(excess: Tensor, sd: Tensor) -> Tensor:
     """log E[Y+] for Y normal with mean `excess` and standard deviation `sd` > 0."""
-    return log_improvement(excess / sd) + sd.log()
+    return _LogImprovement.apply(excess, sd)
 
 
 def sobol_uniform(n: int, dim: int, rng: np.random.Generator) -> np.ndarray:

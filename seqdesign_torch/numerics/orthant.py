@@ -71,26 +71,31 @@ def ordered_factor(
     )
 
 
-def log_orthant(limits: Tensor, factor: Tensor, num_points: int) -> Tensor:
-    """log P(D ≤ limits), `n`, from the results of `ordered_factor`."""
+def log_orthant(
+    limits: Tensor, factor: Tensor, num_points: int, others: Tensor | None = None
+) -> Tensor:
+    """log P(D ≤ limits), `n`, from `ordered_factor`, and from `log_others` if that is known."""
     first = limits[0] / factor[0, 0]
     if len(limits) == 1:
         return torch.special.log_ndtr(first)
-    if len(limits) > 2:
-        return torch.special.log_ndtr(first) + log_others(limits, factor, num_points)
-    sd = torch.hypot(factor[1, 0], factor[1, 1])
-    value = bivariate_values(first, limits[1] / sd, factor[1, 0] / sd).log_()
-    tail = (first < _BIVARIATE_TAIL).nonzero()[:, 0]
-    if len(tail):
-        others = log_others(limits[:, tail], factor[..., tail], num_points)
-        value[tail] = torch.special.log_ndtr(first[tail]) + others
-    return value
+    if len(limits) == 2:
+        sd = torch.hypot(factor[1, 0], factor[1, 1])
+        # Rows in the tail are overwritten, so they get the cheapest correlation.
+        tail = first < _BIVARIATE_TAIL
+        correlation = (factor[1, 0] / sd).masked_fill_(tail, 0)
+        value = bivariate_values(first, limits[1] / sd, correlation).log_()
+        if not tail.any():
+            return value
+    others = log_others(limits, factor, num_points)[0] if others is None else others
+    on_lattice = torch.special.log_ndtr(first).add_(others)
+    return on_lattice.where(tail, value) if len(limits) == 2 else on_lattice
 
 
 def log_others(limits: Tensor, factor: Tensor, num_points: int, by_margin: bool = False) -> Tensor:
-    """log P(the other variables are below their limits | the first is), `n`, on the lattice.
+    """log P(the other variables are below their limits | the first is), `1 x n`, on the lattice.
 
-    With `by_margin`, each outcome counts in proportion to the first variable's margin.
+    With `by_margin` there is a second row, in which each outcome counts
+    in proportion to the first variable's margin.
     """
     m, n = limits.shape
     nodes, weights = lattice_rule(num_points, m - 1, limits.device)
@@ -102,20 +107,20 @@ def log_others(limits: Tensor, factor: Tensor, num_points: int, by_margin: bool 
     slopes = (factor / sd[:, None])[1:, :, :, None]
     far = bool((first < _FAR_TAIL).any())
     minus_one = limits.new_full((), -1)
-    mean = torch.empty_like(first)
-    for rows in chunk_slices(n, num_points * max(m / 2, 2), limits.device):
+    mean = first.new_empty(1 + by_margin, n)
+    for rows in chunk_slices(n, num_points * max(m, 3), limits.device):
         slope = slopes[:, :, rows]
         draw = _draw_below(first[rows, None], nodes[0], far)
         room = torch.addcmul(offsets[:, rows], slope[:, 0], draw, value=-SQRT_HALF)
         product = twice = room[0].erf_().add_(1)
-        if by_margin:
-            margin = (first[rows, None] - draw).clamp_min_(1e-300)
-            product = product * margin.div_((margin @ weights)[:, None])
+        margin = (first[rows, None] - draw).clamp_min_(1e-300) if by_margin else None
         for j in range(1, m - 1):
             torch.addcmul(minus_one, twice, nodes[j], out=draw).clamp_(-_INSIDE, _INSIDE).erfinv_()
             twice = room[j:].addcmul_(slope[j:, j], draw, value=-1)[0].erf_().add_(1)
             product.mul_(twice)
-        torch.mv(product, weights, out=mean[rows])
+        torch.mv(product, weights, out=mean[0, rows])
+        if margin is not None:
+            torch.div(product.mul_(margin) @ weights, margin @ weights, out=mean[1, rows])
     return mean.log_().sub_((m - 1) * math.log(2))
 
 

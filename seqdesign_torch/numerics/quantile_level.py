@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .normal import cdf, pdf
+from .chunks import needs_gradient, with_gradient
+from .normal import SQRT_HALF, pdf
 from .sweep import Segments
-from .sweep_cells import pick
 
 # This stands for infinity: the tail beyond is 3e-89, and exp is slow where it underflows.
 INFINITE_Z = 20.0
@@ -20,12 +20,15 @@ def quantile_rank(size: int, alpha: float) -> int:
 
 def level_variance(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Tensor:
     """The variance of the level, `b`, for `l` intercepts near zero and `b x l` slopes."""
-    b, a = pick(intercepts, segments.index), slopes.gather(1, segments.index)
-    z = segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
-    density = pdf(z)
-    # Each mass is taken in the tail where it does not cancel.
-    side = torch.copysign(z.new_ones(()), z)
-    mass = side.diff() / 2 - (side * cdf(-z.abs())).diff()
-    first, second = -density.diff(), mass - (z * density).diff()
-    b = b - (b * mass + a * first).sum(1, keepdim=True)
-    return (b * (b * mass + 2 * a * first) + a * a * second).sum(1).clamp_min(0)
+    a = slopes.gather(1, segments.index)
+    with torch.no_grad():
+        b, z = intercepts.take(segments.index), segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
+        # Each mass is taken in the tail where it does not cancel.
+        density, side = pdf(z), torch.ones_like(z).copysign_(z)
+        mass = side.diff().sub_(z.abs().mul_(SQRT_HALF).erfc_().mul_(side).diff()).div_(2)
+        first, second = density.diff().neg_(), mass - z.mul_(density).diff()
+        b -= (b * mass).addcmul_(a, first).sum(1, keepdim=True)
+        by_b, by_a = (b * mass).addcmul_(a, first), (b * first).addcmul_(a, second)
+        value = by_b.mul_(b).addcmul_(a, by_a).sum(1).clamp_min_(0)
+    # The level is continuous, so moving its breakpoints changes nothing at first order.
+    return with_gradient(value, [a], [2 * by_a]) if needs_gradient(a) else value

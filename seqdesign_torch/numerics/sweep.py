@@ -9,15 +9,21 @@ import math
 import sys
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .sweep_cells import Block, Cells, Lines, blocks, pick, small_cells
+from .chunks import chunk_elements
+from .modes import unrecorded
+from .sweep_cells import Cells, Lines, cut, flagged_columns, kept_lines, size_groups, whole_range
 
 # The normal law has 2e-9 of its mass beyond this.
 Z_MAX = 6.0
 # Steps of the walk between two checks for finished cells, each of which waits for a GPU.
-_STRIDE = 8
+_STRIDE = 7
+# A cell with more lines is cheaper to cut again than to walk.
+_WALK_LINES = 64
+_PIECES, _CHEAP, _MOST_CUTS = 4, 12, 16
 
 
 class Segments(NamedTuple):
@@ -32,107 +38,129 @@ class Segments(NamedTuple):
 
 
 class _Turns(NamedTuple):
-    """At its `step`-th turn, at `z`, the level in `cell` goes on to `line`. Step 0 is the start."""
+    """From each `z` on, the level is that `line`; both `c x s`. Segments may be empty."""
 
-    cell: Tensor
-    step: Tensor
-    z: Tensor
     line: Tensor
+    z: Tensor
 
 
-def _first_sides(block: Block, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-    """The level's column at the start of each cell, and +1 for lines above it, -1 below."""
-    # Starting a hair inside the cell orders the lines that meet at its start by slope.
-    height = torch.addcmul(block.intercept, block.slope, start.add(end - start, alpha=1e-14))
-    first, current = height.kthvalue(block.rank + 1, dim=-1, keepdim=True)
-    tied = (height == first).scatter_(1, current, False)
-    under = height < first
-    under |= tied & (tied.cumsum(1) <= block.rank - under.sum(1, keepdim=True))
-    return current, height.fill_(1).masked_fill_(under, -1)
-
-
-def _walk(cell: Tensor, block: Block) -> list[_Turns]:
-    """Follow the level through each cell of a block.
+def _walk(own: Lines, cells: Cells) -> _Turns:
+    """Follow the level through each cell.
 
     Every line has a side of the level. The level swaps with the first line to cross it, among
     those that are on the wrong side at the cell's end. A swap keeps the rank and brings the order
     closer to the final one, so ties can neither derail the walk nor make it loop.
     """
-    start, end, slope = block.start[:, None], block.end[:, None], block.slope
-    current, side = _first_sides(block, start, end)
-    first = _Turns(cell, torch.zeros_like(cell), block.start, block.line.gather(1, current)[:, 0])
-    final = torch.addcmul(block.intercept, slope, end)
-    width = slope.shape[1]
-    row, column = (torch.arange(n, device=slope.device) for n in slope.shape)
-    # argmax is slow. Positive floats order like their bits, whose last can carry the column.
-    low_bits = column.new_full((), (1 << (width - 1).bit_length()) - 1)
-    high_bits = ~low_bits
+    start, end = cells.start[:, 0], cells.end[:, 0]
+    # Starting a hair inside the cell orders the lines that meet at its start by slope.
+    height = torch.addcmul(own.intercept, own.slope, start.lerp(end, 1e-14))
+    order, places = height.argsort(), torch.arange(height.shape[1], device=end.device)
+    side = height.scatter_(1, order, (places - cells.rank).double()).sign_()
+    current = order.gather(1, cells.rank)
+    side.scatter_(1, current, 1.0)
+    # Each line's height at the end, and its slope.
+    lines = torch.stack([torch.addcmul(own.intercept, own.slope, end), own.slope])
     # This keeps 0 / 0 away from the level's own line and its copies.
-    hair = slope.new_full((), -sys.float_info.min)
-    remaining = (end - start).view(torch.int64)
-    lead, speed = torch.empty_like(final), torch.empty_like(final)
-    strides: list[tuple[Tensor, ...]] = []
-    while len(row):
-        lead, speed = lead[: len(row)], speed[: len(row)]
-        bits, steps = lead.view(torch.int64), [remaining]
+    hair = end.new_full((), -sys.float_info.min)
+    leads, columns, rows = [end - start], [current], None
+    while True:
+        gaps, steps = torch.empty_like(lines), []
+        lead, speed = gaps
         for _ in range(_STRIDE):
+            torch.sub(lines.gather(2, current.expand(2, -1, -1)), lines, out=gaps)
             # How long before the end each line crosses the level; negative if it does not.
-            torch.sub(final.gather(1, current), final, out=lead)
-            torch.addcmul(hair, lead, side, out=lead)
-            lead.div_(torch.sub(slope, slope.gather(1, current), out=speed).abs_())
-            steps.append(bits.bitwise_and_(high_bits).bitwise_or_(column).amax(1, keepdim=True))
-            crossing = steps[-1] & low_bits
-            side.scatter_(1, current, side.gather(1, crossing))
-            current = crossing
-        best = torch.cat(steps, 1)
-        # Rounding must not turn the walk back, and after a negative lead it is over.
-        leads = best.cummin(1).values
-        strides.append((row, torch.full_like(row, len(strides) * _STRIDE + 1), best, leads))
-        remaining = leads[:, -1:]
-        going = (remaining > low_bits).nonzero(as_tuple=True)[0]
-        if len(going) < len(row):
-            row, slope, side, final, current, remaining = (
-                x.index_select(0, going) for x in (row, slope, side, final, current, remaining)
+            torch.addcmul(hair, lead, side, out=lead).div_(speed.abs_())
+            steps.append(lead.max(1, keepdim=True))
+            side.scatter_(1, current, side.gather(1, steps[-1].indices))
+            current = steps[-1].indices
+        for found, field in zip((leads, columns), zip(*steps, strict=True), strict=True):
+            part = torch.cat(field, 1)
+            found.append(
+                part
+                if rows is None
+                else part.new_zeros(len(end), _STRIDE).index_copy_(0, rows, part)
             )
-    row, done, best, leads = (torch.cat(field) for field in zip(*strides, strict=True))
-    stride, step = (leads[:, 1:] > low_bits).nonzero(as_tuple=True)
-    place = step.add(stride, alpha=_STRIDE + 1).add_(1)
-    row = pick(row, stride)
-    z = (pick(end, row) - pick(leads, place).view(torch.float64)).maximum(pick(start, row))
-    line = pick(block.line, (pick(best, place) & low_bits).add_(row, alpha=width))
-    return [first, _Turns(pick(cell, row), pick(done, stride) + step, z, line)]
+        last = leads[-1] if rows is None else leads[-1].index_select(0, rows)
+        if not len(going := (last.amin(1) > 0).nonzero()[:, 0]):
+            break
+        rows = going if rows is None else rows.index_select(0, going)
+        lines = lines.index_select(1, going)
+        side, current = side.index_select(0, going), current.index_select(0, going)
+    # Rounding must not turn the walk back, and after a negative lead it is over.
+    lead = torch.cat(leads, 1).cummin(1).values.clamp_min_(0)
+    z = (end - lead).maximum(start)
+    z[:, :1] = start
+    return _Turns(own.place.gather(1, torch.cat(columns, 1)), z)
 
 
-def _in_order(cells: Cells, turns: _Turns) -> tuple[Tensor, Tensor, Tensor]:
-    """The turns' owners, z and lines, by owner and then by z. Only the cells need sorting."""
-    order = cells.start.argsort()
-    order = order[cells.owner[order].argsort(stable=True)]
-    count = torch.zeros_like(order).scatter_add_(0, turns.cell, torch.ones_like(turns.cell))[order]
-    offset = torch.empty_like(order).scatter_(0, order, count.cumsum(0) - count)
-    place = pick(offset, turns.cell).add_(turns.step)
-    owner, z, line = (
-        torch.empty_like(x).scatter_(0, place, x)
-        for x in (pick(cells.owner, turns.cell), turns.z, turns.line)
-    )
-    return owner, z, line
+def _packed(turns: _Turns, kept: Tensor, end: Tensor) -> _Turns:
+    """The flagged turns. Short rows are filled with empty segments at `end`."""
+    count = kept.sum(1, keepdim=True)
+    columns = flagged_columns(kept, max(int(count.max()), 1))
+    places = torch.arange(columns.shape[1], device=end.device)
+    line = turns.line.gather(1, columns)
+    return _Turns(line, end.where(places >= count, turns.z.gather(1, columns)))
 
 
-def _assemble(owner: Tensor, z: Tensor, line: Tensor, sets: int) -> Segments:
-    """Drop empty segments and repeats of a line, and give each set a row."""
-    keep = torch.ones_like(owner, dtype=torch.bool)
-    keep[:-1] = (z[1:] > z[:-1]) | (owner[1:] != owner[:-1])
-    lasting = keep.nonzero()[:, 0]
-    owner, line = pick(owner, lasting), pick(line, lasting)
-    keep = torch.ones_like(owner, dtype=torch.bool)
-    keep[1:] = (line[1:] != line[:-1]) | (owner[1:] != owner[:-1])
-    fresh = keep.nonzero()[:, 0]
-    owner, line, z = pick(owner, fresh), pick(line, fresh), pick(z, pick(lasting, fresh))
-    edges = torch.searchsorted(owner, torch.arange(sets + 1, device=z.device))[:, None]
-    source = edges[:-1] + torch.arange(int(edges.diff(dim=0).max()) + 1, device=z.device)
-    inside = torch.minimum(source, edges[1:] - 1)
-    breakpoints = pick(z, inside).masked_fill_(source >= edges[1:], math.inf)
-    breakpoints[:, 0].fill_(-math.inf)
-    return Segments(pick(line, inside[:, :-1]), breakpoints)
+def _lasting(z: Tensor, end: Tensor) -> Tensor:
+    """Flags of the segments that are not empty."""
+    return z < torch.cat([z[:, 1:], end], 1)
+
+
+def _turns(lines: Lines, cells: Cells, depth: int, size: float) -> _Turns:
+    """Of cells with about that many of these lines each."""
+    rows, width = lines.slope.shape
+    if width <= _WALK_LINES or depth >= _MOST_CUTS:
+        return _walk(lines, cells)
+    # While the work is small, its time goes on calls, and more pieces save some.
+    cheap = chunk_elements(cells.size.device) // (_CHEAP * rows * width)
+    pieces = min(max(cheap, min(_PIECES, 1 + width // 24)), 2 * width)
+    line, z = _turns_of_parts(lines, cut(lines, cells, pieces), pieces, depth + 1, size)
+    return _Turns(line.reshape(rows, -1), z.reshape(rows, -1))
+
+
+def _turns_of_parts(lines: Lines, cells: Cells, pieces: int, depth: int, before: float) -> _Turns:
+    """Of cells that were cut, that many from each row of lines. Like sizes go on together."""
+    sizes, device = np.sort(cells.size.cpu().numpy()), cells.size.device
+    if not sizes[0]:
+        raise ValueError("intercepts and slopes must be finite; look for NaN in the candidates.")
+    # Lines that coincide stay in every piece, however often it is cut.
+    depth = _MOST_CUTS if depth > 1 and sizes.mean() > 0.85 * before else depth
+
+    def of(rows: Tensor, cells: Cells, sizes: np.ndarray) -> _Turns:
+        own = kept_lines(lines, rows // pieces, cells, int(sizes[-1]))
+        return _turns(own, cells, depth, sizes.mean())
+
+    if len(groups := list(size_groups(sizes, device))) == 1:
+        return of(torch.arange(len(sizes), device=device), cells, sizes)
+    order, parts = cells.size.argsort(), []
+    for group in groups:
+        own = Cells(*(x.index_select(0, order[group]) for x in cells))
+        found, end = of(order[group], own, sizes[group]), own.end[:, 0]
+        parts.append(_packed(found, _lasting(found.z, end), end))
+    most = max(part.z.shape[1] for part in parts)
+    turns = _Turns(order.new_zeros(len(order), most), cells.end[:, 0].repeat(1, most))
+    for group, part in zip(groups, parts, strict=True):
+        for whole, field in zip(turns, part, strict=True):
+            whole[:, : field.shape[1]].index_copy_(0, order[group], field)
+    return turns
+
+
+@unrecorded
+def _swept(intercepts: Tensor, slopes: Tensor, rank: int, z_max: float) -> tuple[Tensor, Tensor]:
+    places = torch.arange(slopes.shape[1], device=slopes.device)[None]
+    lines = Lines(places, intercepts.contiguous(), slopes.contiguous())
+    cells = whole_range(*lines[1:], rank, z_max)
+    (line, z), end = _turns_of_parts(lines, cells, 1, 0, math.inf), cells.end[:, 0]
+    # A turn counts if it lasts, and its line is not that of the last one that did.
+    kept = _lasting(z, end)
+    latest = (torch.arange(1, z.shape[1] + 1, device=z.device) * kept).cummax(1).values
+    before = torch.nn.functional.pad(line, (1, 0), value=-1).gather(1, latest)
+    kept[:, 1:] &= line[:, 1:] != before[:, :-1]
+    index, z = _packed(_Turns(line, z), kept, end)
+    index, breakpoints = index.where(z < end, before[:, -1:]), torch.cat([z, end], 1)
+    breakpoints.masked_fill_(breakpoints >= z_max, math.inf)[:, 0].fill_(-math.inf)
+    return index, breakpoints
 
 
 @torch.no_grad()
@@ -157,12 +185,7 @@ def quantile_segments(
     if not slopes.numel():
         none = slopes.new_empty(*batch, 2)
         return Segments(none[..., :1].long(), none)
-    intercepts, slopes = intercepts.reshape(-1, size), slopes.reshape(-1, size)
-    lines = Lines((intercepts[:1] if shared else intercepts).contiguous(), slopes.contiguous())
-    if not (lines.intercepts.sum() + lines.slopes.sum()).isfinite():
-        raise ValueError("intercepts and slopes must be finite; look for NaN in the candidates.")
-    cells, small = small_cells(lines, rank, z_max)
-    parts = [turns for block in blocks(lines, cells, small) for turns in _walk(*block)]
-    turns = _Turns(*(torch.cat(field) for field in zip(*parts, strict=True)))
-    index, breakpoints = _assemble(*_in_order(cells, turns), len(slopes))
+    index, breakpoints = _swept(
+        intercepts.reshape(-1, size)[: 1 if shared else None], slopes.reshape(-1, size), rank, z_max
+    )
     return Segments(index.reshape(*batch, -1), breakpoints.reshape(*batch, -1))

@@ -1,188 +1,174 @@
-"""Cut the range of z into cells, each with only the lines that can reach the level there."""
+"""Cut intervals of z into cells, each with only the lines that can reach the level there.
+
+On a cell, the level lies between the ranked minima and the ranked maxima of the lines. That holds
+after any one line is subtracted from them all, and is tight if that is the level's own chord. It
+also holds for heights that are rounded to bins, whose ranks take one count and no selection.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .chunks import chunk_slices, favours_few_calls
+from .chunks import by_rows, chunk_elements, favours_few_calls
 
 # The intercept of padding lines: beyond every real one, and safe to subtract.
 _FAR = 1e300
-_MOST_CUTS = 16
-_BINS = 128
-_BLOCK_LINES = 2**15
-# Up to this many lines in all, a CPU's time too goes on calling operations, not on arithmetic.
-_FEW_LINES = 2**13
-
-
-class _Plan(NamedTuple):
-    most_pieces: int
-    walk_lines: int  # a cell with more lines is cheaper to cut again than to walk
-    rough: bool  # use cheaper, wider bounds, which keep a few more lines
-
-
-_LEAST_WORK, _FEWEST_CALLS = _Plan(4, 112, rough=True), _Plan(8, 40, rough=False)
+_TANGENT_LINES = 15
+_MOST_BINS = 256
 
 
 class Lines(NamedTuple):
-    """Contiguous sets of lines, `sets x l`. Intercepts that all sets share are `1 x l`."""
+    """Rows of lines, each field `c x w`."""
 
-    intercepts: Tensor
-    slopes: Tensor
+    place: Tensor  # in the whole set
+    intercept: Tensor
+    slope: Tensor
 
 
 class Cells(NamedTuple):
-    """Intervals of z, each with its own run of `line`."""
+    """`c` intervals of z."""
 
-    owner: Tensor  # which set of lines
-    start: Tensor
+    rank: Tensor  # `c x 1`, of the level among the cell's own lines
+    start: Tensor  # `c x 2 x 1`: z, and a guess of the level there
     end: Tensor
-    rank: Tensor  # among the cell's lines
-    size: Tensor
-    offset: Tensor  # into `line`
-    line: Tensor  # places in the owner's set
-
-
-class Block(NamedTuple):
-    """Cells as dense rows, padded so that they share one rank."""
-
-    owner: Tensor
-    start: Tensor
-    end: Tensor
-    rank: int
-    intercept: Tensor
-    slope: Tensor
-    line: Tensor
+    reach: Tensor  # `c x 1`, how far the level strays from that guess
+    size: Tensor  # `c`, the number of its lines
+    kept: Tensor  # `c x w` flags of those, among the lines of the cell that it was cut from
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
-    """`values.take(index)`, at a third of its cost on a CPU."""
+    """`values.take(index)`, at a third of its cost on a CPU if there are many."""
+    if index.numel() < 4096:
+        return values.take(index)
     return values.reshape(-1).index_select(0, index.reshape(-1)).view_as(index)
 
 
-def blocks(lines: Lines, cells: Cells, rows: Tensor) -> Iterator[tuple[Tensor, Block]]:
-    """Pad the given cells. On a CPU, where padding costs time, group them by size first."""
-    if not len(rows):
-        return
-    groups = [rows]
-    if not favours_few_calls(rows.device) and len(cells.line) > _BLOCK_LINES:
-        size, order = cells.size[rows].sort()
-        pieces = min(len(rows), 1 + int(size.sum()) // _BLOCK_LINES)
-        groups = list(rows[order].tensor_split(pieces))
-    for group in groups:
-        owner, start, end, rank, size, offset = (x.index_select(0, group) for x in cells[:-1])
-        below, above = torch.stack([rank, size - rank]).amax(1).tolist()
-        # Rows of whole vector registers have no slow remainder.
-        column = torch.arange(-(-(below + above) // 8) * 8, device=rows.device)
-        line = pick(cells.line, (offset[:, None] + column).clamp_max_(len(cells.line) - 1))
-        place = line.add(owner[:, None], alpha=lines.slopes.shape[1])
-        intercept = pick(lines.intercepts, line if len(lines.intercepts) == 1 else place)
-        # Real lines come first, then as many lines far below as make up the shared rank.
-        intercept.masked_fill_(column >= size[:, None], -_FAR)
-        intercept.masked_fill_(column >= (size - rank + below)[:, None], _FAR)
-        yield group, Block(owner, start, end, below, intercept, pick(lines.slopes, place), line)
+def flagged_columns(flags: Tensor, width: int) -> Tensor:
+    """The flagged columns of each row, followed by zeros up to `width`."""
+    if not favours_few_calls(flags.device):  # quicker, but a GPU would have to wait for it
+        found = flags.view(torch.bool).nonzero()[:, 1]
+        filled = torch.arange(width, device=flags.device) < flags.sum(1, True, dtype=torch.int32)
+        return found.new_zeros(len(flags), width).masked_scatter_(filled, found)
+    places = flags.long()
+    places = places.cumsum(1).mul_(places)
+    columns = torch.arange(flags.shape[1], device=flags.device).expand_as(flags)
+    return places.new_zeros(len(flags), width + 1).scatter_(1, places, columns)[:, 1:]
 
 
-def _ranked(values: Tensor, rank: int) -> Tensor:
-    return values.kthvalue(rank + 1, dim=-1, keepdim=True).values
+def _counted(bins: Tensor, count: int, rank: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row, how many entries lie below each bin; and the bin of the entry of that rank."""
+    index = bins.long()
+    counts = index.new_zeros(*bins.shape[:-1], count + 1)
+    counts[..., 1:].scatter_add_(-1, index, index.new_ones(()).expand_as(index))
+    rank = rank.expand(*bins.shape[:-1], 1).contiguous()
+    return counts.cumsum_(-1), torch.searchsorted(counts, rank, right=True).sub_(1)
 
 
-def _ranked_or_above(values: Tensor, rank: int, largest: Tensor) -> Tensor:
-    """A bound on the value of that rank, at a quarter of the cost of selection.
+def _reaching(ends: Tensor, count: int, rank: Tensor) -> tuple[Tensor, ...]:
+    """From the bins of the lines' minima and maxima, `2 x ... x w` bytes, which it overwrites.
 
-    It is within 13% for a value from `largest` / 50,000 to `largest`. The leading bits of a
-    positive float are a logarithmic bin, eight to the octave.
+    Returns the level's rank among the lines that can reach it, how many bins from the middle one
+    it strays, and the number and flags of those lines.
     """
-    lowest = ((largest.view(torch.int64) >> 49) - (_BINS - 2)).clamp_min_(0)
-    bins = (values.view(torch.int64) >> 49).sub_(lowest).clamp_(0, _BINS - 1)
-    counts = bins.new_zeros(*bins.shape[:-1], _BINS)
-    counts.scatter_add_(-1, bins, bins.new_ones(()).expand_as(bins))
-    reached = torch.searchsorted(counts.cumsum_(-1), torch.full_like(bins[..., :1], rank + 1))
-    bound = ((lowest + reached + 1) << 49).view(torch.float64)
-    return bound.masked_fill_(reached == _BINS - 1, _FAR / 2)
+    (by_low, by_high), (floor, ceiling) = _counted(ends, count, rank)
+    # One more bin on each side allows for rounding at the edges of the bins.
+    floor, ceiling = floor.sub_(1).clamp_min_(0), ceiling.add_(1).clamp_max_(count - 1)
+    below, reached = by_high.gather(-1, floor), by_low.gather(-1, ceiling + 1)
+    kept = ends[0].le_(ceiling.byte()).sub_(ends[1].lt_(floor.byte()))
+    reach = torch.maximum(count // 2 - floor, ceiling - count // 2)
+    return rank - below, reach, reached.sub_(below).flatten(), kept
 
 
-def _cut(block: Block, pieces: int, rough: bool, skip: int = 1) -> Cells:
-    """Cut each cell into pieces, and keep in each the lines that can reach the level there.
+def _unit(reach: Tensor, level: Tensor, count: int) -> Tensor:
+    """The width of a bin, which must be far more than rounding error."""
+    return reach.add(level.abs(), alpha=1e-11).add_(1e-250).div_(count // 2)
 
-    On a piece the level lies between the ranked minima and the ranked maxima of the lines.
-    The level at the cuts is guessed from every `skip`-th line, which needs rows with no padding.
+
+def whole_range(intercepts: Tensor, slopes: Tensor, rank: int, z_max: float) -> Cells:
+    """A cell for each of `c x l` slopes; an empty one if they are not finite.
+
+    Intercepts that all sets share are `1 x l`. The guess is the level's tangent at z = 0.
     """
-    size, device = block.slope.shape[1], block.slope.device
-    share = torch.linspace(0, 1, pieces + 1, dtype=block.start.dtype, device=device)
-    z = torch.lerp(block.start[:, None], block.end[:, None], share)
-    height = torch.addcmul(block.intercept[:, None], block.slope[:, None], z[..., None])
-    # Subtracting any line keeps the order. The level's own chord makes the bounds tight.
-    height -= _ranked(height[..., ::skip], block.rank // skip)
-    left, right = height[:, :-1], height[:, 1:]
-    low, high = torch.minimum(left, right), torch.maximum(left, right)
-    if rough:
-        spread = (block.slope.amax(1) - block.slope.amin(1)) * (block.end - block.start)
-        if skip > 1:
-            spread += block.intercept.amax(1) - block.intercept.amin(1)
-        floor = -_ranked_or_above(-low, size - 1 - block.rank, spread[:, None, None])
-        ceiling = _ranked_or_above(high, block.rank, spread[:, None, None])
-    else:
-        floor, ceiling = _ranked(low, block.rank), _ranked(high, block.rank)
-    below = high < floor
-    kept = (low <= ceiling).logical_xor_(below).flatten().nonzero()[:, 0]
-    edges = torch.searchsorted(kept, torch.arange(0, low.numel() + 1, size, device=device))
+    level = intercepts.kthvalue(rank + 1, keepdim=True).values
+    gap, count = intercepts - level, _MOST_BINS
+    distance = gap.abs()
+    nearest = distance.topk(min(_TANGENT_LINES, gap.shape[1]), largest=False, sorted=False).indices
+    ranks = nearest.new_full((1, 1), rank)
+
+    def narrowed(slopes: Tensor, *shared: Tensor) -> tuple[Tensor, ...]:
+        level, gap, distance, nearest = shared
+        tilt = slopes.gather(1, nearest).median(1, keepdim=True).values
+        swing = (slopes - tilt).abs_().mul_(z_max)
+        # The level strays no further than some line that starts on the other side.
+        past = swing - distance
+        unit = _unit(past.amax(1, keepdim=True), level.abs().add_(tilt.abs(), alpha=z_max), count)
+        ends = swing.new_empty(2, *swing.shape, dtype=torch.uint8)
+        for end, sign in zip(ends, (-1, 1), strict=True):
+            height = torch.add(gap, swing, alpha=sign).div_(unit).float().add_(count // 2)
+            end.copy_(height.clamp_(0, count - 1))
+        own, reach, size, kept = _reaching(ends, count, ranks)
+        z = torch.full_like(tilt, z_max)
+        start, end = (torch.stack([x, level.addcmul(tilt, x)], 1) for x in (-z, z))
+        return own, start, end, reach * unit, size.mul_(past.sum(1).isfinite()), kept
+
+    shared = (x.expand(len(slopes), -1) for x in (level, gap, distance, nearest))
+    return Cells(*by_rows(narrowed, 2 * slopes.shape[1], slopes, *shared))
+
+
+def cut(lines: Lines, cells: Cells, pieces: int) -> Cells:
+    """Each cell's equal pieces, in order."""
+    width, like = lines.slope.shape[1], cells.reach
+    count = min(max(width // 8 * 2, 32), _MOST_BINS)
+    share = torch.linspace(0, 1, pieces + 1, dtype=like.dtype, device=like.device)
+    unit = _unit(cells.reach, cells.start[:, 1], count)[:, None]
+
+    def in_pieces(intercept: Tensor, slope: Tensor, *cell: Tensor) -> tuple[Tensor, ...]:
+        rank, cuts, unit = cell
+        z, guess = cuts[..., None].unbind(1)
+        height = torch.addcmul(intercept[:, None], slope[:, None], z)
+        # Only heights near the level matter, and those need few digits.
+        height = height.sub_(guess).div_(unit).float().add_(count // 2)
+        chord = _counted(height.clamp(0, count - 1), count, rank)[1].sub_(count // 2)
+        bins = height.sub_(chord.float()).clamp_(0, count - 1).byte()
+        ends = bins.new_empty(2, len(bins), pieces, width)
+        torch.minimum(bins[:, :-1], bins[:, 1:], out=ends[0])
+        torch.maximum(bins[:, :-1], bins[:, 1:], out=ends[1])
+        return (chord, *_reaching(ends, count, rank))
+
+    cuts = torch.lerp(cells.start, cells.end, share)
+    chord, rank, reach, size, kept = by_rows(
+        in_pieces, pieces * width, *lines[1:], cells.rank[:, None], cuts, unit
+    )
+    cuts[:, 1].addcmul_(chord[..., 0], unit[:, 0])
+    start, end = (cuts.mT[:, each].reshape(-1, 2, 1) for each in (slice(-1), slice(1, None)))
     return Cells(
-        block.owner[:, None].expand(-1, pieces).flatten(),
-        z[:, :-1].flatten(),
-        z[:, 1:].flatten(),
-        block.rank - below.sum(-1, dtype=torch.int32).flatten(),
-        edges.diff(),
-        edges[:-1],
-        pick(block.line[:, None].expand_as(low), kept),
+        rank.view(-1, 1), start, end, (reach * unit).view(-1, 1), size, kept.view(-1, width)
     )
 
 
-def _join(parts: list[Cells]) -> Cells:
-    if len(parts) == 1:
-        return parts[0]
-    owner, start, end, rank, size = (torch.cat([p[i] for p in parts]) for i in range(5))
-    line = torch.cat([p.line for p in parts])
-    return Cells(owner, start, end, rank, size, size.cumsum(0) - size, line)
+def size_groups(sizes: np.ndarray, device: torch.device, first: int = 0) -> Iterator[slice]:
+    """Split rising sizes wherever that saves more padding than its calls cost."""
+    saved = (sizes[-1] - sizes) * np.arange(1, len(sizes) + 1)
+    middle = int(saved.argmax()) + 1
+    if saved[middle - 1] < chunk_elements(device) / 8:
+        yield slice(first, first + len(sizes))
+    else:
+        yield from size_groups(sizes[:middle], device, first)
+        yield from size_groups(sizes[middle:], device, first + middle)
 
 
-def _first_cut(lines: Lines, rank: int, z_max: float, plan: _Plan) -> Cells:
-    (sets, size), device = lines.slopes.shape, lines.slopes.device
-    owner, end = torch.arange(sets, device=device), lines.slopes.new_full((sets,), z_max)
-    intercepts = lines.intercepts.expand(sets, size)
-    line = torch.arange(size, device=device).expand(sets, size)
-    pieces, skip = (2, min(8, 1 + size // 256)) if plan.rough else (plan.most_pieces, 1)
-    parts = []
-    for i in chunk_slices(sets, size * pieces, device):
-        block = Block(owner[i], -end[i], end[i], rank, intercepts[i], lines.slopes[i], line[i])
-        parts.append(_cut(block, pieces, plan.rough, skip))
-    return _join(parts)
+def kept_lines(lines: Lines, parents: Tensor, cells: Cells, width: int) -> Lines:
+    """Of each cell, from that row of `lines`, padded to `width`."""
+    size = lines.slope.shape[1]
 
+    def kept(flags: Tensor, parents: Tensor, count: Tensor) -> tuple[Tensor, ...]:
+        columns = flagged_columns(flags, width).contiguous()
+        cell = columns.add(parents[:, None], alpha=size)
+        place, intercept, slope = (pick(x, cell if len(x) > 1 else columns) for x in lines)
+        spare = torch.arange(width, device=cell.device) >= count[:, None]
+        return place, intercept.masked_fill_(spare, _FAR), slope
 
-def small_cells(lines: Lines, rank: int, z_max: float) -> tuple[Cells, Tensor]:
-    """Cut until the cells are small. Returns all cells made, and those that were not cut again."""
-    few = favours_few_calls(lines.slopes.device) or lines.slopes.numel() <= _FEW_LINES
-    plan = _FEWEST_CALLS if few else _LEAST_WORK
-    made: list[Cells] = []
-    small: list[Tensor] = []
-    cells = _first_cut(lines, rank, z_max, plan)
-    done = cells.size <= plan.walk_lines
-    for _ in range(_MOST_CUTS):
-        parts, stalled = [], []
-        for group, block in blocks(lines, cells, (~done).nonzero()[:, 0]):
-            pieces = min(plan.most_pieces, 1 + block.slope.shape[1] // plan.walk_lines)
-            parts.append(_cut(block, pieces, plan.rough))
-            # Lines that coincide stay in every piece, however often it is cut.
-            fewest = parts[-1].size.view(-1, pieces).amin(1)
-            stuck = fewest > 0.85 * cells.size[group].double()
-            stalled.append(stuck[:, None].expand(-1, pieces).flatten())
-        if not parts:
-            break
-        made.append(cells)
-        small.append(done)
-        cells = _join(parts)
-        done = (cells.size <= plan.walk_lines) | torch.cat(stalled)
-    chosen = torch.cat([*small, torch.ones_like(done)])
-    return _join([*made, cells]), chosen.nonzero()[:, 0]
+    return Lines(*by_rows(kept, size, cells.kept, parents, cells.size))

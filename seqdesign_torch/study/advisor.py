@@ -30,6 +30,7 @@ from ..models.hints import Hints
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count, as_device
 from ..numerics.modes import outside_inference
+from ..numerics.transfer import together
 from .feasibility import avoiding_failures
 
 # Streams of random numbers, kept apart.
@@ -167,10 +168,11 @@ class Advisor:
 
         # A search starts near the best runs, so an imported one outside the law could lead it out.
         contains = inputs.contains if inputs.has_gaps or not inputs.admits(runs.X).all() else None
-        bounds, fixed = inputs.bounds.to(self.device), inputs.fixed.to(self.device)
-        scale = copy.deepcopy(inputs.scale).to(self.device)
-        grid = None if inputs.grid is None else inputs.grid.to(self.device)
-        return Region(bounds, rng, scale, draw, fixed, contains, grid=grid)
+        return replace(self._box, rng=rng, draw=draw, contains=contains)
+
+    @cached_property
+    def _box(self) -> Region:
+        return Region.of_inputs(self.inputs, self._rng(_PROPOSAL), self.device)
 
     def _reference(self, n: int) -> Reference:
         if n not in self._references:
@@ -197,7 +199,9 @@ class Advisor:
         cliffs, apart = self._set_apart(runs, self._distinct_outputs)
         good, bad = runs.X[~apart], torch.cat([runs.failed, runs.X[apart]])
         region = replace(region, strict=bool(cliffs))
-        return avoiding_failures(region, good.to(self.device), bad.to(self.device))
+        return (
+            avoiding_failures(region, *together([good, bad], self.device)) if len(bad) else region
+        )
 
     def _informed(self, runs: Runs) -> bool:
         """Whether the runs say where to look, which too few or equal outputs do not."""
@@ -217,8 +221,15 @@ class Advisor:
         """Fits one output, and leaves in `memory` where its next fit starts."""
         cliffs, apart = self._set_apart(runs, [index])
         device, name = self.device, self.names[index]
-        X, Y = runs.X[~apart].to(device), runs.Y[~apart, index, None].to(device)
-        offers = [self.goal.origins(i, Y) for i, other in enumerate(self.names) if other == name]
+        pending, y = torch.cat([runs.pending, runs.failed, runs.X[apart]]), runs.Y[:, index]
+        X, Y, every_X, every_y, pending, failed = together(
+            [runs.X[~apart], y[~apart, None], runs.X, y, pending, runs.failed], device
+        )
+        offers = [
+            self.goal.origins(i, y[~apart, None])
+            for i, other in enumerate(self.names)
+            if other == name
+        ]
         origins = [x for x in offers[0] if all(x in each for each in offers)]
         # Many outputs take turns to choose their models, so that no step is much slower.
         hurry = (index + len(X)) % -(-len(self.fitters) // 3) > 0
@@ -236,19 +247,19 @@ class Advisor:
         model, scale = on_own_scale(fitted)
         return State(
             inputs=self.inputs,
-            X=runs.X.to(device),
-            y=runs.Y[:, index].to(device),
+            X=every_X,
+            y=every_y,
             cliffs=cliffs,
             fitted=fitted,
             model=model,
             moments=moments_of(model),
             scale=scale,
-            pending=torch.cat([runs.pending, runs.failed, runs.X[apart]]).to(device),
+            pending=pending,
             region=region,
             reference=self._reference,
             n_init=self.n_init,
             memory=memory["goal"],
-            failed=runs.failed.to(device),
+            failed=failed,
         )
 
     def _doubts(self, runs: Runs, state: State, answer: Answer) -> list[str]:

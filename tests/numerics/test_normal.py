@@ -13,7 +13,7 @@ from scipy.special import gamma, kv
 from seqdesign_torch import bivariate_normal_cdf
 from seqdesign_torch.numerics.linalg import low_rank_factor, nugget_cholesky, sequential_cholesky
 from seqdesign_torch.numerics.matern import matern_correlation
-from seqdesign_torch.numerics.normal import log_improvement
+from seqdesign_torch.numerics.normal import log_expected_improvement
 
 H, K = double([-1.3, 0.4, 2.0, 0.0, -0.2]), double([0.5, -0.9, 1.1, 0.7, -2.0])
 cdf, pdf = stats.norm.cdf, stats.norm.pdf
@@ -78,10 +78,12 @@ def test_log_improvement_and_its_slope_in_every_branch(u):
     with mpmath.workdps(60):
         exact = mpmath.npdf(u) + u * mpmath.ncdf(u)
         expected, slope = float(mpmath.log(exact)), float(mpmath.ncdf(u) / exact)
-    point = double(float(u)).requires_grad_()
-    value = log_improvement(point)
+        by_sd = float(mpmath.npdf(u) / exact)
+    point, sd = double(float(u)).requires_grad_(), double(1.0).requires_grad_()
+    value = log_expected_improvement(point, sd)
     assert_close(value, expected, 1e-13)
-    assert_close(torch.autograd.grad(value, point)[0], slope, 1e-9)
+    for found, truth in zip(torch.autograd.grad(value, [point, sd]), [slope, by_sd], strict=True):
+        assert_close(found, truth, 1e-9)
 
 
 @pytest.mark.parametrize("nu", [0.5, 0.8, 1.0, 1.5, 2.5, 7.3, 20.0])

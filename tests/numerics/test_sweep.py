@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from seqdesign_torch import quantile_segments
-from seqdesign_torch.numerics import chunks, sweep_cells
+from seqdesign_torch.numerics import chunks
 from seqdesign_torch.numerics.sweep import Z_MAX
 
 SETS = 3
@@ -87,13 +87,10 @@ FAMILIES = [
 ]
 
 
-@pytest.fixture(params=["least work", "fewest calls"])
+@pytest.fixture(params=[2**10, 2**17, 2**21])
 def _each_plan(request, monkeypatch):
-    if request.param == "least work":
-        monkeypatch.setattr(sweep_cells, "_FEW_LINES", 0)
-        monkeypatch.setattr(sweep_cells, "_BLOCK_LINES", 2000)
-    else:
-        monkeypatch.setitem(chunks.CHUNK_ELEMENTS, "cpu", chunks.CHUNK_ELEMENTS["cuda"])
+    """The size of a chunk decides how many pieces and groups there are."""
+    monkeypatch.setitem(chunks.CHUNK_ELEMENTS, "cpu", request.param)
 
 
 def assert_matches_sorting(intercepts, slopes, rank, z_max=Z_MAX):

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .chunks import chunk_elements
+from .chunks import chunk_elements, favours_few_calls
 from .modes import unrecorded
 from .sweep_cells import Cells, Lines, cut, flagged_columns, kept_lines, size_groups, whole_range
 
@@ -113,8 +113,9 @@ def _turns(lines: Lines, cells: Cells, depth: int, size: float) -> _Turns:
     if width <= _WALK_LINES or depth >= _MOST_CUTS:
         return _walk(lines, cells)
     # While the work is small, its time goes on calls, and more pieces save some.
-    cheap = chunk_elements(cells.size.device) // (_CHEAP * rows * width)
-    pieces = min(max(cheap, min(_PIECES, 1 + width // 24)), 2 * width)
+    device = cells.size.device
+    small = chunk_elements(device) // (1 if favours_few_calls(device) else _CHEAP)
+    pieces = min(max(small // (rows * width), min(_PIECES, 1 + width // 24)), 2 * width)
     line, z = _turns_of_parts(lines, cut(lines, cells, pieces), pieces, depth + 1, size)
     return _Turns(line.reshape(rows, -1), z.reshape(rows, -1))
 

@@ -19,14 +19,22 @@ pytestmark = [
 
 
 class NoStrayTensors(TorchDispatchMode):
-    """With meta as the default device, fails on a tensor made without a device or a dtype."""
+    """Fails on a tensor that has the default device, meta, or the default dtype, float16."""
+
+    def __enter__(self):
+        torch.set_default_dtype(torch.float16)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        torch.set_default_dtype(torch.float32)
+        return super().__exit__(*error)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         for x in tree_leaves((args, kwargs, result)):
             if isinstance(x, torch.Tensor):
                 assert not x.is_meta, f"{func} met a tensor made without device="
-                assert x.dtype != torch.float32, f"{func} met a tensor made without dtype="
+                assert x.dtype != torch.float16, f"{func} met a tensor made without dtype="
         return result
 
 

@@ -1,13 +1,13 @@
 """Choose 6 points after 50 runs in 6 inputs: each strategy beside BoTorch's Monte Carlo q-EI."""
 
 import argparse
-import time
 from collections.abc import Callable, Sequence
 
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
+from meters import clock, sized
 from scipy.stats import qmc
 from torch import Tensor
 
@@ -19,20 +19,12 @@ BASELINE = "`optimize_acqf` on `qLogExpectedImprovement`"
 
 def hartman_model(seed: int, device: torch.device) -> Kriging:
     """A model of log(-Hartman 6), to be maximised, from 50 runs."""
-    X = torch.from_numpy(qmc.LatinHypercube(6, seed=seed).random(50))
+    X = torch.from_numpy(qmc.LatinHypercube(6, seed=seed).random(sized(50, 12)))
     return Kriging(X.to(device), Hartmann(6, negate=True)(X).log().to(device)).fit()
 
 
 def unit_box(device: torch.device) -> Tensor:
     return torch.tensor([[0.0] * 6, [1.0] * 6], dtype=torch.float64, device=device)
-
-
-def clock(device: torch.device) -> float:
-    """Seconds. One CPU thread is timed by its own use, which other programs do not change."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    alone = device.type == "cpu" and torch.get_num_threads() == 1
-    return time.process_time() if alone else time.perf_counter()
 
 
 def monte_carlo_choice(model: Kriging, bounds: Tensor, q: int, *, seed: int) -> Tensor:

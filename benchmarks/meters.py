@@ -1,9 +1,13 @@
 """Measure one call: its time, its peak memory, and what it would cost a GPU in launches."""
 
+import importlib
+import os
+import sys
 import time
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -20,6 +24,23 @@ _WAITING = {
     *("_unique2", "unique_dim", "unique_consecutive", "bincount"),
     *("_linalg_check_errors", "_linalg_eigh", "lift_fresh"),
 }
+
+
+# In the environment, so that child processes see it too.
+TINY = "SEQDESIGN_TINY_BENCHMARKS"
+
+
+def sized(usual: int, tiny: int) -> int:
+    return tiny if os.environ.get(TINY) else usual
+
+
+@cache
+def device_named(name: str) -> torch.device:
+    """Any of torch's, or "standin": the tests' device with CUDA's rules."""
+    if name.startswith("standin"):
+        sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+        importlib.import_module("standin").register()
+    return torch.device(name)
 
 
 def value(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Call:
@@ -42,7 +63,7 @@ def clock(device: torch.device) -> float:
 def seconds(calls: Sequence[Call], device: torch.device, budget: float = 0.8) -> list[float]:
     """The least time of each call, in turns while it has used less than `budget`."""
     times: list[list[float]] = [[] for _ in calls]
-    for _ in range(15):
+    for _ in range(sized(15, 1)):
         for call, record in zip(calls, times, strict=True):
             if not record or sum(record) < budget:
                 start = clock(device)

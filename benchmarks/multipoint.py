@@ -5,9 +5,10 @@ import statistics
 from collections.abc import Callable, Sequence
 
 import torch
-from batch_choice import clock, hartman_model, unit_box
+from batch_choice import hartman_model, unit_box
 from botorch.acquisition import qExpectedImprovement
 from botorch.sampling import SobolQMCNormalSampler
+from meters import clock, sized
 from torch import Tensor
 
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
@@ -26,7 +27,7 @@ def with_gradient(criterion: Criterion, X: Tensor) -> tuple[Tensor, Tensor]:
 def seconds(calls: Sequence[Callable[[], object]], device: torch.device) -> list[float]:
     """The median time of each call. They take turns, so that a busy spell slows all alike."""
     times: list[list[float]] = [[] for _ in calls]
-    while len(times[0]) < 4 or sum(map(sum, times)) < 0.15 * len(calls):
+    while len(times[0]) < sized(4, 2) or sum(map(sum, times)) < sized(15, 0) * len(calls) / 100:
         for call, record in zip(calls, times, strict=True):
             start = clock(device)
             call()
@@ -42,11 +43,11 @@ def monte_carlo(model: Kriging, samples: int, seed: int = 0) -> Criterion:
 def samples_that_fit(model: Kriging, exact: Criterion, X: Tensor) -> int:
     """The number of samples at which Monte Carlo takes as long as the closed form."""
     samples = 4096
-    for _ in range(3):
+    for _ in range(sized(3, 1)):
         rivals = exact, monte_carlo(model, 16), monte_carlo(model, samples)
         budget, fixed, taken = seconds([lambda c=c: with_gradient(c, X) for c in rivals], X.device)
         growth = (budget - fixed) / max(taken - fixed, 0.05 * fixed)
-        samples = max(16, int(samples * growth))
+        samples = min(max(16, int(samples * growth)), sized(2**20, 64))
     return samples
 
 
@@ -88,8 +89,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--q", type=int, nargs="+", default=[2, 3, 4, 5, 6, 8, 10, 20])
-    parser.add_argument("--models", type=int, default=3)
+    parser.add_argument(
+        "--q", type=int, nargs="+", default=[2, 3, 4, 5, 6, 8, 10, 20][: sized(8, 1)]
+    )
+    parser.add_argument("--models", type=int, default=sized(3, 1))
     parser.add_argument("--per-call", type=int, default=4, help="batches in each timed call")
     args = parser.parse_args(argv)
     torch.set_num_threads(args.threads)
@@ -97,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for seed in range(args.models):
         model, box = hartman_model(seed, args.device), unit_box(args.device)
         # The first q points of a greedy batch are that strategy's batch of q.
-        greedy = ("cl_min", "cl_max", "believer", "stepwise")
+        greedy = ("cl_min", "cl_max", "believer", "stepwise")[: sized(4, 1)]
         cases.append((model, torch.stack([STRATEGIES[s](model, box, max(args.q)) for s in greedy])))
     print(
         "| q | Value, ms | With gradient, ms | Ratio | Samples in that time | Value error "

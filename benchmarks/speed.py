@@ -1,16 +1,16 @@
 """Time every criterion beside its baseline, and print the tables of docs/speed.md."""
 
 import argparse
+import os
 from collections.abc import Iterable, Iterator, Sequence
 
 import multipoint
 import torch
-from meters import Call, clock, cuda_counts, gradient, peak_megabytes, seconds, value
+from meters import TINY, Call, cuda_counts, device_named, gradient, peak_megabytes, seconds, value
 from speed_cases import all_work, leave_one_out_calls
+from speed_goals import step_rows, study_seconds
+from speed_release import release_rows
 from speed_scale import memory_rows, scale_rows
-
-from seqdesign_torch import Quantile, Study
-from seqdesign_torch.problems import PROBLEMS
 
 Rows = Iterator[list[str]]
 
@@ -68,14 +68,12 @@ def call_rows(device: torch.device, threads: list[int]) -> Rows:
 
 def study_rows(device: torch.device, threads: list[int]) -> Rows:
     yield ["Work", "Seconds"]
-    problem, times = PROBLEMS["hartman4"], []
+    columns = []
     for count in threads:
         torch.set_num_threads(count)
-        start = clock(device)
-        study = Study(Quantile(0.05), problem.inputs, n_init=30, seed=0, device=device)
-        study.run(problem, 90, progress=False)
-        times.append(clock(device) - start)
-    yield ["Hartman's 5% quantile, 30 + 60 runs", side_by_side(times)]
+        columns.append(dict(study_seconds(device)))
+    for name in columns[0]:
+        yield [name, side_by_side(column[name] for column in columns)]
 
 
 SECTIONS = {
@@ -83,6 +81,7 @@ SECTIONS = {
     "calls": call_rows,
     "study": study_rows,
     "scale": lambda device, threads: scale_rows(device),
+    "steps": lambda device, threads: step_rows(device),
     "memory": lambda device, threads: memory_rows(device),
 }
 
@@ -97,10 +96,15 @@ def print_table(rows: Rows) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     names = [*SECTIONS, "multipoint"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--device", type=device_named, default="cpu")
     parser.add_argument("--threads", type=int, nargs="+", help="default: 1 and 2 on a CPU")
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--only", nargs="*", choices=names, default=names)
+    parser.add_argument("--against", metavar="COMMIT", help="also time that commit's code")
+    parser.add_argument("--tiny", action="store_true", help="only check that everything runs")
     args = parser.parse_args(argv)
+    if args.tiny:
+        os.environ[TINY] = "1"
+        print("The sizes are tiny, whatever the rows say, so the figures mean nothing.")
     if args.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device asks for CUDA, which this PyTorch cannot find")
     threads = args.threads or ([1, 2] if args.device.type == "cpu" else [1])
@@ -114,6 +118,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             multipoint.main(["--device", str(args.device), "--threads", str(threads[0])])
         else:
             print_table(SECTIONS[name](args.device, threads))
+    if args.against:
+        torch.set_num_threads(threads[0])
+        print(f"\n## against {args.against}\n")
+        print_table(release_rows(args.device, args.against))
 
 
 if __name__ == "__main__":

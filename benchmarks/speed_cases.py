@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import speed_baselines as baselines
 import torch
-from meters import Call
+from meters import Call, sized, value
 from torch import Tensor
 
 import seqdesign_torch as sd
@@ -31,8 +31,11 @@ class Work(NamedTuple):
 
 
 def sample(problem: str, size: int, seed: int, device: torch.device) -> Tensor:
+    """Every size of the work comes from here, and so shrinks for a tiny run."""
     law = as_inputs(PROBLEMS[problem].inputs)
-    return law.sample(size, np.random.default_rng(seed)).to(device)
+    return law.sample(
+        sized(size, min(size, 18 + size // 100, 400)), np.random.default_rng(seed)
+    ).to(device)
 
 
 @cache
@@ -46,7 +49,7 @@ def promising(model: sd.Kriging, pool: Tensor, count: int) -> Tensor:
     points = model.moments.project_sample(pool)
     keys = -0.5 * (points.mean - points.mean.quantile(ALPHA)).square() / points.variance
     keys += keys.new_tensor(np.random.default_rng(0).gumbel(size=len(keys)))
-    return pool[keys.topk(count).indices.sort().values, None]
+    return pool[keys.topk(sized(count, min(count, 24))).indices.sort().values, None]
 
 
 def require_agreement(ours: Tensor, theirs: Tensor, tolerance: float) -> None:
@@ -76,7 +79,7 @@ def _variance(size: int, X: Tensor, stride: int) -> Work:
 def quantile_work(device: torch.device) -> Iterator[Work]:
     model, X_mc = fitted("hartman4", 60, device), sample("hartman4", 3000, 1, device)
     X = promising(model, sample("hartman4", 2**15, 2, device), CANDIDATES)
-    yield _variance(3000, X, 1)
+    yield (variance := _variance(3000, X, 1))
     yield _variance(30_000, X, 20)
     criterion = sd.QuantileProbability(model, X_mc, ALPHA)
     (b, a), (index, ends) = criterion.lines(X[0]), criterion.segments(X[0])
@@ -87,6 +90,9 @@ def quantile_work(device: torch.device) -> Iterator[Work]:
     yield Work("J^prob, quadrature", criterion, X, bvnu)
     closed = sd.QuantileProbability(model, X_mc, ALPHA, method="bivariate")
     yield Work("J^prob, bivariate", closed, X[::50], bvnu)
+    excursion = sd.ExcursionVariance(model, X_mc, float(criterion.estimate))
+    rival = Baseline("J^Var", value(variance.criterion, X), len(X))
+    yield Work("Excursion variance", excursion, X, (rival,))
 
 
 def integrated_work(device: torch.device) -> Iterator[Work]:

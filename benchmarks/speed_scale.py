@@ -2,12 +2,12 @@
 
 import multiprocessing
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
-from meters import clock, gradient, peak_megabytes
+from meters import clock, device_named, gradient, peak_megabytes, sized
 from speed_cases import ALPHA, fitted, promising, sample
 from torch import Tensor
 
@@ -31,6 +31,7 @@ def _model(X: Tensor, y: Tensor | None = None) -> sd.Kriging:
 
 def _measure(name: str, device: torch.device, sizes: dict[str, int]) -> tuple[float, float]:
     generator = torch.Generator().manual_seed(0)
+    sizes = {key: sized(n, min(n, 4 if key == "inputs" else 30)) for key, n in sizes.items()}
     runs, X_mc, X = (
         torch.rand(sizes[key], sizes["inputs"], generator=generator, dtype=torch.float64).to(device)
         for key in ("runs", "size", "candidates")
@@ -40,6 +41,8 @@ def _measure(name: str, device: torch.device, sizes: dict[str, int]) -> tuple[fl
         support = torch.linspace(0, 1, 49, dtype=torch.float64)
         criterion = sd.LogIntegratedExpectedImprovement(model, sd.Environment([0], support))
         X = X[:, 1:]
+    elif name == "Excursion variance":
+        criterion = sd.LogExcursionVariance(model, X_mc, float(model.train_Y.cpu().quantile(ALPHA)))
     elif name == "Weighted variance":
         criterion = sd.LogWeightedIntegratedVariance(model, X_mc)
     else:
@@ -55,7 +58,7 @@ def _measure(name: str, device: torch.device, sizes: dict[str, int]) -> tuple[fl
 def scale_rows(device: torch.device) -> Iterator[list[str]]:
     """For each criterion, one call with gradient at the usual size and with one size larger."""
     yield ["Criterion", "Size", "ms a candidate", "Against the usual", "Peak MB"]
-    for name in ("J^Var", "J^prob", "Weighted variance", "Integrated EI"):
+    for name in ("J^Var", "J^prob", "Excursion variance", "Weighted variance", "Integrated EI"):
         each, peak = _measure(name, device, USUAL)
         yield [name, "Usual", f"{1e3 * each:.3g}", "", f"{peak:.0f}"]
         for label, change in LARGE.items():
@@ -75,22 +78,20 @@ def _process_memory(device: torch.device, field: str) -> str:
 
 
 def _long_loop(device: torch.device) -> list[list[str]]:
-    torch.set_num_threads(1)
     box = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=torch.float64)
     goal = sd.Quantile(ALPHA, sample_size=200, num_candidates=10, polish=False)
     study = sd.Study(goal, box, n_init=10, seed=0, device=device, model=_model)
     rows, start = [], clock(device)
-    for step in range(-9, 201):
+    for step in range(-9, sized(201, 3)):
         X = study.ask()
         study.tell(X, (6 * X).sin().sum(1))
-        if step in (10, 50, 100, 150, 200):
+        if step in (sized(10, 2), 50, 100, 150, 200):
             memory = [_process_memory(device, field) for field in ("VmRSS", "VmHWM")]
             rows.append([f"A study after {step} steps", f"{clock(device) - start:.1f}", *memory])
     return rows
 
 
 def _million(device: torch.device) -> list[list[str]]:
-    torch.set_num_threads(1)
     model, X_mc = fitted("hartman4", 60, device), sample("hartman4", 10**6, 1, device)
     X, start = promising(model, X_mc[: 2**14], 4), clock(device)
     gradient(sd.QuantileVariance(model, X_mc, ALPHA), X)()
@@ -98,9 +99,14 @@ def _million(device: torch.device) -> list[list[str]]:
     return [["J^Var at l = 1,000,000", f"{clock(device) - start:.1f}", *memory]]
 
 
+def _on_device(work: Callable[[torch.device], list[list[str]]], name: str) -> list[list[str]]:
+    torch.set_num_threads(1)
+    return work(device_named(name))
+
+
 def memory_rows(device: torch.device) -> Iterator[list[str]]:
     """Each in a new process, whose memory owes nothing to the work before."""
     yield ["Work", "Seconds", "MB in use after", "Peak MB"]
     for work in (_million, _long_loop):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            yield from pool.submit(work, device).result()
+            yield from pool.submit(_on_device, work, str(device)).result()

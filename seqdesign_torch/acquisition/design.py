@@ -150,6 +150,10 @@ class Design:
         values, slopes = self.slopes(self.region.to_unit(controls))
         return slopes.norm(dim=1).maximum(1e-9 * values.abs()).clamp_min(1e-300)
 
+    def resolution(self, controls: Tensor) -> float:
+        """How much better the objective may be than a descent can find, near `dc` controls."""
+        return 10 * _SLACK * float(self.steepness(controls)[0])
+
     def ranked(self, C: Tensor, count: int = 1) -> Tensor:
         """The best rows of `C`: the feasible ones by their objective, then the nearest to that."""
         with torch.no_grad():

@@ -140,6 +140,10 @@ class FeasibleRun(NamedTuple):
             min(central_interval(own if feasible else optima)[0], 0),
             max(central_interval(optima)[1], 0),
         )
+        if thorough:
+            better += design.resolution(best) * float(
+                state.scale.slope(state.moments.mean(best[None]))
+            )
         low, high = sorted([estimate + self.sign * worse, estimate + self.sign * better])
         return (low, high), estimate + self.sign * float(optima.mean())
 

@@ -51,6 +51,15 @@ def test_from_no_feasible_run_to_the_best_one(batch_size):
     assert "; binds\nLimit h >= -5: " in str(result)
 
 
+def test_the_interval_reaches_past_the_room_that_a_search_leaves_at_a_limit():
+    def beam(X):
+        return {"f": X.prod(1), "g": 120 / (X[:, 0] * X[:, 1] ** 2), "h": X[:, 1] / X[:, 0]}
+
+    goal = Minimize(output="f", subject_to=[Limit("g", high=250), Limit("h", high=2)])
+    result = run(goal, beam, 18, {"a": (0.3, 1), "b": (0.5, 1.4)}, outputs=list("fgh"), model=None)
+    assert result.estimate - 1e-5 < result.interval[0] < 2 * 0.12 ** (2 / 3) < result.estimate
+
+
 def test_a_two_sided_limit_on_a_maximum_with_steps():
     inputs = {"a": {"low": 0, "high": 1, "step": 0.125}, "b": (0, 1)}
     goal = Maximize(output="f", subject_to=Limit("g", low=0.5, high=0.8))

@@ -14,7 +14,15 @@ from botorch.models import SingleTaskGP
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
-from seqdesign_torch import Kriging, LogQuantileVariance, Quantile, Result, Study, leave_one_out
+from seqdesign_torch import (
+    Kriging,
+    Limit,
+    LogQuantileVariance,
+    Quantile,
+    Result,
+    Study,
+    leave_one_out,
+)
 from seqdesign_torch.journal.records import Failure, Step
 from seqdesign_torch.plots import (
     plot_convergence,
@@ -115,6 +123,29 @@ def test_convergence_of_one_step(ax, interval):
 
 def test_an_emulators_error_has_a_log_scale(ax):
     assert plot_convergence(make_result(1, rmse=0.8), ax=ax).get_yscale() == "log"
+
+
+def test_a_probability_has_a_log_scale_and_no_unit(ax):
+    result = make_result(1, details={"reliability_index": 2.0}, output="y", units={"y": "dB"})
+    assert plot_convergence(result, ax=ax).get_yscale() == "log"
+    assert ax.get_ylabel() == "Answer"
+
+
+def test_design_draws_each_limits_boundary_and_the_runs_on_either_side(ax):
+    plain = make_result(2)
+    Y = torch.stack([plane(plain.X), plain.X[:, 0]], 1)
+    other = Kriging(plain.X, Y[:, 1], trend="linear", lengthscale=0.3, variance=1.0)
+    limits = [Limit("f", high=2), Limit(DOLLARS, low=0.3)]
+    named = {"outputs": ["f", DOLLARS], "output": "f", "models": {"f": plain.model, DOLLARS: other}}
+    plot_design(replace(plain, Y=Y, details={"limits": limits}, **named), ax=ax)
+    met = (Y[:, 0] <= 2) & (Y[:, 1] >= 0.3)
+    assert 0 < met.sum() < 10
+    np.testing.assert_array_equal(points(ax, "Within limits"), plain.X[met])
+    np.testing.assert_array_equal(points(ax, "Beyond a limit"), plain.X[~met])
+    first, second = (lines.get_paths()[0].vertices for lines in contours(ax, filled=False))
+    np.testing.assert_allclose(first @ [1, 2], 2, atol=1e-6)
+    np.testing.assert_allclose(second[:, 0], 0.3, atol=1e-6)
+    render(ax)
 
 
 @pytest.mark.parametrize("device", ["cpu", CUDA])

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -38,6 +39,20 @@ def test_the_api_page_runs_and_lists_every_public_name():
 def test_the_studies_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples("docs/studies.md")["study"].result().runs == 24
+
+
+def test_the_failure_page_gives_what_plain_sampling_does():
+    names = run_examples("docs/failure.md")
+    outputs = names["beam"](names["inputs"].sample(2**20, np.random.default_rng(0)))
+    failing = (outputs["stress"] > 280) | (outputs["sag"] > 50)
+    assert names["result"].estimate == pytest.approx(float(failing.double().mean()), rel=0.3)
+
+
+def test_the_design_page_meets_its_limit():
+    names = run_examples("docs/design.md")
+    errors = torch.tensor(np.random.default_rng(0).normal(0, [0.01, 0.02], (10**6, 2)))
+    stress = names["beam"](names["result"].best_x + errors)["stress"]
+    assert 0.008 < (stress > 250).double().mean() < 0.0104
 
 
 def test_the_example_of_a_new_criterion_works():

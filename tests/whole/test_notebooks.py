@@ -11,7 +11,15 @@ nbformat = pytest.importorskip("nbformat")
 pytest.importorskip("ipykernel")
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
-NAMES = ["batch_optimum", "botorch_loop", "emulator", "environment", "quantile"]
+NAMES = [
+    "batch_optimum",
+    "botorch_loop",
+    "design",
+    "emulator",
+    "environment",
+    "failure",
+    "quantile",
+]
 
 
 def read(name):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.laws import Inputs
+from ..models.calibration import OVERFIT
 from ..models.moments import Moments
 from ..models.paths import marginal_moments, sample_errors
 from .boundary import Boundary
@@ -47,8 +48,8 @@ class Edge:
         return mean, sd.maximum(-mean.abs() / torch.special.ndtri(wrong) * (wrong > 1e-12))
 
     def errors(self, X: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        # The whole edge moves as one, which errs on the wide side.
-        return X.new_tensor(rng.standard_normal((count, 1))) * self.law(X)[1]
+        # The whole edge moves as one. Its kernel was chosen on these runs, as a model's is.
+        return X.new_tensor(rng.normal(0, OVERFIT, (count, 1))) * self.law(X)[1]
 
 
 @dataclass(frozen=True)

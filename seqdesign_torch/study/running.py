@@ -117,6 +117,9 @@ class Runner:
                 self._alone = number
             return executor.submit(task)
         except Exception as error:
+            if killed_its_worker(error):
+                # A pool refuses new runs a moment before it tells which ones it lost.
+                self._collect(list(wait(self._flying, 5.0).done))
             raise _executor_error(error) from error
 
     def _collect(self, done: list[Future[Outcome]]) -> None:

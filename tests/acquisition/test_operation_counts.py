@@ -12,9 +12,9 @@ import seqdesign_torch as sd
 METERS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "meters.py"))
 # Operations and synchronisations for single points with gradient, with some room to spare.
 CEILINGS = {
-    "QuantileProbability": (2400, 40),
-    "QuantileVariance": (1500, 28),
-    "Analytic": (780, 14),
+    "QuantileProbability": (1250, 13),
+    "QuantileVariance": (560, 6),
+    "Analytic": (500, 8),
 }
 OTHERS = (420, 0)
 

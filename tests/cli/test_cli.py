@@ -182,7 +182,7 @@ def test_an_interrupted_study_says_how_to_resume_and_repeats_nothing(workers, se
 @pytest.mark.parametrize(
     ("goal", "said"),
     [
-        ('"minimize"', "Limit y >= 0.5: 0.5"),
+        ('"minimize"', "Limit output >= 0.5: 0.5"),
         ('"failure_probability"', "Failure probability: 0.12"),
         ('"minimize"\ntolerances.a = { low = -0.1, high = 0.1 }', "on average: 0.5"),
     ],

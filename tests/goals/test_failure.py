@@ -170,7 +170,8 @@ def test_each_problem_has_its_stated_probability(name):
     ("make", "words"),
     [
         (lambda: Limit(), "needs low, high or both"),
-        (lambda: Limit(250), "Give a bound as low="),
+        (lambda: Limit(250), "write Limit.high=250"),
+        (lambda: Limit(2.5), "Give a bound as low="),
         (lambda: Limit(low=2, high=1), "low must be below high"),
         (lambda: Limit(high="3"), "high must be a number"),
         (lambda: Limit(high=math.nan), "high must be a number"),

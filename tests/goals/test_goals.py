@@ -114,7 +114,9 @@ def test_with_noise_the_optimum_is_a_posterior_mean():
 
     fitter = KrigingFitter(noise_variance=None)
     result = run(Maximize(), noisy, 30, {"a": (0, 1)}, n_init=20, model=fitter)
-    assert result.estimate == pytest.approx(float(result.model.posterior(result.X).mean.max()))
+    # The process's variance is 3e10 times the noise's, so the two sums round differently.
+    best_mean = float(result.model.posterior(result.X).mean.max())
+    assert result.estimate == pytest.approx(best_mean, abs=1e-6)
     assert result.interval[0] < 0 < result.interval[1]
     assert abs(result.estimate) < float(result.Y.max())
 
@@ -167,7 +169,7 @@ def test_a_table_is_used_up_before_any_row_is_repeated():
     ("make", "words"),
     [
         (lambda: Quantile(95), "alpha must lie strictly between 0 and 1"),
-        (lambda: Quantile(1e-9), "alpha=1e-09 is too extreme"),
+        (lambda: Quantile(1e-10), "alpha=1e-10 is too extreme"),
         (lambda: Quantile(0.9, criterion="var"), "criterion must be one of"),
         (lambda: Quantile(0.9, tolerance=-1), "tolerance must be"),
         (lambda: Quantile(0.9999, focus=False), "sample_size has"),

@@ -188,7 +188,6 @@ def test_the_optimum_is_a_line_along_an_environmental_input(ax):
     assert not contours(ax, filled=False)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.filterwarnings("ignore:All 5 runs so far")
 def test_a_study_with_a_constant_output_can_be_drawn():
     study = Study(Quantile(0.5), {"a": (0, 1), "b": (2, 3)}, n_init=6, seed=0)

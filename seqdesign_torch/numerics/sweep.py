@@ -23,7 +23,9 @@ Z_MAX = 6.0
 _STRIDE = 7
 # A cell with more lines is cheaper to cut again than to walk.
 _WALK_LINES = 64
-_PIECES, _CHEAP, _MOST_CUTS = 4, 12, 16
+_PIECES, _CHEAP = 4, 12
+# In more cells than this, rounding would keep lines that meet at a point in every cell near it.
+_FINEST = 2**22
 
 
 class Segments(NamedTuple):
@@ -107,30 +109,33 @@ def _lasting(z: Tensor, end: Tensor) -> Tensor:
     return z < torch.cat([z[:, 1:], end], 1)
 
 
-def _turns(lines: Lines, cells: Cells, depth: int, size: float) -> _Turns:
-    """Of cells with about that many of these lines each."""
+def _turns(lines: Lines, cells: Cells, fineness: int, size: float) -> _Turns:
+    """Of cells with about `size` of these lines each; `fineness` cells would span the range."""
     rows, width = lines.slope.shape
-    if width <= _WALK_LINES or depth >= _MOST_CUTS:
+    if width <= _WALK_LINES or fineness >= _FINEST:
         return _walk(lines, cells)
     # While the work is small, its time goes on calls, and more pieces save some.
     device = cells.size.device
     small = chunk_elements(device) // (1 if favours_few_calls(device) else _CHEAP)
     pieces = min(max(small // (rows * width), min(_PIECES, 1 + width // 24)), 2 * width)
-    line, z = _turns_of_parts(lines, cut(lines, cells, pieces), pieces, depth + 1, size)
+    pieces = min(pieces, 1 + _FINEST // fineness)
+    line, z = _turns_of_parts(lines, cut(lines, cells, pieces), pieces, fineness * pieces, size)
     return _Turns(line.reshape(rows, -1), z.reshape(rows, -1))
 
 
-def _turns_of_parts(lines: Lines, cells: Cells, pieces: int, depth: int, before: float) -> _Turns:
+def _turns_of_parts(
+    lines: Lines, cells: Cells, pieces: int, fineness: int, before: float
+) -> _Turns:
     """Of cells that were cut, that many from each row of lines. Like sizes go on together."""
     sizes, device = np.sort(cells.size.cpu().numpy()), cells.size.device
     if not sizes[0]:
         raise ValueError("intercepts and slopes must be finite; look for NaN in the candidates.")
     # Lines that coincide stay in every piece, however often it is cut.
-    depth = _MOST_CUTS if depth > 1 and sizes.mean() > 0.85 * before else depth
+    fineness = _FINEST if fineness > pieces and sizes.mean() > 0.85 * before else fineness
 
     def of(rows: Tensor, cells: Cells, sizes: np.ndarray) -> _Turns:
         own = kept_lines(lines, rows // pieces, cells, int(sizes[-1]))
-        return _turns(own, cells, depth, sizes.mean())
+        return _turns(own, cells, fineness, sizes.mean())
 
     if len(groups := list(size_groups(sizes, device))) == 1:
         return of(torch.arange(len(sizes), device=device), cells, sizes)
@@ -152,7 +157,7 @@ def _swept(intercepts: Tensor, slopes: Tensor, rank: int, z_max: float) -> tuple
     places = torch.arange(slopes.shape[1], device=slopes.device)[None]
     lines = Lines(places, intercepts.contiguous(), slopes.contiguous())
     cells = whole_range(*lines[1:], rank, z_max)
-    (line, z), end = _turns_of_parts(lines, cells, 1, 0, math.inf), cells.end[:, 0]
+    (line, z), end = _turns_of_parts(lines, cells, 1, 1, math.inf), cells.end[:, 0]
     # A turn counts if it lasts, and its line is not that of the last one that did.
     kept = _lasting(z, end)
     latest = (torch.arange(1, z.shape[1] + 1, device=z.device) * kept).cummax(1).values

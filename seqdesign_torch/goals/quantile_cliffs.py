@@ -16,8 +16,8 @@ class CliffRegions:
     def __init__(self, state: State) -> None:
         self.state, runs = state, state.inputs.in_box(state.X)
         self.boundaries = [Boundary(runs, cliff.rows.to(runs.device)) for cliff in state.cliffs]
-        inner = state.y.new_tensor([c.low if c.side > 0 else c.high for c in state.cliffs])
-        self.values = state.scale(inner)
+        inner = (c.low if c.side > 0 else c.high for c in state.cliffs)
+        self.values = [state.scale(state.y.new_tensor(value)) for value in inner]
 
     def applied(self, X: Tensor, mean: Tensor) -> Tensor:
         """The outputs at `X`, given the model's mean there."""
@@ -37,8 +37,10 @@ class CliffRegions:
 
         Also how likely each point is to be counted on the wrong side of it.
         """
-        level, ends = level_of(self.applied(X, mean), alpha), [mean, mean]
         wrong = torch.zeros_like(mean)
+        if not self.boundaries:
+            return 0.0, 0.0, wrong
+        level, ends = level_of(self.applied(X, mean), alpha), [mean, mean]
         for boundary, value, cliff in zip(
             self.boundaries, self.values, self.state.cliffs, strict=True
         ):

@@ -121,7 +121,7 @@ class Inputs:
 
     def in_box(self, X: Tensor) -> Tensor:
         """`X` on the inputs' own scale, with `bounds` as the unit cube."""
-        return self.scale.in_box(X, self.bounds.to(X.device))
+        return self.scale.in_box(X, self.bounds)
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each point is in the law's support: `... x d` to `...`, on X's device."""

@@ -5,6 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ..numerics.transfer import together
+
 # The ratio of the two distances from the median to the 5% and 95% points, from which an input is
 # skewed; and that from which linear units would squeeze half of its law into a corner.
 _SKEWED, _EXTREME = 1.25, 8.0
@@ -60,7 +62,7 @@ class Scale(nn.Module):
         return cls(pole, unit, torch.where(skewed, least, 1), decades)
 
     def _parts(self, like: Tensor) -> tuple[Tensor, ...]:
-        pole, unit, least = (x.to(like.device) for x in (self.pole, self.unit, self.least))
+        pole, unit, least = together([self.pole, self.unit, self.least], like.device)
         return unit == 0, pole, unit.masked_fill(unit == 0, 1), least
 
     def forward(self, X: Tensor) -> Tensor:
@@ -80,11 +82,12 @@ class Scale(nn.Module):
         return torch.where(straight, Z, pole + unit * (inside.exp() + (log - inside) * least))
 
     def columns(self, index: Tensor | list[int]) -> "Scale":
+        index = torch.as_tensor(index, dtype=torch.long, device=self.pole.device)
         return Scale(*(x[index] for x in (self.pole, self.unit, self.least, self.decades)))
 
     def in_box(self, X: Tensor, bounds: Tensor) -> Tensor:
         """`X` on this scale, with the `2 x d` box as the unit cube: where distances are taken."""
-        low, high = self(bounds)
+        low, high = self(bounds).to(X.device)
         return (self(X) - low) / torch.where(high > low, high - low, 1)
 
     def from_box(self, unit: Tensor, bounds: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics.chunks import chunk_slices
 from ..numerics.linalg import low_rank_factor
+from ..numerics.transfer import together
 from .averaged import Averaged
 from .moments import Moments, Projection
 
@@ -34,10 +35,11 @@ def sample_errors(
         moments.floor,
     )
     half = -(-count // 2)
-    errors = left.new_tensor(rng.standard_normal((half, factor.shape[1]))) @ factor.T
-    errors += left.new_tensor(rng.standard_normal((half, len(left)))) * left.sqrt()
-    if moments.dof is not None:
-        errors *= left.new_tensor(np.sqrt(moments.dof / rng.chisquare(moments.dof, (half, 1))))
+    draws = [rng.standard_normal((half, size)) for size in (factor.shape[1], len(left))]
+    dof = moments.dof
+    draws.append(np.ones(1) if dof is None else np.sqrt(dof / rng.chisquare(dof, (half, 1))))
+    shared, own, spread = together([torch.from_numpy(x) for x in draws], left.device)
+    errors = (shared @ factor.T).add_(own * left.sqrt()).mul_(spread)
     return torch.cat([errors, -errors])
 
 

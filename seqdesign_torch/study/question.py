@@ -16,6 +16,7 @@ from ..journal.file import Record, as_stored
 from ..journal.records import Failure, Point
 from ..journal.replay import Replay, Run, Track
 from ..models.training_data import ConflictingRunsError
+from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
 from .advisor import Advice, Advisor, Runs, TooFewRunsError
 from .provenance import simulator_doubts
@@ -109,7 +110,7 @@ class Question:
             outputs=list(self.outputs.names) * self.outputs.named,
             output=self.needs[0] if self.outputs.named else None,
             units=dict(self.terms.units),
-            scale=copy.deepcopy(self.inputs.scale).to(device),
+            scale=moved(copy.deepcopy(self.inputs.scale), device),
             bounds=self.inputs.bounds.to(device, copy=True),
             failures=self.failures,
             warnings=[*simulator_doubts(self.known), *doubts, *self.track.notes, *self.remarks()],

@@ -68,6 +68,19 @@ def test_a_study_chooses_and_concludes_as_on_the_cpu(name, second_device):
     assert_close([actual.estimate, *actual.interval], [expected.estimate, *expected.interval], 1e-2)
 
 
+@pytest.mark.parametrize("name", ["quantile", "minimum", "mean response", "emulator"])
+def test_a_study_of_ten_runs_seldom_makes_the_host_wait(name, second_device):
+    if second_device.type == "cuda":
+        pytest.skip("only the stand-in counts waits")
+    from standin import syncs
+
+    syncs.clear()
+    Study(CASES[name][0], INPUTS, n_init=8, seed=0, device=second_device).run(
+        wave, 10, progress=False
+    )
+    assert 50 < syncs.total() <= 300
+
+
 def test_the_default_device_changes_no_law_and_no_study(second_device):
     def chosen():
         environment = Environment.independent(

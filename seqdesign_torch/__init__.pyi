@@ -55,6 +55,7 @@ from .models.training_data import ConflictingRunsError as ConflictingRunsError
 from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
 from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement
 from .numerics.sweep import quantile_segments as quantile_segments
+from .report.study_page import write_report as write_report
 from .simulators.base import RunFailed as RunFailed
 from .simulators.base import Simulator as Simulator
 from .simulators.program import Program as Program

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -11,16 +12,17 @@ from ..capacity import MAX_BATCH
 from ..config.build import Builder
 from ..config.loading import Replications, load
 from ..config.replications import Replicate, finished_rows, plan, run_replicates, select
-from ..config.schema import Machines
+from ..config.schema import Config, Machines
 from ..config.section import validate
 from ..errors import UserError, count, runs_named, spans
 from ..inputs.naming import heading
-from ..report.pages import study_json, write_replications_report, write_study_report
+from ..report.answer_json import study_json
+from ..report.replications_page import write_replications_report
 from ..report.summary import Summary
 from ..simulators.executors import open_executor
 from ..simulators.program import JOURNAL, Program
-from ..tables.sheets import to_csv
 from .messages import note
+from .sheets import print_predictions, print_rows, print_runs
 
 if TYPE_CHECKING:
     from ..study.study import Study
@@ -65,14 +67,11 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
     points = study.pending if pending else study.ask(number, reissue=False)
     earlier = len(study.pending) - len(points)
     numbers = study.pending_numbers[earlier:]
-    rows = [
-        [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in row] for row in points.tolist()
-    ]
     table: list[list[Any]] = [
         ["run", *study.names],
-        *([n, *row] for n, row in zip(numbers, rows, strict=True)),
+        *([n, *row] for n, row in zip(numbers, points.tolist(), strict=True)),
     ]
-    print(to_csv(row[not numbered :] for row in table), end="")
+    print_rows([row[not numbered :] for row in table])
     if numbers and not numbered:
         note(f"In order, {runs_named(numbers)}.")
     if earlier:
@@ -81,8 +80,7 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
 
 def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     builder = _single(path, "tell")
-    if how["decimal"] not in (None, ".", ","):
-        raise UserError(f"--decimal: should be . or , and not {how['decimal']!r}.")
+    _check_decimal(how["decimal"])
     from ..study.told_sheet import Reading
 
     study = _opened(builder, out)
@@ -162,8 +160,40 @@ def report(path: Path, out: Path, as_json: bool) -> None:
     if as_json:
         print(json.dumps(study_json(result), indent=2))
     else:
+        from ..report.study_page import write_report
+
         print(result)
-        note(f"Report: {write_study_report(result, path.stem, out)}")
+        page = write_report(result, out / "report.html", title=path.stem, simulator=_words(config))
+        note(f"Report: {page}")
+
+
+def predict(path: Path, out: Path, file: Path, outputs: list[str], decimal: str | None) -> None:
+    builder = _single(path, "predict")
+    _check_decimal(decimal)
+    _require_study(out)
+    print_predictions(_opened(builder, out, quiet=True), file, outputs, decimal)
+
+
+def export(path: Path, out: Path) -> None:
+    builder = _single(path, "export")
+    _require_study(out)
+    print_runs(_opened(builder, out))
+
+
+def _words(config: Config) -> str | None:
+    """For the simulator."""
+    if (simulator := config.simulator) is None:
+        return "runs made outside this program"
+    return (
+        shlex.join(simulator.command)
+        if simulator.command
+        else simulator.function or simulator.problem
+    )
+
+
+def _check_decimal(decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise UserError(f"--decimal: should be . or , and not {decimal!r}.")
 
 
 def _single(path: Path, command: str) -> Builder:

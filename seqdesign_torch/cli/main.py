@@ -27,6 +27,9 @@ Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="The study's folder; by default NAME.study beside NAME.toml."),
 ]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file leaves doubt.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -41,7 +44,7 @@ def _main(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Find a quantile, an optimum or an emulator of an expensive simulator in few runs."""
+    """Find a quantile, a yield, an optimum or an emulator of a slow simulator in few runs."""
 
 
 @contextmanager
@@ -122,9 +125,7 @@ def tell(
     column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column of a study's only output.")
     ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file leaves doubt.")
-    ] = None,
+    decimal: Decimal = None,
     exact: Annotated[
         bool, typer.Option("--exact", help="Take the inputs as written, never as rounded.")
     ] = False,
@@ -176,3 +177,30 @@ def report(
 
     with _command(config, out) as folder:
         commands.report(config, folder, as_json)
+
+
+@app.command()
+def predict(
+    config: ConfigPath,
+    file: Annotated[Path, typer.Argument(help="CSV: a column for each input.")],
+    out: Out = None,
+    output: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="In place of the goal's outputs; repeatable."),
+    ] = None,
+    decimal: Decimal = None,
+) -> None:
+    """Print the model's predictions, with 95% bands, as CSV."""
+    from . import commands
+
+    with _command(config, out) as folder:
+        commands.predict(config, folder, file, output or [], decimal)
+
+
+@app.command()
+def export(config: ConfigPath, out: Out = None) -> None:
+    """Print every run as CSV, in a form that tell reads back."""
+    from . import commands
+
+    with _command(config, out) as folder:
+        commands.export(config, folder)

@@ -99,9 +99,13 @@ class Terms(NamedTuple):
         unit = self.units.get(name or (self.outputs[0] if self.outputs else ""))
         return f" {unit}" if unit else ""
 
-    def assigned(self, names: Sequence[str], values: Tensor) -> str:
+    @property
+    def output(self) -> str:
+        return self.outputs[0] if self.outputs else "output"
+
+    def assigned(self, names: Sequence[str], values: Tensor, digits: int = 6) -> str:
         pairs = zip(names, values.tolist(), strict=True)
-        return ", ".join(f"{name} = {x:.6g}{self.unit(name)}" for name, x in pairs)
+        return ", ".join(f"{name} = {x:.{digits}g}{self.unit(name)}" for name, x in pairs)
 
 
 class Proposal(NamedTuple):
@@ -173,6 +177,20 @@ class Goal:
         """The answer as lines for the user to read."""
         return estimate_words(self.title(terms), answer.estimate, answer.interval, terms.unit())
 
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        """The answer for someone who knows nothing of the method."""
+        value, low, high = (x + terms.unit() for x in briefly(answer))
+        return f"{self.title(terms)}: {value}, and with 95% confidence from {low} to {high}."
+
+    def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
+        """Up to n rows over which the output's spread matters, their weights, and their words."""
+        X = inputs.sample(n, np.random.default_rng(0))
+        return X, torch.ones_like(X[:, 0]), "over the inputs' laws and ranges"
+
+    def conditions_in_words(self, inputs: Inputs) -> list[str]:
+        """What the answer assumes beyond the inputs' law, for a report."""
+        return []
+
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         """Whether `tolerance` is reached, given an answer and every proposal's gain."""
         return self.tolerance is not None and answer.precision <= self.tolerance
@@ -190,13 +208,25 @@ class Goal:
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
+def _told_apart(estimate: float, interval: tuple[float, float], extra: int, most: int) -> list[str]:
+    """The estimate and the ends, with `extra` digits from the first in which those differ."""
+    size, width = max(map(abs, interval)), interval[1] - interval[0]
+    digits = (
+        min(max(math.ceil(math.log10(size / width)) + extra, 2 + extra), most) if width > 0 else 6
+    )
+    return [f"{x:#.{digits}g}".rstrip(".") for x in (estimate, *interval)]
+
+
+def briefly(answer: Answer) -> list[str]:
+    """The estimate and the interval's ends for a sentence, with no exponent if they are modest."""
+    texts = _told_apart(answer.estimate, answer.interval, 1, 6)
+    return [f"{float(x):,.0f}" if "e+" in x and abs(float(x)) < 1e9 else x for x in texts]
+
+
 def estimate_words(
     label: str, estimate: float, interval: tuple[float, float], unit: str = ""
 ) -> list[str]:
-    """With enough digits to tell the interval's ends apart."""
-    size, width = max(map(abs, interval)), interval[1] - interval[0]
-    digits = min(max(math.ceil(math.log10(size / width)) + 2, 4), 12) if width > 0 else 6
-    value, low, high = (f"{x:#.{digits}g}".rstrip(".") for x in (estimate, *interval))
+    value, low, high = _told_apart(estimate, interval, 2, 12)
     return [f"{label}: {value}{unit}", f"95% interval: {low} to {high}{unit}"]
 
 

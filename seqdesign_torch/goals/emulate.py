@@ -1,5 +1,6 @@
 """How can the emulator be made most accurate?"""
 
+import math
 from typing import Any
 
 import torch
@@ -100,6 +101,13 @@ class Emulate(Goal):
 
     def conclude(self, state: State) -> Answer:
         return self._answer(state, 4096)
+
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        explained = math.floor(1e4 * max(answer.details["q2"], 0)) / 100
+        return (
+            f"The emulator predicts the {terms.output} to about {answer.estimate:.2g}"
+            f"{terms.unit()} (root mean square), and explains {explained:g}% of its variance."
+        )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         return [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]

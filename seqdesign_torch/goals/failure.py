@@ -131,6 +131,23 @@ class FailureProbability(Goal):
         doubts = [*_short_table(state, sample, answer), *_extrapolated(state, hazards, estimate)]
         return replace(answer, details=details, doubts=doubts)
 
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        estimate, (low, high) = answer.estimate, answer.interval
+        names = terms.outputs or ["output"] * len(self.limits)
+        what = f"the limits on the {' and the '.join(dict.fromkeys(names))}"
+        if estimate == 0:
+            return f"No case was found to break {what}. Fewer than {_often(high)} can."
+        if estimate == 1:
+            return f"No case was found to meet {what}. Fewer than {_often(1 - low)} can."
+        broken = f"breaks {what}" if estimate < 0.01 else f"break {what}"
+        passed = f": the yield is {1 - estimate:.1%}" * (estimate >= 0.01)
+        ends = f"between {_often(low)} and" if low else "at most"
+        return (
+            f"About {_often(estimate)} {'of cases ' * (estimate >= 0.01)}{broken}"
+            f"{' or crash' + 'es' * (estimate < 0.01) if self.count_crashes else ''}{passed}. "
+            f"With 95% confidence, it is {ends} {_often(high)}."
+        )
+
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         estimate, (low, high), details = answer.estimate, answer.interval, answer.details
         if estimate == 0:
@@ -151,6 +168,12 @@ class FailureProbability(Goal):
         if size := details["sampled_plainly"]:
             lines.append(f"From {size:,} plain samples, which see no lower than {3 / size:.1g}")
         return lines
+
+
+def _often(probability: float) -> str:
+    if probability >= 0.01:
+        return f"{100 * probability:.3g}%"
+    return f"1 case in {float(f'{1 / max(probability, 1e-300):.3g}'):,.0f}"
 
 
 def _odds(probability: float) -> str:

@@ -12,7 +12,7 @@ from ..analysis.cliffs import Cliff
 from ..inputs.environment import Environment, require_environment
 from ..inputs.laws import Inputs
 from ..numerics.checks import as_count
-from .base import Answer, Goal, Proposal, State, Terms
+from .base import Answer, Goal, Proposal, State, Terms, briefly
 from .best_run import BestRun
 from .feasible_run import FeasibleRun
 from .limits import Limit, as_limits, limit_lines
@@ -54,12 +54,14 @@ class _Optimum(Goal):
         if self.subject_to and self.criterion not in ("joint", "integrated", "random"):
             raise ValueError(f"criterion={criterion!r} knows no limits; use the default.")
         self.label = "Maximum" if self.SIGN > 0 else "Minimum"
+        self._measure = ""
         if self._wishes:
             level = self._wishes.level
             percent = f"{100 * (level if self.SIGN < 0 else 1 - level):.6g}%"
             worst = f"mean of the worst {100 * (1 - level):.6g}%"
             measures = {"mean": "mean response", "quantile": f"{percent} quantile", "cvar": worst}
             self.label += f" {measures[risk]}"
+            self._measure = "mean" if risk == "mean" else f"{measures[risk]} of the"
 
     @property
     def outputs(self) -> list[str | int | None]:
@@ -140,6 +142,47 @@ class _Optimum(Goal):
             "a limit."
         )
         return replace(answer, doubts=[doubt])
+
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        assert answer.best_x is not None
+        place = terms.assigned(answer.details["best_names"], answer.best_x, digits=4)
+        value, unit = briefly(answer)[0], terms.unit()
+        what = f"{self._measure} {terms.output}".strip()
+        if not answer.details.get("feasible", True):
+            return f"No design was found that meets the limits. The nearest is {place}."
+        best, better = ("highest", "higher") if self.SIGN > 0 else ("lowest", "lower")
+        gains = sorted(self.SIGN * (end - answer.estimate) for end in answer.interval)
+        found = f"The {best} {what} found{' within the limits' * bool(self.subject_to)}"
+        worse = f" That value is an estimate, and may be {-gains[0]:.2g}{unit} worse." * (
+            gains[0] < 0
+        )
+        hope = f"The true optimum may be up to {gains[1]:.2g}{unit} {better}."
+        if gains[1] <= 0:
+            hope = "The model sees no room to improve on it."
+        return f"{found} is {value}{unit}, at {place}.{worse} {hope}"
+
+    def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
+        if self._wishes is None or answer.best_x is None:
+            return super().cases(inputs, answer, n)
+        conditions, _ = self._wishes.conditions(inputs.bounds, inputs.names, n)
+        return conditions.rows(answer.best_x.cpu()), conditions.weights, "at the best controls"
+
+    def conditions_in_words(self, inputs: Inputs) -> list[str]:
+        if self.environment is None:
+            return []
+        points, weights, _ = self.environment.weighted(2**14, 0.5)
+        means = weights @ points
+        sds, lines = (weights @ (points - means).square()).sqrt(), []
+        for i, column in enumerate(self.environment.columns(inputs.dim, inputs.names)):
+            name, mean = inputs.names[column], means[i] * (means[i].abs() > 0.005 * sds[i])
+            what = (
+                f"The error in {name}" if i < self.environment.errors else f"{name}, not controlled"
+            )
+            unit = Terms(units=inputs.units).unit(name)
+            lines.append(
+                f"{what}: mean {mean + 0:.3g}{unit}, standard deviation {sds[i]:.2g}{unit}"
+            )
+        return lines
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         assert answer.best_x is not None

@@ -13,7 +13,7 @@ from ..analysis.reference import Reference
 from ..inputs.laws import Inputs
 from ..models.calibration import error_inflation
 from ..numerics.checks import as_count
-from .base import Answer, Goal, Proposal, State, central_interval
+from .base import Answer, Goal, Proposal, State, Terms, briefly, central_interval
 from .excursion_runs import next_runs
 from .quantile_proposals import PROPOSERS, Survey
 from .quantile_sample import level_of, pool_size
@@ -87,6 +87,15 @@ class Quantile(Goal):
             require_sample_for(self.alpha, int(inputs.size), "inputs")
         if self._tail < _LEAST_PLAIN_TAIL and inputs.normal_space is None:
             self._require_plain_level("these inputs can only be sampled", "SciPy's laws")
+
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        (value, low, high), unit = briefly(answer), terms.unit()
+        share, side = (self.alpha, "below") if self.alpha >= 0.5 else (1 - self.alpha, "above")
+        article = "an" if terms.output[0].lower() in "aeio" else "a"
+        return (
+            f"{100 * share:.10g}% of cases have {article} {terms.output} {side} {value}{unit}. "
+            f"With 95% confidence, that level lies between {low} and {high}{unit}."
+        )
 
     def doubt_from_failures(self) -> str:
         return (

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from ..acquisition.design import MEAN, Conditions, Design, Term
 from ..acquisition.quantile import checked_alpha
 from ..acquisition.search import Region
@@ -37,6 +39,14 @@ class Wishes:
         columns = self.environment.columns(dim, names)
         return columns, [i for i in range(dim) if i not in columns[self.environment.errors :]]
 
+    def conditions(self, like: Tensor, names: Sequence[str], size: int) -> tuple[Conditions, bool]:
+        """For `... x d` rows; and whether they are the whole environment."""
+        columns, controls = self.columns(like.shape[1], names)
+        points, weights, whole = self.environment.weighted(size, self.tail)
+        offsets = like.new_zeros(len(points), like.shape[1])
+        offsets[:, columns] = points.to(like)
+        return Conditions(Conditions.none(like).placing[controls], offsets, weights.to(like)), whole
+
     def design(
         self,
         outputs: Sequence[Any],
@@ -49,12 +59,8 @@ class Wishes:
 
         `region` is of whole rows, with the nominal values of any that have tolerances.
         """
-        like, (first, *rest) = region.bounds, outputs
-        columns, controls = self.columns(like.shape[1], names)
-        points, weights, whole = self.environment.weighted(size, self.tail)
-        offsets = like.new_zeros(len(points), like.shape[1])
-        offsets[:, columns] = points.to(like)
-        conditions = Conditions(Conditions.none(like).placing[controls], offsets, weights.to(like))
+        (conditions, whole), (first, *rest) = self.conditions(region.bounds, names, size), outputs
+        _, controls = self.columns(region.bounds.shape[1], names)
 
         def quantile(level: float) -> tuple[float, float]:
             # Over a small sample, a mean of nearby quantiles is smoother than one of them.

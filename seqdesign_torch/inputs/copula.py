@@ -35,6 +35,7 @@ class GaussianCopula(Independent):
         super().__init__([as_setting(marginals[k], f"marginals[{k!r}]") for k in names], names)
         self.correlation = _checked(correlation, names)
         self._factor: np.ndarray = np.linalg.cholesky(self.correlation)
+        self.is_independent = not np.tril(self._factor, -1).any()
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         dependent = ndtr(ndtri(unit) @ self._factor.T)

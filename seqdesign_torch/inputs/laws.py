@@ -58,6 +58,7 @@ class Inputs:
     fixed: Tensor
     size: float = np.inf
     has_gaps = False
+    is_independent = False
     grid: Tensor | None = None
     units: Mapping[str, str] = MappingProxyType({})
 
@@ -71,6 +72,11 @@ class Inputs:
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """`n x d` points that follow the law, evenly; all of a table that has fewer rows."""
         return self._from_unit(sobol_uniform(n, self.dim, rng), rng)
+
+    def paired_samples(self, n: int, rng: np.random.Generator) -> Tensor:
+        """`2 x n x d`: two samples that are even jointly too."""
+        halves = np.hsplit(sobol_uniform(n, 2 * self.dim, rng), 2)
+        return torch.stack([self._from_unit(unit, rng) for unit in halves])
 
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
         """A maximin Latin hypercube through the law, `n x d`."""
@@ -159,6 +165,7 @@ class Inputs:
 
 class Independent(Inputs):
     _factor: np.ndarray | None = None
+    is_independent = True
 
     def __init__(self, marginals: Sequence[Marginal], names: Sequence[str] | None) -> None:
         super().__init__(names, len(marginals))
@@ -218,6 +225,7 @@ class MultivariateNormal(Inputs):
             raise ValueError(
                 "covariance must be positive definite; drop an input that the others determine."
             )
+        self.is_independent = not self.factor.tril(-1).any()
         reach = -ndtri(TAIL) * self.covariance.diagonal().sqrt()
         self.bounds = torch.stack([self.mean - reach, self.mean + reach])
 

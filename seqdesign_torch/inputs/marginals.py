@@ -21,6 +21,14 @@ from ..numerics.seeding import seeded_torch
 # An unbounded input is searched between these quantiles.
 TAIL = 1e-4
 _PROBES = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+_FAMILIES = {
+    "norm": "normal",
+    "lognorm": "lognormal",
+    "gumbel_r": "Gumbel",
+    "weibull_min": "Weibull",
+    "expon": "exponential",
+    "triang": "triangular",
+}
 
 
 def rounded(values: Any, spread: float) -> list[float]:
@@ -65,6 +73,7 @@ class Marginal:
     """A law given by its quantile function."""
 
     unit = ""
+    family = ""  # what its library calls the law
     from_top: Callable[[np.ndarray], np.ndarray] | None = None  # the quantile at 1 - u
     grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
 
@@ -221,8 +230,24 @@ class _Linear:
 
 def as_marginal(spec: Any, name: str) -> Marginal:
     """The law that a user means by `spec`. `name` is what errors call it."""
-    if isinstance(spec, Distribution):
-        return _from_torch(spec, name)
+    marginal = (
+        _from_torch(spec, name) if isinstance(spec, Distribution) else _from_scipy(spec, name)
+    )
+    marginal.family = _family(spec)
+    return marginal
+
+
+def _family(spec: Any) -> str:
+    if isinstance(spec, _Truncated):
+        return f"truncated {_family(spec.law)}"
+    if not hasattr(spec, "support"):
+        return "uniform"
+    name = getattr(getattr(spec, "dist", spec), "name", None) or type(spec).__name__
+    return _FAMILIES.get(name, str(name).strip("_").lower())
+
+
+def _from_scipy(spec: Any, name: str) -> Marginal:
+    """Or from a range."""
     quantile = getattr(spec, "ppf", None) or getattr(spec, "icdf", None)
     try:
         if quantile is None:

@@ -21,6 +21,11 @@ class Run(NamedTuple):
     told: bool  # by the user, not made by the study
     simulator: Mapping[str, str] | None  # the parts of the one that it counts as made with
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether the outputs that it lacks were sought. If not, it says nothing of failure."""
+        return bool(self.cause or not self.y)
+
     def has(self, outputs: Sequence[str]) -> bool:
         return all(name in self.y for name in outputs)
 

@@ -3,15 +3,20 @@
 from .convergence import plot_convergence
 from .criterion import plot_criterion
 from .design import plot_design
+from .distribution import plot_distribution
 from .leave_one_out import plot_leave_one_out
 from .replications import plot_replications
+from .sensitivity import plot_main_effect, plot_sensitivity
 from .sweep import plot_sweep
 
 __all__ = [
     "plot_convergence",
     "plot_criterion",
     "plot_design",
+    "plot_distribution",
     "plot_leave_one_out",
+    "plot_main_effect",
     "plot_replications",
+    "plot_sensitivity",
     "plot_sweep",
 ]

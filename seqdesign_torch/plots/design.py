@@ -32,7 +32,7 @@ def plot_design(
             others are held at the optimum or the likeliest failure, or else at the runs' median.
             Every run is drawn, however far it lies from that slice.
     """
-    shown = _indices(columns, result.names)
+    shown = column_indices(columns, result.names)
     best = {}
     if result.best_x is not None:
         best = dict(zip(result.best_names, result.best_x.tolist(), strict=True))
@@ -78,7 +78,7 @@ def limits_of(result: Result) -> list[tuple[str, Limit]]:
     return [(outputs.name_of(limit.output), limit) for limit in result.details.get("limits", ())]
 
 
-def _indices(columns: Sequence[int | str] | None, names: list[str]) -> list[int]:
+def column_indices(columns: Sequence[int | str] | None, names: list[str]) -> list[int]:
     if columns is None:
         if len(names) > 2:
             raise ValueError(

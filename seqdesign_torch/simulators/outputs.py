@@ -45,7 +45,7 @@ class Outputs(NamedTuple):
         return cls(tuple(map(str, names)), True, units)
 
     def name_of(self, output: str | int | None) -> str:
-        """The output that a goal means."""
+        """The output that a goal or a prediction means."""
         names = self.names
         if output is None and len(names) > 1:
             raise ValueError(
@@ -61,7 +61,7 @@ class Outputs(NamedTuple):
             if self.named
             else "Name the outputs: outputs=[...] in a Study, or [outputs] in a config."
         )
-        raise ValueError(f"The goal's output {output!r} is not one of the study's. {cure}")
+        raise ValueError(f"The output {output!r} is not one of the study's. {cure}")
 
     def read(self, value: Any, rows: int, argument: str) -> Given:
         """By name; or by position, as `rows x m` or a tuple of m columns."""

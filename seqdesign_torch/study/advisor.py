@@ -5,7 +5,7 @@ alone, so a study that is replayed from its journal goes on as it would have.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,12 +18,14 @@ from torch import Tensor
 from ..acquisition.search import Region
 from ..analysis.cliffs import Cliff, find_cliffs
 from ..analysis.doubts import Evidence, doubts
+from ..analysis.emulator import Emulator
 from ..analysis.reference import Reference
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, untried
 from ..inputs.designs import distances, farthest_rows
 from ..inputs.laws import Inputs
-from ..journal.records import Step
+from ..journal.records import Point, Step
+from ..journal.replay import Run
 from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
 from ..models.fitters import as_fitter
 from ..models.hints import Hints
@@ -41,6 +43,10 @@ class TooFewRunsError(ValueError):
     """There is no answer yet."""
 
 
+def matrix(rows: Iterable[Iterable[float]], width: int, device: Any = "cpu") -> Tensor:
+    return torch.tensor(list(rows), dtype=torch.float64, device=device).reshape(-1, width)
+
+
 class Runs(NamedTuple):
     """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
 
@@ -48,6 +54,18 @@ class Runs(NamedTuple):
     Y: Tensor  # a column for each of the goal's outputs
     failed: Tensor
     pending: Tensor
+
+    @classmethod
+    def of(
+        cls, runs: Collection[Run], pending: Iterable[Point], outputs: Sequence[str], dim: int
+    ) -> "Runs":
+        successes = [run for run in runs if run.has(outputs)]
+        return cls(
+            matrix((run.x for run in successes), dim),
+            matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
+            matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
+            matrix(pending, dim),
+        )
 
     @property
     def tried(self) -> Tensor:
@@ -65,6 +83,7 @@ class Advice(NamedTuple):
 class Conclusion(NamedTuple):
     answer: Answer
     models: list[Model]  # of each of the goal's outputs
+    emulators: list[Emulator]  # likewise
     step: Step
     doubts: list[str]
 
@@ -127,16 +146,19 @@ class Advisor:
 
     @outside_inference
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
-        if (count := _distinct(runs.X)) < self.least_runs:
-            raise TooFewRunsError(
-                f"A result needs at least {self.least_runs} distinct successful runs, and the "
-                f"study has {count}. Run or tell more."
-            )
         state, answer = self._final(runs, memory)
-        step = _step(len(runs.X), answer, None)
         return Conclusion(
-            answer, [own.fitted for own in state.outputs], step, self._doubts(runs, state, answer)
+            answer,
+            [own.fitted for own in state.outputs],
+            [_emulator(own) for own in state.outputs],
+            _step(len(runs.X), answer, None),
+            self._doubts(runs, state, answer),
         )
+
+    @outside_inference
+    def emulator(self, runs: Runs) -> Emulator:
+        """Of the goal's first output, with no answer."""
+        return _emulator(self._final_state(runs, None))
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -308,11 +330,23 @@ class Advisor:
             )
         return advice._replace(X=X)
 
-    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
+    def _final_state(self, runs: Runs, memory: Any) -> State:
+        if (count := _distinct(runs.X)) < self.least_runs:
+            raise TooFewRunsError(
+                f"A result needs at least {self.least_runs} distinct successful runs, and the "
+                f"study has {count}. Run or tell more."
+            )
         runs = runs._replace(pending=runs.pending[:0])
         region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
-        state, _ = self._state(runs, memory, self._avoiding_failures(region, runs), thorough=True)
+        return self._state(runs, memory, self._avoiding_failures(region, runs), thorough=True)[0]
+
+    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
+        state = self._final_state(runs, memory)
         return state, self.goal.conclude(state)
+
+
+def _emulator(state: State) -> Emulator:
+    return Emulator(state.inputs, state.moments, state.scale, state.X, state.cliffs, state.failed)
 
 
 def _distinct(X: Tensor) -> int:

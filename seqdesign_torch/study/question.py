@@ -13,18 +13,15 @@ from ..goals.base import Goal, Terms
 from ..inputs.laws import Inputs
 from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
-from ..journal.records import Failure, Point
+from ..journal.records import Failure
 from ..journal.replay import Replay, Run, Track
 from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
-from .advisor import Advice, Advisor, Runs, TooFewRunsError
+from .advisor import Advice, Advisor, Runs, TooFewRunsError, matrix
+from .background import Background
 from .provenance import simulator_doubts
 from .result import Result
-
-
-def matrix(rows: Iterable[Iterable[float]], width: int, device: Any = "cpu") -> Tensor:
-    return torch.tensor(list(rows), dtype=torch.float64, device=device).reshape(-1, width)
 
 
 def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
@@ -63,7 +60,8 @@ class Question:
         self.terms = Terms(
             inputs.names, self.needs * outputs.named, {**inputs.units, **outputs.units}
         )
-        models = [(name, self._model_of(model, name)) for name in self.needs]
+        self.fitters = {name: self._model_of(model, name) for name in outputs.names}
+        self.settings, models = settings, [(name, self.fitters[name]) for name in self.needs]
         self.advisor = Advisor(goal, inputs, models, **settings)
 
     def _model_of(self, model: Any, name: str) -> Any:
@@ -96,7 +94,18 @@ class Question:
     def result(self) -> Result:
         runs, successes, device = self._runs(), self.successes, self.advisor.device
         with self._in_the_users_terms():
-            answer, models, last, doubts = self.advisor.conclude(runs, self.track.memory)
+            answer, models, emulators, last, doubts = self.advisor.conclude(runs, self.track.memory)
+        background = Background(
+            self.goal,
+            answer,
+            self.inputs,
+            self.outputs,
+            dict(self.known.runs),
+            list(self.known.simulator.parts if self.known.simulator else ()),
+            self.fitters,
+            {**self.settings, "n_init": None},
+            dict(zip(self.needs, emulators, strict=True)),
+        )
         return Result.of(
             answer,
             X=runs.X.to(device),
@@ -115,6 +124,8 @@ class Question:
             failures=self.failures,
             warnings=[*simulator_doubts(self.known), *doubts, *self.track.notes, *self.remarks()],
             wording=self.goal.words(answer, self.terms),
+            sentence=self.goal.sentence(answer, self.terms),
+            _background=background,
         )
 
     def remarks(self) -> list[str]:
@@ -128,18 +139,8 @@ class Question:
         ]
 
     def _runs(self) -> Runs:
-        successes, runs = self.successes.values(), self.known.runs.values()
-        # A run in which an output was never sought says nothing of where runs fail.
-        failed = (run for run in runs if not run.has(self.needs) and (run.cause or not run.y))
-        return Runs(
-            self._matrix(run.x for run in successes),
-            matrix(([run.y[name] for name in self.needs] for run in successes), len(self.needs)),
-            self._matrix(run.x for run in failed),
-            self._matrix(self.known.pending.values()),
-        )
-
-    def _matrix(self, rows: Iterable[Point]) -> Tensor:
-        return matrix(rows, self.inputs.dim)
+        known = self.known
+        return Runs.of(known.runs.values(), known.pending.values(), self.needs, self.inputs.dim)
 
     @contextmanager
     def _in_the_users_terms(self) -> Iterator[None]:

@@ -1,5 +1,7 @@
 """What a study concludes."""
 
+import math
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -7,10 +9,16 @@ from typing import Any, Self
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..analysis.sensitivity import Sensitivity, sensitivity
 from ..goals.base import Answer, estimate_words
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
+from ..numerics.modes import outside_inference
+from .background import Background
+from .card import card
+from .listing import run_table
+from .prediction import Prediction, predict
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +46,7 @@ class Result:
         alpha: the quantile's level.
         rmse, q2: the leave-one-out error of an emulator, and the share of variance it explains.
         scale: each input's own, on which it is searched and drawn.
-        wording: the answer in the goal's own words, as lines.
+        sentence, wording: the answer in the goal's own words: for anyone, and in full as lines.
         details: whatever else the goal concludes, each readable as an attribute.
     """
 
@@ -67,6 +75,8 @@ class Result:
     output: str | None = None
     units: Mapping[str, str] | None = None
     models: Mapping[str, Model] | None = None
+    sentence: str = ""
+    _background: Background | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -84,6 +94,37 @@ class Result:
     def failed(self) -> int:
         return len(self.failures)
 
+    @outside_inference
+    def predict(self, X: Any, output: str | None = None) -> Prediction:
+        """The output and its 95% band at n rows of inputs, in the user's units.
+
+        Args:
+            X: an `n x d` tensor or array; or a frame or dict, matched by name.
+            output: any of the study's; by default the goal's.
+        """
+        return predict(self._behind.emulator(output), X, self._behind.name_of(output))
+
+    @outside_inference
+    def sensitivity(self, output: str | None = None) -> Sensitivity:
+        """The Sobol indices of an output, by default the goal's. Inputs must be independent."""
+        return sensitivity(self._behind.emulator(output), self._behind.rng())
+
+    def to_frame(self) -> Any:
+        """Every finished run, as a pandas frame that `study.tell(frame, frame)` reads back."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas.") from None
+        outputs = self._behind.outputs.names
+        header, *rows = run_table(self._behind.runs, {}, self.names, outputs, math.nan)
+        return pd.DataFrame(rows, columns=header).astype(dict.fromkeys(outputs, float))
+
+    @property
+    def _behind(self) -> Background:
+        if self._background is None:
+            raise ValueError("This result has lost its study; get a new one from study.result().")
+        return self._background
+
     @property
     def _y(self) -> Tensor:
         """The goal's output at each run."""
@@ -98,7 +139,23 @@ class Result:
         except KeyError:
             raise AttributeError(f"This Result has no attribute {name!r}.") from None
 
-    def __repr__(self) -> str:
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._background)
+        except Exception:  # a law or a fitter of the user's, which must not cost them the answer
+            return vars(self) | {"_background": None}
+        return vars(self)
+
+    @property
+    def _lines(self) -> list[str]:
         lines = self.wording or estimate_words(self.label, self.estimate, self.interval)
-        runs = f"Runs: {self.runs}" + f", of which {self.failed} failed" * bool(self.failed)
-        return "\n".join([*lines, runs, *(f"Warning: {warning}" for warning in self.warnings)])
+        return [
+            *lines,
+            f"Runs: {self.runs}" + f", of which {self.failed} failed" * bool(self.failed),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return card(self.sentence or self.label, self._lines, self.warnings)

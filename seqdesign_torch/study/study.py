@@ -25,9 +25,10 @@ from ..simulators.base import Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
+from .advisor import matrix
 from .progress import Progress
 from .provenance import adopt, outdated, simulator_doubts
-from .question import Question, failure_of, matrix, output_matrix, require_goal
+from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
 from .running import Runner
 from .telling import Sorted, placed, points_of, remarks_on, rows_of, sort_rows, undecided

@@ -15,7 +15,7 @@ from ..journal.replay import Replay
 from ..simulators.outputs import Outputs
 from ..tables.numbers import Shown
 from ..tables.sheets import Record, Sheet, read_sheet
-from .question import matrix
+from .advisor import matrix
 from .telling import Row, Sorted, points_of, sort_rows, undecided
 
 # "0, 1" is also what (0.3, 0.8) rounds to. Beyond this share of an input's range, on its own

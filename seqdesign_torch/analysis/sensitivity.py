@@ -1,0 +1,143 @@
+"""Which inputs matter: Sobol indices and main effects of an emulator, with its doubt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from ..errors import warn
+from ..inputs.laws import Inputs
+from .emulator import Emulator
+
+# Independent samples, whose spread is the sampling error, and the most evaluations in all.
+_REPLICATES, _EVALUATIONS = 8, 2**17
+# Paths, and the pairs of points on which each is seen.
+_PATHS, _PAIRS = 256, 128
+# No interval is narrower. The model cannot tell an input that matters so little from an idle one.
+_RESOLUTION = 1e-4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity:
+    """Shares of an output's variance under the inputs' law.
+
+    Attributes:
+        first: `d`, what each input explains alone.
+        total: `d`, the same with all its interactions. Near 0, the input can be fixed.
+        first_interval, total_interval: `d x 2`, 95%, for the model's doubt and the sampling's.
+    """
+
+    names: list[str]
+    first: Tensor
+    total: Tensor
+    first_interval: Tensor
+    total_interval: Tensor
+
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.names, "Input"]))
+        lines = [f"{'Input':{width}}  {'Alone':23}With interactions"]
+        for i in self.total.argsort(descending=True, stable=True).tolist():
+            cells = (
+                "{:.3f} ({:.3f} to {:.3f})".format(index[i], *interval[i])
+                for index, interval in (
+                    (self.first, self.first_interval),
+                    (self.total, self.total_interval),
+                )
+            )
+            lines.append(f"{self.names[i]:{width}}  {' '.join(cells)}")
+        return "\n".join(lines)
+
+
+def require_independent(inputs: Inputs) -> None:
+    if not inputs.is_independent:
+        raise ValueError(
+            f"Sobol indices need independent inputs, and these are a {type(inputs).__name__}. "
+            "Tell the runs to a Study whose inputs give each its own law, if that is near enough."
+        )
+
+
+def _mixed(A: Tensor, B: Tensor, column: int) -> Tensor:
+    mixed = A.clone()
+    mixed[:, column] = B[:, column]
+    return mixed
+
+
+def _shares(a: Tensor, b: Tensor, mixed: Tensor) -> Tensor:
+    """From outputs, `... x n`: Saltelli's first-order and Jansen's total index, `2 x ...`."""
+    variance, mean = torch.var_mean(torch.cat([a, b], -1), -1)
+    change = mixed - a
+    first = ((b - mean[..., None]) * change).mean(-1)
+    return torch.stack([first, change.square().mean(-1) / 2]) / variance.clamp_min(1e-300)
+
+
+def _shifts(emulator: Emulator, column: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """`2 x paths`: each path's indices, minus the mean's on the same points.
+
+    Also the share of the variance that the runs leave unknown.
+    """
+    A, B = emulator.inputs.paired_samples(_PAIRS, rng).to(emulator.X)
+    X = torch.cat([A, B, _mixed(A, B, column)])
+    outputs = torch.cat([emulator.regular(X)[None], emulator.paths(X, _PATHS, rng)])
+    shares = _shares(*outputs.chunk(3, 1))
+    unknown = (outputs[1:] - outputs[0]).square().mean(1).median()
+    return shares[:, 1:] - shares[:, :1], unknown / (unknown + outputs[0].var()).clamp_min(1e-300)
+
+
+@torch.no_grad()
+def sensitivity(emulator: Emulator, rng: np.random.Generator) -> Sensitivity:
+    inputs, f = emulator.inputs, emulator.regular
+    require_independent(inputs)
+    if not emulator.moments.y.std() > 0:
+        raise ValueError("Every run gave the same output, so no input is known to matter.")
+    for cliff in emulator.cliffs:
+        warn(f"{cliff}. The indices are those of the other outputs, carried on over that region.")
+    varied = [i for i, name in enumerate(inputs.names) if name not in inputs.constants]
+    size = 2 ** max(int(np.log2(_EVALUATIONS / _REPLICATES / (len(varied) + 2))), 8)
+    samples = [inputs.paired_samples(size, rng) for _ in range(_REPLICATES)]
+    A, B = torch.cat(samples, 1).to(emulator.X)
+    a, b = f(A), f(B)
+    shares, ends = a.new_zeros(2, inputs.dim), a.new_zeros(2, inputs.dim, 2)
+    levels, student = a.new_tensor([0.025, 0.5, 0.975]), stats.t.ppf(0.975, _REPLICATES - 1)
+    for i in varied:
+        outputs = a, b, f(_mixed(A, B, i))
+        shares[:, i] = share = _shares(*outputs).clamp(0, 1)
+        each = _shares(*(x.view(_REPLICATES, -1) for x in outputs))
+        error = student * each.std(1) / _REPLICATES**0.5 + _RESOLUTION
+        shifts, unknown = _shifts(emulator, i, rng)
+        down, centre, up = shifts.quantile(levels, dim=1)
+        # Paths are rougher than the truth as often as not, so they may as well lie about the mean.
+        down, up = error.hypot(down.minimum(down - centre)), error.hypot(up.maximum(up - centre))
+        # Few runs can make an input look idle to every path. What is unknown may belong to any.
+        ends[:, i, 0] = share - down.hypot(unknown * share)
+        ends[:, i, 1] = share + up.hypot(unknown * (1 - share))
+    return Sensitivity(
+        list(inputs.names), shares[0].minimum(shares[1]), shares[1], *ends.clamp(0, 1)
+    )
+
+
+@torch.no_grad()
+def main_effect(
+    emulator: Emulator, column: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Values of one input; at each, the output's mean over the others, and its 95% band."""
+    inputs = emulator.inputs
+    require_independent(inputs)
+    levels = torch.linspace(0.002, 0.998, 21, dtype=torch.float64, device="cpu")
+    values = inputs.typical[:, column].quantile(levels, interpolation="nearest").unique()
+    values = values.to(emulator.X)
+
+    def rows(count: int) -> Tensor:
+        X = inputs.sample(count, rng).to(values).repeat(len(values), 1, 1)
+        X[..., column] = values[:, None]
+        return X.flatten(0, 1)
+
+    mean, few = emulator.regular(rows(512)).view(len(values), -1).mean(1), rows(32)
+    errors = emulator.paths(few, _PATHS, rng) - emulator.regular(few)
+    low, high = (
+        errors.view(_PATHS, len(values), -1)
+        .mean(2)
+        .quantile(mean.new_tensor([0.025, 0.975]), dim=0)
+    )
+    return values, mean, mean + low.clamp_max(0), mean + high.clamp_min(0)

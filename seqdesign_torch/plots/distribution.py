@@ -1,0 +1,69 @@
+"""How an output is spread, by its model."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..study.result import Result
+from . import style
+from .design import limits_of
+from .style import axes_or_new, label_axes, legend_below, to_numpy
+
+
+def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | None = None) -> Axes:
+    """A histogram of the output under the inputs' law, with any quantile, optimum and limits.
+
+    With an environment it is over that, at the best controls.
+
+    Args:
+        output: any of the study's; by default the goal's.
+    """
+    behind = result._behind
+    name, emulator = behind.name_of(output), behind.emulator(output)
+    X, shares, _ = behind.goal.cases(behind.inputs, behind.answer, 2**15)
+    X = X.to(emulator.X)
+    values, apart = to_numpy(emulator.regular(X)), to_numpy(emulator.on_cliff(X)) > 0
+    weights = to_numpy(100 * shares / shares.sum())
+    ax = axes_or_new(ax)
+    low, high = _bulk(values, weights)
+    marks = _marks(result, name)
+    log = min([low, *(level for level, *_ in marks)]) > 0 and high > 300 * low
+    edges = (np.geomspace if log else np.linspace)(low, high, 51)
+    ax.stairs(
+        np.histogram(values, edges, weights=weights * ~apart)[0],
+        edges,
+        fill=True,
+        color=style.BLUE,
+        alpha=0.55,
+        label="Cases",
+    )
+    ax.set_xscale("log" if log else "linear")
+    for level, colour, label in marks:
+        ax.axvline(level, color=colour, lw=1.8, label=label)
+    label_axes(ax, result._heading(name if result.outputs else "Output"), "% of cases")
+    hidden = f"Not drawn: {weights[apart].sum():.2g}% of cases, on a cliff"
+    legend_below(ax, hidden if apart.any() else None)
+    return ax
+
+
+def _bulk(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The range of all but a thousandth of the weight; never empty."""
+    order = values.argsort()
+    low, high = values[order[weights[order].cumsum().searchsorted([0.05, 99.95])]]
+    margin = (0.05 * abs(high) or 1.0) * (high - low <= 1e-11 * abs(high))
+    return low - margin, high + margin
+
+
+def _marks(result: Result, name: str) -> list[tuple[float, str, str | None]]:
+    """Each level, with its colour and label."""
+    behind = result._behind
+    marks: list[tuple[float, str, str | None]] = []
+    on_cliff = any(c.low <= result.estimate <= c.high for c in behind.emulator(None).cliffs)
+    is_level = result.alpha is not None or result.best_x is not None
+    if is_level and name == behind.name_of(None) and not on_cliff:
+        marks.append((result.estimate, style.ORANGE, behind.goal.label))
+    for limit in (limit for own, limit in limits_of(result) if own == name):
+        labels = [f"Limit {limit._words(name if result.outputs else 'output', '')}", None]
+        marks += zip(filter(math.isfinite, limit.ends), [style.RED] * 2, labels, strict=False)
+    return marks

@@ -79,7 +79,7 @@ def egobox(name: str, seed: int) -> dict:
         Y[:, 1:] -= case.high
         return Y.numpy()
 
-    optimiser = Egor(case.bounds.T.tolist(), n_cstr=len(case.outputs) - 1, doe=X.numpy())
+    optimiser = Egor(case.bounds.T.tolist(), n_cstr=len(case.outputs) - 1, x_doe=X.numpy())
     optimiser.minimize(f, max_iters=case.budget - len(X), seed=seed)
     return best_of(case, torch.cat(runs))
 

@@ -131,7 +131,7 @@ def print_tables(rows: list[dict]) -> None:
 METHODS = {
     "ours": (ours, RELIABILITY),
     "quantile": (quantile, RARE),
-    "openturns": (openturns, RELIABILITY),
+    "openturns": (openturns, [name for name in RELIABILITY if name != LARGE]),
 }
 
 if __name__ == "__main__":

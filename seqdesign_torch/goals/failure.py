@@ -134,18 +134,19 @@ class FailureProbability(Goal):
     def sentence(self, answer: Answer, terms: Terms) -> str:
         estimate, (low, high) = answer.estimate, answer.interval
         names = terms.outputs or ["output"] * len(self.limits)
-        what = f"the limits on the {' and the '.join(dict.fromkeys(names))}"
+        what = f"a limit on the {' or the '.join(dict.fromkeys(names))}"
         if estimate == 0:
             return f"No case was found to break {what}. Fewer than {_often(high)} can."
         if estimate == 1:
-            return f"No case was found to meet {what}. Fewer than {_often(1 - low)} can."
-        broken = f"breaks {what}" if estimate < 0.01 else f"break {what}"
-        passed = f": the yield is {1 - estimate:.1%}" * (estimate >= 0.01)
+            return f"No case was found to meet every limit. Fewer than {_often(1 - low)} can."
+        common = estimate >= 0.01
+        opening = f"The yield is {1 - estimate:.1%}: about" if common else "About"
+        verbs = ["break", "crash"] if common else ["breaks", "crashes"]
+        crash = f", or {verbs[1]}" * self.count_crashes
         ends = f"between {_often(low)} and" if low else "at most"
         return (
-            f"About {_often(estimate)} {'of cases ' * (estimate >= 0.01)}{broken}"
-            f"{' or crash' + 'es' * (estimate < 0.01) if self.count_crashes else ''}{passed}. "
-            f"With 95% confidence, it is {ends} {_often(high)}."
+            f"{opening} {_often(estimate)}{' of cases' * common} {verbs[0]} {what}{crash}. "
+            f"With 95% confidence, the share that fails is {ends} {_often(high)}."
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:

@@ -77,21 +77,19 @@ def figure(title: str, caption: str, picture: bytes | None) -> str:
 
 
 def table(
-    rows: Iterable[Sequence[object]], number: Callable[[float, int], str] | None = None
+    rows: Iterable[Sequence[object]], number: Callable[[float], str] = "{:.6g}".format
 ) -> str:
-    """Under a header. `number` writes a float, given its column."""
+    """Under a header."""
     header, *body = rows
 
-    def text(value: object, column: int) -> str:
-        if isinstance(value, float):
-            return number(value, column) if number else f"{value:.6g}"
-        return "" if value is None else str(value)
+    def text(value: object) -> str:
+        return number(value) if isinstance(value, float) else "" if value is None else str(value)
 
     styles = [
         "text" * all(isinstance(row[i], str | None) for row in body) for i in range(len(header))
     ]
     lines = [
-        "".join(element(tag, text(value, i), styles[i]) for i, value in enumerate(row))
+        "".join(element(tag, text(value), styles[i]) for i, value in enumerate(row))
         for tag, row in [("th", header), *(("td", row) for row in body)]
     ]
     return (

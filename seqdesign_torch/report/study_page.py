@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from datetime import date
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -52,49 +53,53 @@ def write_report(
     return html.write_page(title or result.label, parts, Path(path))
 
 
-def _written(value: float, spread: float, least: int = 3) -> str:
-    """To about a thousandth of the spread of such values."""
-    if not (value and spread > 0):
-        return f"{value:.6g}"
-    digits = min(max(math.ceil(math.log10(abs(value) / spread)) + 3, least), 12)
-    rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.12g}" if 1e-4 <= abs(rounded) < 1e9 else f"{rounded:.12g}"
+def _rounded(value: float, spread: float, least: int = 3) -> float:
+    """To about a thousandth of the spread of such values, and to `least` digits or more."""
+    digits = math.ceil(math.log10(abs(value) / spread)) + 3 if value and spread > 0 else 6
+    return float(f"{value:.{min(max(digits, least), 12)}g}")
 
 
-def _law_rows(inputs: Inputs) -> Iterator[list[Any]]:
-    """Each input's law, mean, standard deviation and the ends that it has."""
-    for i, x in enumerate(inputs.typical.numpy().T):
-        if isinstance(inputs, Independent):
-            marginal = inputs.marginals[i]
-            family = marginal.family or ("in steps" if marginal.grid[1] else "listed values")
-            ends = [float(end) if math.isfinite(end) else None for end in marginal.support]
-        elif isinstance(inputs, Table):
-            family, ends = f"{len(inputs.rows):,} observed rows", inputs.bounds[:, i].tolist()
-        else:
-            family, ends = (
-                "normal" if isinstance(inputs, MultivariateNormal) else "joint",
-                [None] * 2,
-            )
-        # The moments are those of a sample, so their later digits mean nothing.
-        mean, sd = _written(float(x.mean()), 10 * float(x.std())), float(f"{x.std():.2g}")
-        mean = float(mean.replace(",", "")) * (abs(x.mean()) > 0.005 * sd)
-        yield (
-            ["fixed", float(x[0]), None, None, None] if not np.ptp(x) else [family, mean, sd, *ends]
-        )
+def _written(value: float) -> str:
+    return f"{value:,.12g}" if 1e-4 <= abs(value) < 1e9 else f"{value:.12g}"
+
+
+def _law(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
+    """Its name, mean and standard deviation, and the ends that it has."""
+    if not np.ptp(sample):
+        return ["fixed", float(sample[0]), None, None, None]
+    family, ends = "normal" if isinstance(inputs, MultivariateNormal) else "joint", [math.inf] * 2
+    if isinstance(inputs, Independent):
+        marginal = inputs.marginals[column]
+        family = marginal.family or ("in steps" if marginal.grid[1] else "listed values")
+        ends = list(marginal.support)
+    elif isinstance(inputs, Table):
+        family, ends = f"{len(inputs.rows):,} observed rows", inputs.bounds[:, column].tolist()
+    # The moments are those of a sample, so their later digits mean nothing.
+    mean, sd = float(sample.mean()), float(sample.std())
+    moments = _rounded(mean * (abs(mean) > 0.002 * sd), 10 * sd), _rounded(sd, 10 * sd)
+    return [
+        family,
+        *moments,
+        *(_rounded(end, sd, 6) if math.isfinite(end) else None for end in ends),
+    ]
 
 
 def _laws(result: Result) -> Iterator[str]:
-    behind = result._behind
-    rows = zip(map(result._heading, result.names), _law_rows(behind.inputs), strict=True)
-    header = ["Input", "Law", "Mean", "Standard deviation", "From", "To"]
-    yield html.table(
-        [header, *([name, *row] for name, row in rows)], lambda x, _: _written(x, abs(x), 6)
+    inputs = result._behind.inputs
+    sample = inputs.sample(2**16, np.random.default_rng(0)).numpy().T
+    rows = (
+        [result._heading(name), *_law(inputs, i, sample[i])] for i, name in enumerate(inputs.names)
     )
-    if not behind.inputs.is_independent:
-        matrix = np.corrcoef(behind.inputs.typical[:, behind.inputs.typical.std(0) > 0].numpy().T)
-        names = [name for name in result.names if name not in behind.inputs.constants]
-        pairs = zip(*np.nonzero(np.tril(np.abs(np.atleast_2d(matrix)) > 0.05, -1)), strict=True)
-        words = "; ".join(f"{names[j]} and {names[i]}, {matrix[i, j]:.2f}" for i, j in pairs)
+    yield html.table(
+        [["Input", "Law", "Mean", "Standard deviation", "From", "To"], *rows], _written
+    )
+    if not inputs.is_independent:
+        pairs = combinations(np.flatnonzero(np.ptp(sample, axis=1)), 2)
+        words = "; ".join(
+            f"{inputs.names[i]} and {inputs.names[j]}, {r:.2f}"
+            for i, j in pairs
+            if abs(r := np.corrcoef(sample[i], sample[j])[0, 1]) > 0.05
+        )
         yield html.element("p", f"The inputs are dependent. Correlations: {words or 'all small'}.")
 
 
@@ -109,7 +114,11 @@ def _facts(result: Result, simulator: str | None) -> Iterator[str]:
 def _runs(result: Result) -> str:
     behind = result._behind
     header, *rows = run_table(behind.runs, {}, result.names, behind.outputs.names, None)
-    columns = ([x for x in column if isinstance(x, float)] for column in zip(*rows, strict=True))
-    spreads = [float(np.subtract(*np.percentile(x, [75, 25]))) if x else 0.0 for x in columns]
+    for i, column in enumerate(zip(*rows, strict=True)):
+        if numbers := [x for x in column if isinstance(x, float)]:
+            # Between the quartiles, since a cliff would cost the other runs all their digits.
+            spread = float(np.subtract(*np.percentile(numbers, [75, 25])))
+            for row in (row for row in rows if row[i] is not None):
+                row[i] = _rounded(row[i], spread, 4)
     header = [header[0].title(), *map(result._heading, header[1:-2]), *map(str.title, header[-2:])]
-    return html.table([header, *rows], lambda x, column: _written(x, spreads[column], 4))
+    return html.table([header, *rows], _written)

@@ -182,6 +182,9 @@ class _Optimum(Goal):
             lines.append(
                 f"{what}: mean {mean + 0:.3g}{unit}, standard deviation {sds[i]:.2g}{unit}"
             )
+            if i < self.environment.errors and self._nominal is not None:
+                low, high = self._nominal.bounds[:, column].tolist()
+                lines[-1] += f"; added to a nominal value from {low:g} to {high:g}{unit}"
         return lines
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:

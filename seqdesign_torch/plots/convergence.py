@@ -48,6 +48,8 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
             if hidden.any():
                 edge = estimate[hidden].clip(*limits)
                 ax.plot(runs[hidden], edge, marker, color=BLUE, ms=5, clip_on=False)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", useOffset=False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", alpha=0.25)
     unit = (

@@ -62,7 +62,13 @@ def _marks(result: Result, name: str) -> list[tuple[float, str, str | None]]:
     on_cliff = any(c.low <= result.estimate <= c.high for c in behind.emulator(None).cliffs)
     is_level = result.alpha is not None or result.best_x is not None
     if is_level and name == behind.name_of(None) and not on_cliff:
-        marks.append((result.estimate, style.ORANGE, behind.goal.label))
+        marks.append(
+            (
+                result.estimate,
+                style.ORANGE,
+                behind.goal.label if result.best_x is None else "Best found",
+            )
+        )
     for limit in (limit for own, limit in limits_of(result) if own == name):
         labels = [f"Limit {limit._words(name if result.outputs else 'output', '')}", None]
         marks += zip(filter(math.isfinite, limit.ends), [style.RED] * 2, labels, strict=False)

@@ -138,9 +138,45 @@ def test_the_report_is_one_page_in_which_text_stays_text():
     assert len(list(Path("s.study/runs").glob("000?/stdout.txt"))) == 8
     seqdesign("report", "s.toml")
     page = Path("s.study/report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 6
     assert "exit status 1: &lt;script&gt;" in page
     assert "<i>" not in page
+
+
+def test_predict_keeps_the_rows_in_order_and_names_those_outside():
+    Path("s.toml").write_text("budget = 12" + STUDY.replace('"minimize"', '"emulate"') + FUNCTION)
+    Path("new.csv").write_text("B;note;a\n0,5;=x;0,25\n0,5;far;3\n")
+    assert "no study" in seqdesign("predict", "s.toml", "new.csv", status=1).stderr
+    seqdesign("run", "s.toml")
+    done = seqdesign("predict", "s.toml", "new.csv")
+    near, far = csv.DictReader(done.stdout.splitlines())
+    assert list(near) == ["a", "b", "y predicted", "y low", "y high", "outside"]
+    assert float(near["y low"]) < 0.0425 < float(near["y high"]) < 0.1
+    assert (near["a"], near["outside"], far["outside"]) == ("0.25", "no", "yes")
+    assert "do not cover 1 row of new.csv, at line 3." in done.stderr
+    Path("new.csv").write_text("a,b\n0.5,\n")
+    assert "line 2: b is empty" in seqdesign("predict", "s.toml", "new.csv", status=1).stderr
+
+
+def test_an_export_is_told_back_and_runs_no_formula():
+    Path("model.py").write_text(
+        "from seqdesign_torch import RunFailed\ndef bowl(X):\n"
+        "    if X[0, 0] > 0.8: raise RunFailed('=1+1')\n    return X.sum(1)\n"
+    )
+    Path("s.toml").write_text("budget = 6" + STUDY + FUNCTION)
+    seqdesign("run", "s.toml")
+    seqdesign("ask", "s.toml")
+    Path("all.csv").write_text(text := seqdesign("export", "s.toml").stdout)
+    rows = list(csv.DictReader(text.splitlines()))
+    assert sorted(row["status"] for row in rows) == ["failed", *["ok"] * 5, "pending"]
+    assert [(row["y"], row["cause"]) for row in rows if row["cause"]] == [("failed", "'=1+1")]
+    assert "Added 0 runs" in seqdesign("tell", "s.toml", "all.csv").stdout
+    assert (
+        "6 imported, 1 of them failed"
+        in seqdesign("tell", "s.toml", "all.csv", "--out", "o").stdout
+    )
+    again = csv.DictReader(seqdesign("export", "s.toml", "--out", "o").stdout.splitlines())
+    assert [row | {"cause": ""} for row in again] == [row | {"cause": ""} for row in rows[:6]]
 
 
 @posix
@@ -266,7 +302,7 @@ def test_an_experiment_by_spreadsheet_with_a_typo():
     said = seqdesign("report", "s.toml").stdout
     assert re.match(r"Maximum of crust: 7[34][.\d]* points", said)
     page = Path("s.study/report.html").read_text(encoding="utf-8")
-    assert "<td>2</td><td>181</td><td>2</td><td>74</td><td></td>" in page
+    assert "<td>2</td><td>181</td><td>2</td><td>74</td><td" in page
 
 
 @posix

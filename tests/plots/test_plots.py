@@ -28,8 +28,11 @@ from seqdesign_torch.plots import (
     plot_convergence,
     plot_criterion,
     plot_design,
+    plot_distribution,
     plot_leave_one_out,
+    plot_main_effect,
     plot_replications,
+    plot_sensitivity,
     plot_sweep,
 )
 
@@ -123,6 +126,22 @@ def test_convergence_of_one_step(ax, interval):
 
 def test_an_emulators_error_has_a_log_scale(ax):
     assert plot_convergence(make_result(1, rmse=0.8), ax=ax).get_yscale() == "log"
+
+
+def test_the_spread_the_ranking_and_a_main_effect_of_a_plane():
+    study = Study(Quantile(0.5), {"a": (0, 1), DOLLARS: (0, 1)}, n_init=12, seed=0)
+    result = study.run(plane, 12, progress=False)
+    spread, ranking, effect = Figure().subplots(1, 3)
+    shares, edges, _ = drawn(plot_distribution(result, ax=spread), "Cases").get_data()
+    # The density of a + 2b is a trapezium, with a top at 0.5.
+    np.testing.assert_allclose((shares / np.diff(edges))[20:30], 50, rtol=0.05)
+    assert points(spread, "50% quantile")[0, 0] == pytest.approx(1.5, abs=0.01)
+    plot_sensitivity(result.sensitivity(), ax=ranking)
+    assert [label.get_text() for label in ranking.get_yticklabels()] == [DOLLARS, "a"]
+    assert [bar.get_width() for bar in ranking.containers[0]] == pytest.approx([80, 20], abs=1)
+    x, y = points(plot_main_effect(result, DOLLARS, ax=effect), "Main effect").T
+    np.testing.assert_allclose(y, 0.5 + 2 * x, atol=0.01)
+    render(effect)
 
 
 def test_a_probability_has_a_log_scale_and_no_unit(ax):

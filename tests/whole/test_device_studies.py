@@ -64,6 +64,10 @@ def test_a_study_chooses_and_concludes_as_on_the_cpu(name, second_device):
 
     actual, expected = run(second_device), run(torch.device("cpu"))
     assert actual.failed == 1
+    if name in ("minimum", "stock model"):
+        here, there = (x.predict(expected.X + 0.01).high for x in (actual, expected))
+        assert_close(here, there, 1e-2)
+        assert_close(*(x.sensitivity().total for x in (actual, expected)), 1e-2)
     assert_close(actual.X, expected.X, 1e-2)
     assert_close([actual.estimate, *actual.interval], [expected.estimate, *expected.interval], 1e-2)
 

@@ -34,7 +34,7 @@ def assert_clean_with_pictures(notebook):
         assert any("image/png" in output.get("data", {}) for output in cell.outputs), cell.source
     for output in (output for cell in cells for output in cell.outputs):
         assert output.output_type != "error"
-        assert set(output.get("data", {})) <= {"text/plain", "image/png"}
+        assert set(output.get("data", {})) <= {"text/plain", "text/html", "image/png"}
 
 
 @pytest.fixture

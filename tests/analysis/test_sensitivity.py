@@ -1,0 +1,94 @@
+"""Sobol indices and main effects, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from seqdesign_torch import Emulate, GaussianCopula, Minimize, Quantile, Study
+from seqdesign_torch.analysis.sensitivity import main_effect
+from seqdesign_torch.errors import InputWarning
+from seqdesign_torch.problems.sensitivity import SENSITIVITY
+
+NORMALS = {"a": stats.norm(), "b": stats.norm()}
+
+
+def after_design(f, inputs, runs, goal=None):
+    return Study(goal or Emulate(), inputs, n_init=runs, seed=0).run(f, runs, progress=False)
+
+
+def held(found, first, total):
+    low, high = torch.stack([found.first_interval, found.total_interval]).unbind(-1)
+    truth = torch.tensor([first, total])
+    return float(((low <= truth) & (truth <= high)).double().mean())
+
+
+@pytest.mark.parametrize("name", SENSITIVITY)
+def test_the_known_indices_are_those_of_the_function(name):
+    f, inputs, first, total = SENSITIVITY[name]
+    laws = [stats.uniform(low, high - low) for low, high in inputs.values()]
+    found = stats.sobol_indices(func=lambda x: f(torch.tensor(x.T)).numpy(), n=2**14, dists=laws)
+    assert found.first_order == pytest.approx(first, abs=0.02)
+    assert found.total_order == pytest.approx(total, abs=0.02)
+
+
+def test_ishigami():
+    f, inputs, first, total = SENSITIVITY["ishigami"]
+    found = after_design(f, inputs, 80).sensitivity()
+    assert found.names == ["x1", "x2", "x3"]
+    assert found.first.tolist() == pytest.approx(first, abs=0.02)
+    assert found.total.tolist() == pytest.approx(total, abs=0.02)
+    assert held(found, first, total) == 1
+    assert found.total_interval.diff().max() < 0.15
+    assert [line[:2] for line in repr(found).splitlines()[1:]] == found.names
+
+
+def test_the_indices_are_in_the_users_units_though_the_model_takes_logarithms():
+    inputs = {"a": stats.lognorm(0.5), "fixed": {"value": 3}, "b": stats.lognorm(0.3)}
+    result = after_design(lambda X: X.prod(1), inputs, 16)
+    a, b = math.expm1(0.25), math.expm1(0.09)
+    first, total = (np.array([a + k, 0, b + k]) / (a + b + a * b) for k in (0, a * b))
+    found = result.sensitivity()
+    assert found.first.numpy() == pytest.approx(first, abs=0.01)
+    assert found.total.numpy() == pytest.approx(total, abs=0.01)
+    assert torch.equal(found.total_interval, result.sensitivity().total_interval)
+    x, mean, low, high = main_effect(result._behind.emulator(None), 0, np.random.default_rng(0))
+    assert mean.numpy() == pytest.approx(3 * math.exp(0.045) * x.numpy(), rel=0.01)
+    assert ((low <= mean) & (mean <= high)).all()
+
+
+def test_a_search_for_an_optimum_admits_that_it_knows_little_elsewhere():
+    f, inputs, first, total = SENSITIVITY["ishigami"]
+    found = Study(Minimize(), inputs, seed=0).run(f, 16, progress=False).sensitivity()
+    assert found.total_interval.diff().min() > 0.3
+    assert held(found, first, total) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("inputs", "words"),
+    [
+        (GaussianCopula(NORMALS, [[1, 0.5], [0.5, 1]]), "GaussianCopula"),
+        (stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]]), "MultivariateNormal"),
+        (np.random.default_rng(0).normal(size=(50, 2)), "Table"),
+    ],
+)
+def test_dependent_inputs_are_refused_by_name(inputs, words):
+    with pytest.raises(ValueError, match=f"need independent inputs, and these are a {words}"):
+        after_design(lambda X: X.sum(1), inputs, 8).sensitivity()
+
+
+def test_a_joint_law_without_correlation_is_independent():
+    inputs = stats.multivariate_normal([0, 0], [[1, 0], [0, 3]])
+    found = after_design(lambda X: X.sum(1), inputs, 12).sensitivity()
+    assert found.first.tolist() == pytest.approx([0.25, 0.75], abs=0.01)
+
+
+def test_it_says_that_a_cliff_is_left_out():
+    def f(X):
+        return (X[:, 0] + 2 * X[:, 1]).masked_fill(X[:, 0] > 0.8, -9999)
+
+    result = after_design(f, {"a": (0, 1), "b": (0, 1)}, 20, Quantile(0.5))
+    with pytest.warns(InputWarning, match="indices are those of the other outputs"):
+        assert result.sensitivity().total.tolist() == pytest.approx([0.2, 0.8], abs=0.01)

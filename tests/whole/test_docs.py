@@ -41,6 +41,14 @@ def test_the_studies_page_runs(tmp_path, monkeypatch):
     assert run_examples("docs/studies.md")["study"].result().runs == 24
 
 
+def test_the_answers_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sag = run_examples("docs/answers.md")["sag"]
+    assert sag.low[0] < 20 * np.cos(1) < sag.high[0]
+    assert sag.outside.tolist() == [False, True]
+    assert (tmp_path / "beam.html").exists()
+
+
 def test_the_failure_page_gives_what_plain_sampling_does():
     names = run_examples("docs/failure.md")
     outputs = names["beam"](names["inputs"].sample(2**20, np.random.default_rng(0)))

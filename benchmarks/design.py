@@ -61,7 +61,7 @@ def stock(name: str, seed: int) -> dict:
             criterion = qLogExpectedImprovement(
                 model, best, objective=objective, constraints=limits
             )
-            run, _ = optimize_acqf(criterion, case.bounds, 1, num_restarts=8, raw_samples=256)
+            run, _ = optimize_acqf(criterion, case.bounds, 1, 8, 256, options={"maxiter": 100})
             X = torch.cat([X, run])
     return best_of(case, X)
 

@@ -72,12 +72,14 @@ def _shares(a: Tensor, b: Tensor, mixed: Tensor) -> Tensor:
     return torch.stack([first, change.square().mean(-1) / 2]) / variance.clamp_min(1e-300)
 
 
-def _shifts(emulator: Emulator, column: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _shifts(
+    emulator: Emulator, inputs: Inputs, column: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
     """`2 x paths`: each path's indices, minus the mean's on the same points.
 
     Also the share of the variance that the runs leave unknown.
     """
-    A, B = emulator.inputs.paired_samples(_PAIRS, rng).to(emulator.X)
+    A, B = inputs.paired_samples(_PAIRS, rng).to(emulator.X)
     X = torch.cat([A, B, _mixed(A, B, column)])
     outputs = torch.cat([emulator.regular(X)[None], emulator.paths(X, _PATHS, rng)])
     shares = _shares(*outputs.chunk(3, 1))
@@ -86,8 +88,8 @@ def _shifts(emulator: Emulator, column: int, rng: np.random.Generator) -> tuple[
 
 
 @torch.no_grad()
-def sensitivity(emulator: Emulator, rng: np.random.Generator) -> Sensitivity:
-    inputs, f = emulator.inputs, emulator.regular
+def sensitivity(emulator: Emulator, inputs: Inputs, rng: np.random.Generator) -> Sensitivity:
+    f = emulator.regular
     require_independent(inputs)
     if not emulator.moments.y.std() > 0:
         raise ValueError("Every run gave the same output, so no input is known to matter.")
@@ -105,7 +107,7 @@ def sensitivity(emulator: Emulator, rng: np.random.Generator) -> Sensitivity:
         shares[:, i] = share = _shares(*outputs).clamp(0, 1)
         each = _shares(*(x.view(_REPLICATES, -1) for x in outputs))
         error = student * each.std(1) / _REPLICATES**0.5 + _RESOLUTION
-        shifts, unknown = _shifts(emulator, i, rng)
+        shifts, unknown = _shifts(emulator, inputs, i, rng)
         down, centre, up = shifts.quantile(levels, dim=1)
         # Paths are rougher than the truth as often as not, so they may as well lie about the mean.
         down, up = error.hypot(down.minimum(down - centre)), error.hypot(up.maximum(up - centre))
@@ -119,10 +121,9 @@ def sensitivity(emulator: Emulator, rng: np.random.Generator) -> Sensitivity:
 
 @torch.no_grad()
 def main_effect(
-    emulator: Emulator, column: int, rng: np.random.Generator
+    emulator: Emulator, inputs: Inputs, column: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Values of one input; at each, the output's mean over the others, and its 95% band."""
-    inputs = emulator.inputs
     require_independent(inputs)
     levels = torch.linspace(0.002, 0.998, 21, dtype=torch.float64, device="cpu")
     values = inputs.typical[:, column].quantile(levels, interpolation="nearest").unique()

@@ -101,7 +101,7 @@ def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     if told.corrected:
         print(f"Corrected: {runs_named(told.corrected.values())}.")
     _print_counts(study)
-    remarks = sheet.remarks()
+    remarks = [*sheet.remarks(), *(study._question.typos() if added else ())]
     for remark in remarks[:_MOST_REMARKS]:
         note(f"Warning: {remark}")
     if len(remarks) > _MOST_REMARKS:

@@ -152,12 +152,13 @@ class _Optimum(Goal):
             return f"No design was found that meets the limits. The nearest is {place}."
         best, better = ("highest", "higher") if self.SIGN > 0 else ("lowest", "lower")
         gains = sorted(self.SIGN * (end - answer.estimate) for end in answer.interval)
+        rounding = 1e-9 * abs(answer.estimate)
         found = f"The {best} {what} found{' within the limits' * bool(self.subject_to)}"
         worse = f" That value is an estimate, and may be {-gains[0]:.2g}{unit} worse." * (
-            gains[0] < 0
+            gains[0] < -rounding
         )
         hope = f"The true optimum may be up to {gains[1]:.2g}{unit} {better}."
-        if gains[1] <= 0:
+        if gains[1] <= rounding:
             hope = "The model sees no room to improve on it."
         return f"{found} is {value}{unit}, at {place}.{worse} {hope}"
 
@@ -182,9 +183,6 @@ class _Optimum(Goal):
             lines.append(
                 f"{what}: mean {mean + 0:.3g}{unit}, standard deviation {sds[i]:.2g}{unit}"
             )
-            if i < self.environment.errors and self._nominal is not None:
-                low, high = self._nominal.bounds[:, column].tolist()
-                lines[-1] += f"; added to a nominal value from {low:g} to {high:g}{unit}"
         return lines
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:

@@ -153,7 +153,19 @@ def in_order(
             "only in part, so its columns were taken by position, not by name. Rename them all "
             "to have them matched."
         )
+    elif len(labels) == len(names) and _seem_reordered(labels, names):
+        warn(
+            f"The names in {argument} ({listed(labels)}) look like those expected "
+            f"({listed(names)}) in another order, but their units are not the study's, so its "
+            "columns were taken by position. "
+            "Drop the units from the names, or give the inputs those units."
+        )
     return value
+
+
+def _seem_reordered(labels: Sequence[str], names: Sequence[str]) -> bool:
+    bare = [re.split(r"[(\[/]", label)[0].strip() for label in labels]
+    return any(places(name, bare, names) not in ([], [i]) for i, name in enumerate(names))
 
 
 def has_no_order(value: Any) -> bool:

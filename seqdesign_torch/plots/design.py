@@ -161,7 +161,10 @@ def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
     # The history starts at the first proposal that a model made.
     first = result.history[0].successes
     if first < len(points):
-        ax.plot(*points[:first].T, label="Starting design", **style.HOLLOW)
+        # A correction ends the history before it, and runs may have been told beforehand.
+        only_design = result._background is None or first <= result._background.settings["n_init"]
+        label = "Starting design" if only_design else "Earlier runs"
+        ax.plot(*points[:first].T, label=label, **style.HOLLOW)
         ax.plot(*points[first:].T, label="Chosen runs", **style.FILLED)
     else:
         ax.plot(*points.T, label="Runs", **style.FILLED)

@@ -21,7 +21,8 @@ class Background:
 
     goal: Goal
     answer: Answer
-    inputs: Inputs
+    law: Inputs  # the inputs as the user gave them
+    inputs: Inputs  # those of the runs, which tolerances take further
     outputs: Outputs
     runs: Mapping[int, Run]
     simulator: Sequence[str]  # its parts, as far as the journal knows them
@@ -38,7 +39,8 @@ class Background:
         name = self.name_of(output)
         if name not in self.emulators:
             fitter = [(name, self.fitters[name])]
-            advisor = Advisor(_AnyOutput(), self.inputs, fitter, **self.settings)
+            settings: dict[str, Any] = {**self.settings, "n_init": None}
+            advisor = Advisor(_AnyOutput(), self.inputs, fitter, **settings)
             runs = Runs.of(self.runs.values(), [], [name], self.inputs.dim)
             self.emulators[name] = advisor.emulator(runs)
         return self.emulators[name]

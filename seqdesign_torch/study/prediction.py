@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from ..analysis.emulator import Emulator
+from ..inputs.laws import Inputs
+
+_MOST_SHOWN = 20
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
     """n values each: tensors for tensors, series for a frame, and otherwise arrays.
 
@@ -25,10 +28,16 @@ class Prediction:
     high: Any
     outside: Any
 
+    def __repr__(self) -> str:
+        rows = list(zip(*(x.tolist() for x in vars(self).values()), strict=True))
+        lines = ["{:>13.6g}{:>13.6g}{:>13.6g}{!s:>13}".format(*row) for row in rows[:_MOST_SHOWN]]
+        more = [f"... {len(rows):,} rows in all"] * (len(rows) > _MOST_SHOWN)
+        return "\n".join(["".join(f"{name:>13}" for name in vars(self)), *lines, *more])
+
 
 @torch.no_grad()
-def predict(emulator: Emulator, X: Any, name: str) -> Prediction:
-    rows = emulator.inputs.points(X, "X").to(emulator.X)
+def predict(emulator: Emulator, inputs: Inputs, X: Any, name: str) -> Prediction:
+    rows = inputs.points(X, "X").to(emulator.X)
     columns = (*emulator.band(rows), emulator.outside(rows))
     return Prediction(*(_like(X, column, name) for column in columns))
 

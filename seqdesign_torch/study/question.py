@@ -22,6 +22,7 @@ from .advisor import Advice, Advisor, Runs, TooFewRunsError, matrix
 from .background import Background
 from .provenance import simulator_doubts
 from .result import Result
+from .typos import typo_doubts
 
 
 def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
@@ -53,7 +54,7 @@ class Question:
         model: Any,
         **settings: Any,
     ) -> None:
-        goal, inputs = goal.on(inputs)
+        self.law, (goal, inputs) = inputs, goal.on(inputs)
         self.goal, self.inputs, self.outputs, self.known = goal, inputs, outputs, known
         self.needs = [outputs.name_of(output) for output in goal.outputs]
         self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
@@ -98,12 +99,13 @@ class Question:
         background = Background(
             self.goal,
             answer,
+            self.law,
             self.inputs,
             self.outputs,
             dict(self.known.runs),
             list(self.known.simulator.parts if self.known.simulator else ()),
             self.fitters,
-            {**self.settings, "n_init": None},
+            {**self.settings, "n_init": self.advisor.n_init},
             dict(zip(self.needs, emulators, strict=True)),
         )
         return Result.of(
@@ -122,11 +124,20 @@ class Question:
             scale=moved(copy.deepcopy(self.inputs.scale), device),
             bounds=self.inputs.bounds.to(device, copy=True),
             failures=self.failures,
-            warnings=[*simulator_doubts(self.known), *doubts, *self.track.notes, *self.remarks()],
+            warnings=[
+                *simulator_doubts(self.known),
+                *self.typos(),
+                *doubts,
+                *self.track.notes,
+                *self.remarks(),
+            ],
             wording=self.goal.words(answer, self.terms),
             sentence=self.goal.sentence(answer, self.terms),
             _background=background,
         )
+
+    def typos(self) -> list[str]:
+        return list(typo_doubts(self.known.runs, self.inputs, self.needs))
 
     def remarks(self) -> list[str]:
         """That the runs were made for other questions, if they were."""

@@ -102,12 +102,13 @@ class Result:
             X: an `n x d` tensor or array; or a frame or dict, matched by name.
             output: any of the study's; by default the goal's.
         """
-        return predict(self._behind.emulator(output), X, self._behind.name_of(output))
+        behind = self._behind
+        return predict(behind.emulator(output), behind.law, X, behind.name_of(output))
 
     @outside_inference
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """The Sobol indices of an output, by default the goal's. Inputs must be independent."""
-        return sensitivity(self._behind.emulator(output), self._behind.rng())
+        return sensitivity(self._behind.emulator(output), self._behind.law, self._behind.rng())
 
     def to_frame(self) -> Any:
         """Every finished run, as a pandas frame that `study.tell(frame, frame)` reads back."""

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from seqdesign_torch import Emulate, GaussianCopula, Minimize, Quantile, Study
+from seqdesign_torch import Emulate, Environment, GaussianCopula, Minimize, Quantile, Study
 from seqdesign_torch.analysis.sensitivity import main_effect
 from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.problems.sensitivity import SENSITIVITY
@@ -54,7 +54,8 @@ def test_the_indices_are_in_the_users_units_though_the_model_takes_logarithms():
     assert found.first.numpy() == pytest.approx(first, abs=0.01)
     assert found.total.numpy() == pytest.approx(total, abs=0.01)
     assert torch.equal(found.total_interval, result.sensitivity().total_interval)
-    x, mean, low, high = main_effect(result._behind.emulator(None), 0, np.random.default_rng(0))
+    behind = result._behind
+    x, mean, low, high = main_effect(behind.emulator(None), behind.law, 0, behind.rng())
     assert mean.numpy() == pytest.approx(3 * math.exp(0.045) * x.numpy(), rel=0.01)
     assert ((low <= mean) & (mean <= high)).all()
 
@@ -83,6 +84,12 @@ def test_a_joint_law_without_correlation_is_independent():
     inputs = stats.multivariate_normal([0, 0], [[1, 0], [0, 3]])
     found = after_design(lambda X: X.sum(1), inputs, 12).sensitivity()
     assert found.first.tolist() == pytest.approx([0.25, 0.75], abs=0.01)
+
+
+def test_tolerances_do_not_widen_the_ranges_that_the_indices_are_for():
+    goal = Minimize(Environment.tolerances({"a": (-0.3, 0.3)}))
+    found = after_design(lambda X: X.sum(1), {"a": (0, 1), "b": (0, 1)}, 10, goal).sensitivity()
+    assert found.first.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
 
 
 def test_it_says_that_a_cliff_is_left_out():

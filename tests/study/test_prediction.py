@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from seqdesign_torch import Emulate, KrigingFitter, Minimize, Quantile, Study
+from seqdesign_torch.errors import InputWarning
 
 INPUTS = {"a": (0, 1), "b": {"low": 2, "high": 4, "unit": "m"}, "c": {"value": 7}}
 QUICK = KrigingFitter(kernel="matern52", trend="constant")
@@ -85,6 +86,14 @@ def test_the_container_comes_back_and_names_decide(result):
 def test_mistakes_are_named(result, X, output, words):
     with pytest.raises(ValueError, match=words):
         result.predict(X, output)
+
+
+def test_names_with_other_units_in_another_order_are_not_swapped_in_silence(result):
+    with pytest.warns(InputWarning, match="in another order, but their units"):
+        result.predict(pd.DataFrame(ROWS, columns=["b (km)", "a [s]", "c / V"]))
+    same_order = result.predict(pd.DataFrame(ROWS, columns=["a [s]", "b (km)", "c / V"]))
+    assert repr(same_order) == repr(result.predict(ROWS))
+    assert repr(same_order).splitlines()[1].split()[::3] == [f"{same_order.mean[0]:.6g}", "False"]
 
 
 def test_rows_beyond_the_runs_and_among_failures_are_flagged():

@@ -46,7 +46,7 @@ class InstantAdvisor:
         best = float(runs.Y[:, 0].min())
         details = {"best_names": self.inputs.names}
         answer = Answer(best, (best, best), runs.X, runs.X[runs.Y[:, 0].argmin()], details)
-        return Conclusion(answer, [None], Step(len(runs.Y[:, 0]), best, (best, best)), [])
+        return Conclusion(answer, [None], [None], Step(len(runs.Y[:, 0]), best, (best, best)), [])
 
 
 @pytest.fixture

@@ -100,9 +100,10 @@ def search_rows(pair: list[dict], device: torch.device) -> Iterator[list[str]]:
 
 def study_rows(packages: list[ModuleType], device: torch.device) -> Iterator[list[str]]:
     """The mean over three seeds."""
-    problem, times = PROBLEMS["hartman4"], [0.0, 0.0]
+    times = [0.0, 0.0]
     for seed in range(3):
         for i, sd in enumerate(packages):
+            problem = importlib.import_module(f"{sd.__name__}.problems").PROBLEMS["hartman4"]
             start = clock(device)
             study = sd.Study(sd.Quantile(0.05), problem.inputs, n_init=30, seed=seed, device=device)
             study.run(problem, 90, progress=False)

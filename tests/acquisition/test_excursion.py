@@ -47,6 +47,15 @@ def test_the_logarithm_keeps_its_digits_however_far_the_threshold(h, share):
     )
 
 
+@pytest.mark.parametrize("h", [0.0, 1.0, 3.0, 6.0, 40.0])
+def test_the_logarithms_slope_is_that_of_its_values(h):
+    share = double([1e-6, 0.01, 0.5, 0.999]).requires_grad_()
+    (slope,) = torch.autograd.grad(log_fall(double(h), share).sum(), share)
+    step = 1e-5 * share.minimum(1 - share)
+    rise = log_fall(double(h), share + step) - log_fall(double(h), share - step)
+    assert_close(slope, (rise / (2 * step)).tolist(), 1e-4 if h > 3 else 1e-5)
+
+
 def chances_after(model, X, low, high, z):
     """Of lying in [low, high] at each sample point, after runs at X whose surprises are z."""
     joint = model.posterior(torch.cat([X, SAMPLE])).distribution

@@ -90,7 +90,8 @@ def print_ratios(cases: dict[str, Studies]) -> None:
     rows = []
     for variant in next(iter(cases.values())):
         rival = "Latin hypercube" + ", paper's model" * (not variant.startswith("default"))
-        if not variant.startswith("Latin") and all(variant in s for s in cases.values()):
+        both_ran = all(variant in s and rival in s for s in cases.values())
+        if both_ran and not variant.startswith("Latin"):
             ratios = [median(errors(s[variant])) / median(errors(s[rival])) for s in cases.values()]
             rows.append([variant, *(f"{x:.2f}" for x in (*ratios, geometric_mean(ratios)))])
     print_table(["", *cases, "Geometric mean"], rows)

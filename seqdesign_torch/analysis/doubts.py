@@ -110,10 +110,11 @@ def _looks_noisy(seen: Evidence) -> str | None:
 
     noisy = fit("matern52", None)
     share = float(noisy.noise_variance.sqrt() / moments.y.std())
-    if share < 1e-4 or any(
-        (fit(kernel, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY
-        for kernel in ("matern52", "matern32")
-    ):
+    # No model predicts noise. If the study's own does much better, these kernels miss a structure.
+    miss = (moments.y - moments.leave_one_out()[0]).square().mean()
+    if share < 1e-4 or 4 * miss < noisy.noise_variance:
+        return None
+    if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
         return None
     return (
         f"The outputs look noisy, by about {100 * share:.2g}% of their spread, but the model "

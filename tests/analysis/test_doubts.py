@@ -7,6 +7,7 @@ from math_support import double, unit_points
 from scipy import stats
 
 from seqdesign_torch import Emulate, KrigingFitter, Maximize, Minimize, Quantile, Study
+from seqdesign_torch.problems import PROBLEMS
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 X = unit_points(30, 2)
@@ -29,6 +30,12 @@ def test_noise_is_noticed_unless_it_is_allowed_for(goal):
     assert not doubts(goal, X, smooth(X))
     assert "noise_variance=None" in doubts(goal, X, noisy)
     assert not doubts(goal, X, noisy, model=allowing)
+
+
+def test_detail_that_the_model_predicts_is_not_noise():
+    # Only the ANOVA kernel follows the first input's fast waves; to the others they are 13% noise.
+    problem, runs = PROBLEMS["gramacy_lee"], (1 - (torch.pi * unit_points(110, 6)).cos()) / 2
+    assert not doubts(Emulate(), runs, problem(runs), problem.inputs)
 
 
 def test_an_estimate_far_beyond_the_outputs():

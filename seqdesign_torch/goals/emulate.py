@@ -43,6 +43,7 @@ class Emulate(Goal):
     )
     label = "Leave-one-out RMSE"
     estimates_output = False
+    judged_by_rmse = True
 
     def __init__(
         self,

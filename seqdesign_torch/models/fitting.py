@@ -71,6 +71,16 @@ def _predictive_loss(model: Kriging) -> float:
     )
 
 
+def _squared_loss(model: Kriging) -> float:
+    """The same if all errors, in the user's units, had one variance.
+
+    The density rewards a logarithm for being exact on tiny outputs, which an RMSE does not notice.
+    """
+    errors = model.scale.inverse(model.own_moments.leave_one_out()[0]) - model.train_targets
+    loss = len(errors) * float(errors.square().mean().log())
+    return loss + _LOG_HANDICAP * (model.output_scale != "plain")
+
+
 @dataclass(frozen=True, kw_only=True)
 class KrigingFitter:
     """Fits `Kriging`, choosing from the runs whatever is "auto". The default model of a `Study`.
@@ -192,7 +202,9 @@ class KrigingFitter:
         ):
             best, model, chosen_at = before, fit(before, 0, None, frame), last["chosen_at"]
         else:
-            (best, model), chosen_at = _choose(fit, options, before, len(columns)), len(X)
+            scale_loss = _squared_loss if hints.by_rmse else _predictive_loss
+            best, model = _choose(fit, options, before, len(columns), scale_loss)
+            chosen_at = len(X)
             if may_turn and sample is not None:
                 spread = (scales[best.input_scale] or nn.Identity())(sample.to(X)).std(0)
                 rival = turned(
@@ -241,7 +253,11 @@ class KrigingFitter:
 
 
 def _choose(
-    fit: Callable[..., Kriging], options: _Options, before: _Choice | None, dim: int
+    fit: Callable[..., Kriging],
+    options: _Options,
+    before: _Choice | None,
+    dim: int,
+    scale_loss: Callable[[Kriging], float],
 ) -> tuple[_Choice, Kriging]:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
     kernels, trends, inputs, outputs = options
@@ -255,8 +271,9 @@ def _choose(
     for scales in pairs:
         if scales != first[2:]:
             other = _Choice(*first[:2], *scales)
-            rival, margin = fit(other, 1), _MARGIN * (other.output_scale == best.output_scale)
-            if _predictive_loss(rival) + margin < _predictive_loss(model):
+            rival, alike = fit(other, 1), other.output_scale == best.output_scale
+            loss = _predictive_loss if alike else scale_loss
+            if loss(rival) + _MARGIN * alike < loss(model):
                 best, model = other, rival
     if best.output_scale != first.output_scale:
         best, model = _likeliest_kernel(fit, best._replace(kernel=kernels[0]), kernels, dim)

@@ -255,7 +255,7 @@ class Advisor:
         origins = [x for x in offers[0] if all(x in each for each in offers)]
         # Many outputs take turns to choose their models, so that no step is much slower.
         hurry = (index + len(X)) % -(-len(self.fitters) // 3) > 0
-        hints = Hints(origins, self.goal.seeks_tail, hurry)
+        hints = Hints(origins, self.goal.seeks_tail, hurry, self.goal.judged_by_rmse)
         key = f"model {index}" if index else "model"
         fitted, memory[key] = self.fitters[name].refit(
             X,

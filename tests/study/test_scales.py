@@ -10,6 +10,7 @@ from scipy import stats
 
 from seqdesign_torch import Emulate, Environment, KrigingFitter, Maximize, Minimize, Quantile, Study
 from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.problems import PROBLEMS
 
 DECADES = stats.loguniform(1e-6, 1e6)
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -132,3 +133,14 @@ def test_a_cliff_on_the_side_that_is_sought_is_kept():
     result = study.result()
     assert result.estimate == -9999
     assert "taken at face value" in result.warnings[0]
+
+
+def test_an_emulator_takes_no_logarithm_that_only_serves_its_tiny_outputs():
+    problem, X, new = PROBLEMS["hartman3"], unit_points(90, 3), unit_points(1024, 3, seed=5)
+
+    def rmse(scale):
+        study = Study(Emulate(), problem.inputs, seed=0, model=KrigingFitter(output_scale=scale))
+        study.tell(X, problem(X))
+        return (study.result().predict(new).mean - problem(new)).square().mean().sqrt()
+
+    assert rmse("auto") < 0.6 * rmse("log")

@@ -1,9 +1,11 @@
 """The commands that print a study as CSV."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import UserError, count, spans
+from ..tables.numbers import read_plain
 from ..tables.sheets import read_sheet, to_csv
 from .messages import note
 
@@ -29,11 +31,19 @@ def print_runs(study: "Study") -> None:
     print_rows(run_table(known.runs, known.pending, study.names, study._outputs.names, "failed"))
 
 
+def _as_given(cell: str) -> str | float:
+    """A negative number is no formula, and must not become text as one would."""
+    number = read_plain(cell) if re.fullmatch(r"-[\d.]+([Ee][+-]?\d+)?", cell) else None
+    return number.value if number else cell
+
+
 def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: str | None) -> None:
     from ..study.listing import unused
 
     inputs, names = study._inputs, [study._outputs.name_of(name) for name in outputs]
-    sheet = read_sheet(file, study.names, decimal, _MOST_ROWS, inputs.constants, inputs.units)
+    sheet = read_sheet(
+        file, study.names, decimal, _MOST_ROWS, inputs.constants, inputs.units, keep_others=True
+    )
     if not sheet.rows:
         raise UserError(f"{file} has no rows below its header.")
     rows = [
@@ -45,16 +55,17 @@ def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: s
         ]
         for row in sheet.rows
     ]
-    result, header, columns = study.result(), [*study.names], []
-    outside = [False] * len(rows)
+    header = [*study.names, *(name for name, _ in sheet.others)]
+    columns = [list(map(_as_given, cells)) for _, cells in sheet.others]
+    result, outside = study.result(), [False] * len(rows)
     for name in dict.fromkeys(names or study._question.needs):
         found = result.predict(rows, name)
-        header += [unused(f"{name} {part}", study.names) for part in ("predicted", "low", "high")]
+        header += [unused(f"{name} {part}", header) for part in ("predicted", "low", "high")]
         columns += [x.tolist() for x in (found.mean, found.low, found.high)]
         outside = found.outside | outside
     flags = ["yes" if flag else "no" for flag in outside]
     body = ([*x, *rest] for x, *rest in zip(rows, *columns, flags, strict=True))
-    print_rows([[*header, unused("outside", study.names)], *body])
+    print_rows([[*header, unused("outside", header)], *body])
     for doubt in result.warnings:
         note(f"Warning: {doubt}")
     if lines := [line for (line, _), flag in zip(sheet.rows, outside, strict=True) if flag]:

@@ -34,6 +34,7 @@ class Sheet:
     decimal: str | None
     absent: list[str] = field(default_factory=list)  # optional columns, whose cells are empty
     summaries: list[tuple[int, str]] = field(default_factory=list)  # lines labelled "Total" or so
+    others: list[tuple[str, list[str]]] = field(default_factory=list)  # heading and cells, if kept
 
     def __post_init__(self) -> None:
         self._marks: dict[int, set[str]] = {}
@@ -93,6 +94,7 @@ def read_sheet(
     max_rows: int = MAX_ROWS,
     optional: Collection[str] = (),
     units: Mapping[str, str] | None = None,
+    keep_others: bool = False,
 ) -> Sheet:
     """Read the named columns, or all columns that have a name."""
     data = read_bytes(path)
@@ -110,6 +112,8 @@ def read_sheet(
             raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
         columns.append(found[0] if found else None)
         sheet.absent += [name] * (not found)
+    others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
+    sheet.others = [(_unquoted(header[i]), []) for i in others]
     for line, cells in _records(path, text, delimiter, strict=True):
         if line <= start or cells == header:  # a header comes again where files were joined
             continue
@@ -123,6 +127,8 @@ def read_sheet(
         cells += [""] * (len(header) - len(cells))
         if any(wanted := ["" if column is None else cells[column] for column in columns]):
             sheet.rows.append((line, wanted))
+            for i, (_, kept) in zip(others, sheet.others, strict=True):
+                kept.append(_unquoted(cells[i]))
             labels += [
                 (line, i, c) for i, c in enumerate(cells) if c[:1].isalpha() and is_summary(c)
             ]

@@ -143,16 +143,17 @@ def test_the_report_is_one_page_in_which_text_stays_text():
     assert "<i>" not in page
 
 
-def test_predict_keeps_the_rows_in_order_and_names_those_outside():
+def test_predict_keeps_the_rows_with_their_labels_and_names_those_outside():
     Path("s.toml").write_text("budget = 12" + STUDY.replace('"minimize"', '"emulate"') + FUNCTION)
-    Path("new.csv").write_text("B;note;a\n0,5;=x;0,25\n0,5;far;3\n")
+    Path("new.csv").write_text("B;note;a;outside\n0,5;=x;0,25;007\n0,5;far;3;-2.5\n")
     assert "no study" in seqdesign("predict", "s.toml", "new.csv", status=1).stderr
     seqdesign("run", "s.toml")
     done = seqdesign("predict", "s.toml", "new.csv")
     near, far = csv.DictReader(done.stdout.splitlines())
-    assert list(near) == ["a", "b", "y predicted", "y low", "y high", "outside"]
+    assert list(near) == ["a", "b", "note", "outside", "y predicted", "y low", "y high", "outside_"]
+    assert (near["note"], near["outside"], far["outside"]) == ("'=x", "007", "-2.5")
     assert float(near["y low"]) < 0.0425 < float(near["y high"]) < 0.1
-    assert (near["a"], near["outside"], far["outside"]) == ("0.25", "no", "yes")
+    assert (near["a"], near["outside_"], far["outside_"]) == ("0.25", "no", "yes")
     assert "do not cover 1 row of new.csv, at line 3." in done.stderr
     Path("new.csv").write_text("a,b\n0.5,\n")
     assert "line 2: b is empty" in seqdesign("predict", "s.toml", "new.csv", status=1).stderr

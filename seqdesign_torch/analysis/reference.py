@@ -24,6 +24,13 @@ def interleaved(inputs: Inputs, n: int, rng: np.random.Generator) -> tuple[Tenso
     return torch.stack(parts, 1).flatten(0, 1), REPLICATES
 
 
+def _ranked_between(values: np.ndarray, first: int, last: int) -> np.ndarray:
+    """The places of the values from rank `first` to rank `last`."""
+    # One partition at both ranks takes five times as long as these two.
+    head = values.argpartition(last)[: last + 1]
+    return head[values[head].argpartition(first)[first:]]
+
+
 class Reference:
     """`X` is `n x d` on the CPU, from `replicates` interleaved samples."""
 
@@ -53,17 +60,17 @@ class Reference:
         size = len(guesses) // self.replicates
         rank = quantile_rank(size, alpha)
         start, stop = max(rank - _WINDOW, 0), min(rank + _WINDOW, size - 1)
-        orders = [guesses[part].argpartition([start, stop]) for part in parts]
-        rows = [self.X[p][order[start : stop + 1]] for p, order in zip(parts, orders, strict=True)]
+        windows = [_ranked_between(guesses[part], start, stop) for part in parts]
+        rows = [self.X[part][window] for part, window in zip(parts, windows, strict=True)]
         levels, nearby = [], f(torch.cat(rows).to(X)).view(len(parts), -1).cpu().numpy()
-        for part, order, near in zip(parts, orders, nearby, strict=True):
-            guess = guesses[part]
+        for part, window, near in zip(parts, windows, nearby, strict=True):
+            guess = guesses[part][window]
             # A side with no point of the small sample is taken to be on its side.
             below, above = (
                 side if len(side) else np.array([end])
                 for side, end in (
-                    (values[part][own[part] <= guess[order[start]]], near.min()),
-                    (values[part][own[part] >= guess[order[stop]]], near.max()),
+                    (values[part][own[part] <= guess.min()], near.min()),
+                    (values[part][own[part] >= guess.max()], near.max()),
                 )
             )
             strata = ((below, start), (near, len(near)), (above, size - 1 - stop))

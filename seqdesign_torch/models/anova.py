@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from torch import Tensor
 
 from .families import PairTable, log_lengthscale_starts
-from .kernels import ProductKernel
+from .kernels import ProductKernel, exp_minus_
 
 _RATE = {"anova_matern52": math.sqrt(5), "anova_rbf": math.sqrt(0.5)}
 ANOVA_NAMES = tuple(_RATE)
@@ -22,13 +22,11 @@ _FIRST_LOGIT = -0.5
 
 def _terms(name: str, r: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
     """g at the scaled distances `r`, which it overwrites; and -g'(r) / r if `slope`."""
-    # exp is many times slower where it underflows.
     if name == "anova_rbf":
-        g = r.square_().clamp_max_(100).neg_().exp_()
+        g = exp_minus_(r.square_())
         return g, 2 * g if slope else g
-    r = r.clamp_max_(100)
     near = r + 1
-    g, fall = torch.addcmul(near, r, r, value=1 / 3), r.neg_().exp_()
+    g, fall = torch.addcmul(near, r, r, value=1 / 3), exp_minus_(r)
     return g.mul_(fall), near.mul_(fall).div_(3) if slope else g
 
 

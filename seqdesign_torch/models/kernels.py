@@ -15,8 +15,11 @@ from ..numerics.matern import matern_correlation
 KERNEL_NAMES = ("matern32", "matern52", "rbf", "matern")
 # g takes r = RATE * h, which removes the constants from its formula.
 _RATE = {"matern32": math.sqrt(3), "matern52": math.sqrt(5), "rbf": math.sqrt(0.5)}
-# exp2 takes half the time of exp, and is no slower where it underflows.
-_LOG2_E = math.log2(math.e)
+
+
+def exp_minus_(x: Tensor) -> Tensor:
+    """exp(-x) in place. exp2 takes half the time of exp, and is no slower where it underflows."""
+    return x.mul_(-math.log2(math.e)).exp2_()
 
 
 def rate(name: str, smoothness: float) -> float:
@@ -31,9 +34,9 @@ def correlation(name: str, r: Tensor, smoothness: float) -> Tensor:
     if name == "matern":
         return matern_correlation(r, smoothness)[0].prod(0)
     if name == "rbf":
-        return r.square_().sum(0).mul_(-_LOG2_E).exp2_()
+        return exp_minus_(r.square_().sum(0))
     # Starting from the exponential keeps the product of polynomials from overflowing.
-    value = r.sum(0).mul_(-_LOG2_E).exp2_()
+    value = exp_minus_(r.sum(0))
     for term in (r if name == "matern32" else r.addcmul_(r, r, value=1 / 3)).unbind():
         value.addcmul_(value, term)
     return value

@@ -60,10 +60,17 @@ def flagged_columns(flags: Tensor, width: int) -> Tensor:
 
 def _counted(bins: Tensor, count: int, rank: Tensor) -> tuple[Tensor, Tensor]:
     """For each row, how many entries lie below each bin; and the bin of the entry of that rank."""
-    index = bins.long()
-    counts = index.new_zeros(*bins.shape[:-1], count + 1)
-    counts[..., 1:].scatter_add_(-1, index, index.new_ones(()).expand_as(index))
-    rank = rank.expand(*bins.shape[:-1], 1).contiguous()
+    rows = bins.shape[:-1]
+    if favours_few_calls(bins.device):  # a GPU would have to wait for `bincount`
+        index = bins.long()
+        counts = index.new_zeros(*rows, count + 1)
+        counts[..., 1:].scatter_add_(-1, index, index.new_ones(()).expand_as(index))
+    else:
+        size = rows.numel() * (count + 1)
+        firsts = torch.arange(1, size, count + 1, dtype=torch.int32, device=bins.device)
+        index = bins.int().add_(firsts.view(*rows, 1))
+        counts = index.flatten().bincount(minlength=size).view(*rows, -1)
+    rank = rank.expand(*rows, 1).contiguous()
     return counts.cumsum_(-1), torch.searchsorted(counts, rank, right=True).sub_(1)
 
 

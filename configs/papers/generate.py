@@ -22,7 +22,7 @@ def quantile(problem: str, alpha: float, n_init: int, budget: int) -> dict:
         "problem": problem,
         "variants": {
             "J^Var": {"goal": plain, "model": model},
-            "J^prob": {"seeds": 10 if small else 5, "goal": probability, "model": model},
+            "J^prob": {"goal": probability, "model": model},
             "two-stage": {**rest, "goal": {"criterion": "two_stage"}, "model": model},
             "random": {**rest, "goal": {"criterion": "random"}, "model": model},
         },
@@ -69,10 +69,9 @@ def emulation(problem: str, dim: int) -> dict:
     }
     rivals = {"ES-LOO": "es_loo", "MSE": "variance", "EIGF": "eigf", "MICE": "mice"}
     for name, criterion in rivals.items():
-        seeds = {"seeds": 5} if name == "MICE" else {}
         settings = {"goal": {"criterion": criterion}, "model": MATERN32}
-        variants[name] = {**seeds, **settings}
-        variants[f"{name}, fours"] = {**seeds, "batch_size": 4, **settings}
+        variants[name] = settings
+        variants[f"{name}, fours"] = {"batch_size": 4, **settings}
     return {
         "about": 'Mohammadi, Challenor, Williamson and Goodfellow, "Cross-validation based '
         'adaptive sampling for Gaussian process models". The variants that name a model use the '

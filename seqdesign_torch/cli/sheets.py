@@ -1,11 +1,9 @@
 """The commands that print a study as CSV."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import UserError, count, spans
-from ..tables.numbers import read_plain
 from ..tables.sheets import read_sheet, to_csv
 from .messages import note
 
@@ -31,12 +29,6 @@ def print_runs(study: "Study") -> None:
     print_rows(run_table(known.runs, known.pending, study.names, study._outputs.names, "failed"))
 
 
-def _as_given(cell: str) -> str | float:
-    """A negative number is no formula, and must not become text as one would."""
-    number = read_plain(cell) if re.fullmatch(r"-[\d.]+([Ee][+-]?\d+)?", cell) else None
-    return number.value if number else cell
-
-
 def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: str | None) -> None:
     from ..study.listing import unused
 
@@ -56,7 +48,7 @@ def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: s
         for row in sheet.rows
     ]
     header = [*study.names, *(name for name, _ in sheet.others)]
-    columns = [list(map(_as_given, cells)) for _, cells in sheet.others]
+    columns = [list(cells) for _, cells in sheet.others]
     result, outside = study.result(), [False] * len(rows)
     for name in dict.fromkeys(names or study._question.needs):
         found = result.predict(rows, name)

@@ -38,7 +38,9 @@ footer { margin-top: 2rem; color: #5b6773; font-size: .85rem }
 @media print {
   body { margin: 0; font-size: 11pt }
   .pictures { grid-template-columns: 1fr 1fr }
-  .table { overflow: visible }
+  h2, summary { break-after: avoid }
+  .table { overflow: visible; break-inside: avoid }
+  details .table { break-inside: auto }
   th, td { padding: .1rem .35rem; font-size: 8pt }
   details:not([open]) { display: none }
 }

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ MAX_ROWS = 1_000_000
 _HEADER_WITHIN = 100
 # The comma comes late because the other delimiters go with decimal commas.
 _DELIMITERS = ";\t,|"
+_NEGATIVE = re.compile(r"-[0-9.,]+([Ee][+-]?[0-9]+)?")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 Record = tuple[int, list[str]]  # a line number and its cells
@@ -216,7 +218,8 @@ def to_csv(rows: Iterable[Sequence[object]]) -> str:
     def cell(value: object) -> str:
         if not isinstance(value, str):
             return "" if value is None else repr(value)
-        text = f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        runs = value.lstrip(" ").startswith(_FORMULA_STARTS) and not _NEGATIVE.fullmatch(value)
+        text = f"'{value}" if runs else value
         # Quotes also keep a spreadsheet that splits at semicolons from starting a new cell.
         return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
 

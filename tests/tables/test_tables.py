@@ -100,3 +100,7 @@ def test_a_header_may_give_the_unit_but_not_another(sheet):
 def test_a_summary_row_is_noticed_but_a_rating_is_not(sheet, label):
     rows = f"n,a,b,y,quality\n1,1,2,3,average\n2,1,2,3,average\n{label},1,2,3,\n"
     assert sheet(rows).summaries == [(4, label)]
+
+
+def test_a_negative_number_kept_as_text_is_written_as_it_came():
+    assert to_csv([["-1.50", "-2e-3", "-0,5", "-1+1", "-"]]) == "-1.50,-2e-3,\"-0,5\",'-1+1,'-\n"

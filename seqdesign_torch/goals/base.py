@@ -121,7 +121,7 @@ class Goal:
     label: str  # what the estimate is, in words
     estimates_output = True  # whether the estimate is a value of the output
     seeks_tail = False  # if so, the starting design is wide, and the model may turn its axes
-    judged_by_rmse = False  # if so, the error in the user's units decides the output's scale
+    judged_by_rmse = False  # if so, the model is chosen for its error everywhere
     output: str | int | None = None
 
     def __init__(self, criterion: str, tolerance: float | None, output: Any = None) -> None:

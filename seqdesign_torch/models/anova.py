@@ -14,15 +14,15 @@ from torch import Tensor
 from .families import PairTable, log_lengthscale_starts
 from .kernels import ProductKernel, exp_minus_
 
-_RATE = {"anova_matern52": math.sqrt(5), "anova_rbf": math.sqrt(0.5)}
-ANOVA_NAMES = tuple(_RATE)
+ANOVA_NAMES = ("anova_matern52", "anova_rbf")
+_RATE = {2.5: math.sqrt(5), math.inf: math.sqrt(0.5)}  # by smoothness
 _LOGIT_RANGE = (-12.0, 8.0)
 _FIRST_LOGIT = -0.5
 
 
-def _terms(name: str, r: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
+def terms(smoothness: float, r: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
     """g at the scaled distances `r`, which it overwrites; and -g'(r) / r if `slope`."""
-    if name == "anova_rbf":
+    if smoothness == math.inf:
         g = exp_minus_(r.square_())
         return g, 2 * g if slope else g
     near = r + 1
@@ -35,19 +35,23 @@ class AnovaKernel(ProductKernel):
 
     def __init__(self, name: str, ard_num_dims: int) -> None:
         super().__init__(ard_num_dims=ard_num_dims)
-        self.name, self.nu = name, math.inf if name == "anova_rbf" else 2.5
+        self.name, self.nu = name, math.inf if name.endswith("rbf") else 2.5
         self.register_buffer("shares", torch.full_like(self.raw_lengthscale[0].detach(), 0.5))
 
     @property
     def rates(self) -> Tensor:
-        return _RATE[self.name] / self.lengthscale[0]
+        return _RATE[self.nu] / self.lengthscale[0]
+
+    def _factors(self, g: Tensor) -> Tensor:
+        """It overwrites `g`."""
+        w = self.shares.view(-1, *[1] * (g.ndim - 1))
+        return torch.addcmul(1 - w, w, g, out=g)
 
     def _product(self, r: Tensor) -> Tensor:
-        w, g = self.shares.view(-1, *[1] * (r.ndim - 1)), _terms(self.name, r, slope=False)[0]
-        return torch.addcmul(1 - w, w, g, out=g).prod(0)
+        return self._factors(terms(self.nu, r, slope=False)[0]).prod(0)
 
     def _decay(self, r: Tensor) -> Tensor:
-        w, (g, steepness) = self.shares.view(-1, *[1] * (r.ndim - 1)), _terms(self.name, r, True)
+        w, (g, steepness) = self.shares.view(-1, *[1] * (r.ndim - 1)), terms(self.nu, r, True)
         return steepness.div_(g.add_((1 - w) / w))
 
 
@@ -82,16 +86,16 @@ class AnovaFamily(PairTable):
 
     def matrix(self, parameters: np.ndarray) -> Tensor:
         lengthscale, self.shares = self._unpack(parameters)
-        self.rates, w = _RATE[self.kernel.name] / lengthscale, self.shares[:, None]
+        self.rates, w = _RATE[self.kernel.nu] / lengthscale, self.shares[:, None]
         self.parts = []
         for gap in self.gaps:
-            g, steepness = _terms(self.kernel.name, gap * self.rates[:, None], slope=True)
+            g, steepness = terms(self.kernel.nu, gap * self.rates[:, None], slope=True)
             self.parts.append((torch.addcmul(1 - w, w, g, out=g), steepness))
         self.pairs = torch.cat([factor.prod(0) for factor, _ in self.parts])
         return self.symmetric(self.pairs)
 
     def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        by_log_pair = self.by_log_pair(self.pairs, by_matrix)
+        by_log_pair = self.pairs * self.by_pair(by_matrix)
         by_scale, by_share = torch.zeros_like(self.rates), torch.zeros_like(self.rates)
         for chunk, gap, (factor, steepness) in zip(self.chunks, self.gaps, self.parts, strict=True):
             inverse = factor.reciprocal()

@@ -62,8 +62,8 @@ class PairTable:
         flat.scatter_(0, self.above, pairs).scatter_(0, self.below, pairs)
         return flat.view(self.runs, self.runs)
 
-    def by_log_pair(self, pairs: Tensor, by_matrix: Tensor) -> Tensor:
-        return 2 * pairs * by_matrix.reshape(-1).index_select(0, self.above)
+    def by_pair(self, by_matrix: Tensor) -> Tensor:
+        return 2 * by_matrix.reshape(-1).index_select(0, self.above)
 
 
 class ProductFamily(PairTable):
@@ -109,7 +109,7 @@ class ProductFamily(PairTable):
         return self.symmetric(self.pairs)
 
     def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        by_log_pair = self.by_log_pair(self.pairs, by_matrix)
+        by_log_pair = self.pairs * self.by_pair(by_matrix)
         by_scale, by_nu = torch.zeros_like(self.rates[:, 0]), 0.0
         for i, (chunk, gap) in enumerate(zip(self.chunks, self.gaps, strict=True)):
             r = gap * self.rates

@@ -15,6 +15,7 @@ from ..inputs.scale import Scale
 from ..numerics.checks import as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
+from .additive import ADDITIVE_NAMES
 from .anova import ANOVA_NAMES
 from .hints import Hints
 from .kriging import HOST_RUNS, KERNELS, OUTPUT_SCALES, TRENDS, Kriging
@@ -24,8 +25,10 @@ from .turning import turned
 from .warps import Turn
 
 # Added to -2 log likelihood. A Gaussian kernel is overconfident when it is wrong, so it needs
-# clear evidence. The ANOVA kernels also pay Akaike's 2 for each input's share.
+# clear evidence. A kernel also pays Akaike's 2 for each weight that it estimates.
 _HANDICAP = {"matern52": 0.0, "rbf": 4.0, "matern32": 2.0, "anova_matern52": 0.0, "anova_rbf": 4.0}
+_HANDICAP |= {name: _HANDICAP[anova] for name, anova in ADDITIVE_NAMES.items()}
+_WEIGHTS_PER_INPUT = dict.fromkeys(ANOVA_NAMES, 1) | dict.fromkeys(ADDITIVE_NAMES, 2)
 # Cross-validation is noisy: a change of trend or input scale must win by this much.
 _MARGIN = 4.0
 # And the logarithm of the output, at any time, by this much.
@@ -158,7 +161,7 @@ class KrigingFitter:
         origins = {f"log{-x:+g}" if x else "log": x for x in hints.origins if has_one_sign(Y - x)}
         outputs = ["plain", *origins] if self.output_scale == "auto" else [self.output_scale]
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
-        options = (*self._options(X[:, columns]), list(scales), outputs)
+        options = (*self._options(X[:, columns], hints), list(scales), outputs)
         before = _Choice.recalled(last) if last else None
         # The user may have changed the model's settings since the last fit.
         if before and not all(x in each for x, each in zip(before, options, strict=True)):
@@ -237,12 +240,11 @@ class KrigingFitter:
         order = ("own", "plain", "log") if own.decades.any() else INPUT_SCALES
         return {name: scales[name] for name in order if offered[name]}
 
-    def _options(self, X: Tensor) -> _Options:
+    def _options(self, X: Tensor, hints: Hints) -> _Options:
         """The kernels and trends that this many runs can tell apart, favourite first."""
         runs, dim = len(X.unique(dim=0)), X.shape[1]
-        kernels = [
-            k for k in _HANDICAP if k not in ANOVA_NAMES or (dim > 1 and runs >= 5 * dim + 5)
-        ]
+        weights = (dim > 1 and runs >= 5 * dim + 5) * (1 + hints.by_rmse)
+        kernels = [k for k in _HANDICAP if _WEIGHTS_PER_INPUT.get(k, 0) <= weights]
         spread = X.std(0).nan_to_num().clamp_min(1e-300)
         determined = torch.linalg.matrix_rank((X - X.mean(0)) / spread, rtol=1e-6) == dim
         trends = ["linear", "constant"] if determined and runs >= 2 * dim + 8 else ["constant"]
@@ -290,12 +292,15 @@ def _likeliest_kernel(
     fits = {base.kernel: fit(base, 3 if len(kernels) == 1 else 2)}
 
     def loss(kernel: str) -> float:
-        handicap = _HANDICAP.get(kernel, 0.0) + 2 * dim * (kernel in ANOVA_NAMES)
+        handicap = _HANDICAP.get(kernel, 0.0) + 2 * dim * _WEIGHTS_PER_INPUT.get(kernel, 0)
         return (fits[kernel].loss or 0.0) + handicap
 
     for kernel in kernels[1:]:
+        if anova := ADDITIVE_NAMES.get(kernel):
+            if anova == min(ANOVA_NAMES, key=loss):
+                fits[kernel] = fit(base._replace(kernel=kernel), 1, fits[anova].hyperparameters())
         # If the smoothest kernel beats the middle one, the roughest will not.
-        if kernel != "matern32" or loss("matern52") < loss("rbf"):
+        elif kernel != "matern32" or loss("matern52") < loss("rbf"):
             fits[kernel] = fit(base._replace(kernel=kernel), 1)
     best = min(fits, key=loss)
     return base._replace(kernel=best), fits[best]

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import moved
+from .additive import ADDITIVE_NAMES, AdditiveFamily, AdditiveKernel
 from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
 from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
@@ -28,8 +29,16 @@ from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
-KERNELS = (*KERNEL_NAMES, *ANOVA_NAMES)
-_FAMILIES: dict[type, Any] = {ProductCorrelationKernel: ProductFamily, AnovaKernel: AnovaFamily}
+KERNELS: dict[str, Any] = {
+    **dict.fromkeys(KERNEL_NAMES, ProductCorrelationKernel),
+    **dict.fromkeys(ANOVA_NAMES, AnovaKernel),
+    **dict.fromkeys(ADDITIVE_NAMES, AdditiveKernel),
+}
+_FAMILIES: dict[type, Any] = {
+    ProductCorrelationKernel: ProductFamily,
+    AnovaKernel: AnovaFamily,
+    AdditiveKernel: AdditiveFamily,
+}
 TRENDS = ("constant", "linear")
 OUTPUT_SCALES = ("plain", "log")
 # In multiples of each input's range. The long end lets an input that does nothing drop out.
@@ -51,8 +60,9 @@ class Kriging(Model, GP, FantasizeMixin):
         train_Y: `n` or `n x 1` outputs.
         kernel: "matern32", "matern52", "rbf", "matern" (its smoothness estimated too), each a
             product over the inputs; "anova_matern52" or "anova_rbf", which also estimate how far
-            each input acts alone; or a GPyTorch kernel, which is copied and sees each input
-            scaled to the unit range.
+            each input acts alone; "additive_matern52" or "additive_rbf", which add to those a term
+            for each input; or a GPyTorch kernel, which is copied and sees each input scaled to the
+            unit range.
         trend: "constant" or "linear".
         lengthscale: one number, or `d`.
         variance: of the process.
@@ -209,9 +219,8 @@ class Kriging(Model, GP, FantasizeMixin):
         values["noise_ratio"] = float(self.train_noise.mean() / self.variance)
         if self.covar_module.name == "matern":
             values["smoothness"] = self.smoothness
-        if type(self.covar_module) is AnovaKernel:
-            values["shares"] = self.covar_module.shares.tolist()
-        return values
+        weights = self.covar_module.named_buffers(recurse=False)
+        return values | {name: value.tolist() for name, value in weights}
 
     def _require_named_kernel(self, name: str) -> None:
         if type(self.covar_module) not in _FAMILIES:
@@ -258,8 +267,8 @@ class Kriging(Model, GP, FantasizeMixin):
                 self.covar_module.lengthscale = scales / self.warp[1].unit
             if "smoothness" in start and self.covar_module.name == "matern":
                 self.covar_module.nu = start["smoothness"]
-            if "shares" in start and type(self.covar_module) is AnovaKernel:
-                self.covar_module.shares = y.new_tensor(start["shares"])
+            for name in start.keys() & dict(self.covar_module.named_buffers(recurse=False)):
+                setattr(self.covar_module, name, y.new_tensor(start[name]))
             starts.append(whole.with_ratio(whole.family.current(), start["noise_ratio"]))
         if not len(whole.bounds) or y.max() == y.min():
             estimate = whole.estimate(whole.starts()[0])
@@ -391,8 +400,8 @@ class Kriging(Model, GP, FantasizeMixin):
 
 def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
     if not isinstance(kernel, Kernel):
-        require_choice(kernel, "kernel", KERNELS)
-        return (AnovaKernel if kernel in ANOVA_NAMES else ProductCorrelationKernel)(kernel, dim)
+        require_choice(kernel, "kernel", tuple(KERNELS))
+        return KERNELS[kernel](kernel, dim)
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape: Kriging models one output.")
     if kernel.active_dims is None and kernel.ard_num_dims not in (None, dim):

@@ -1,11 +1,14 @@
-"""The ANOVA kernels."""
+"""The ANOVA kernels, and the additive ones that extend them."""
 
 import numpy as np
 import pytest
 import torch
 
-from seqdesign_torch import Kriging, KrigingFitter
+from seqdesign_torch import Emulate, Kriging, KrigingFitter, Study
+from seqdesign_torch.models.additive import ADDITIVE_NAMES, AdditiveKernel
 from seqdesign_torch.models.anova import ANOVA_NAMES, AnovaKernel
+from seqdesign_torch.models.averaged import averaged
+from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 CORRELATIONS = {
     "anova_rbf": lambda h: np.exp(-(h**2) / 2),
@@ -31,13 +34,41 @@ def test_the_kernel_matches_its_formula_and_has_true_gradients(name):
     )
 
 
-@pytest.mark.parametrize("name", ANOVA_NAMES)
+@pytest.mark.parametrize(("name", "anova"), ADDITIVE_NAMES.items())
+def test_an_additive_kernel_matches_its_formula_and_has_true_gradients(name, anova):
+    kernel, scales = AdditiveKernel(name, 3).double(), points(3) + 0.2
+    w, m = points(3, seed=1), points(3, seed=4) / 3
+    kernel.lengthscale, kernel.shares, kernel.mains = scales, w, m
+    first, second = points(2, 4, 3, seed=2), points(2, 5, 3, seed=3)
+    h = ((first[:, :, None] - second[:, None]).abs() / scales).numpy()
+    g = torch.from_numpy(CORRELATIONS[anova](h))
+    expected = (1 - m.sum()) * (1 - w + w * g).prod(-1) + g @ m
+    np.testing.assert_allclose(kernel(first, second).to_dense().detach(), expected, rtol=1e-12)
+    np.testing.assert_allclose(kernel(first, diag=True).detach(), 1)
+    assert torch.autograd.gradcheck(
+        kernel.forward, (first.requires_grad_(), second.requires_grad_())
+    )
+
+
+@pytest.mark.parametrize("name", ADDITIVE_NAMES)
+def test_an_additive_fit_is_the_kernel_that_it_stores_and_restarts_from(name):
+    X = points(25, 3)
+    y = (4 * X[:, 0] * X[:, 1]).sin() + (7 * X[:, 2]).sin()
+    model = Kriging(X, y, kernel=name).fit()
+    family, Z = model._likelihood(slice(None), 1.0).family, model.warp(X)
+    stored = model.covar_module(Z).to_dense().detach()
+    np.testing.assert_allclose(family.matrix(family.current()), stored, rtol=1e-10)
+    again = Kriging(X, y, kernel=name).fit(start=model.hyperparameters(), num_starts=0, maxiter=1)
+    assert again.loss == pytest.approx(model.loss, abs=0.01)
+
+
+@pytest.mark.parametrize("name", [*ANOVA_NAMES, *ADDITIVE_NAMES])
 def test_the_likelihood_gradient_matches_differences(name):
     X = points(12, 3)
     likelihood = Kriging(X, X.sum(1).sin(), kernel=name)._likelihood(slice(None), 1.0)
-    at = np.array([-1, -0.5, -0.8, 0.3, -1, 1])
+    at = np.array([-1, -0.5, -0.8, 0.3, -1, 1, -2, 0.5, -1])[: len(likelihood.bounds)]
     loss = lambda step: likelihood.estimate(at + step).loss  # noqa: E731
-    differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+    differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(len(at))]
     np.testing.assert_allclose(likelihood.loss_and_gradient(at)[1], differences, atol=1e-6)
 
 
@@ -52,3 +83,24 @@ def test_the_default_model_learns_an_additive_function_far_better_than_a_product
     ]
     assert chosen.covar_module.name in ANOVA_NAMES
     assert errors[0] < 0.1 * errors[1]
+
+
+def test_an_emulator_learns_which_inputs_act_alone():
+    f, inputs, *_ = SENSITIVITY["ishigami"]
+    X, test = (np.pi * (2 * points(n, 3, seed=n) - 1) for n in (70, 500))
+    errors = []
+    for kernel in ("auto", "anova_rbf"):
+        study = Study(Emulate(), inputs, model=KrigingFitter(kernel=kernel))
+        study.tell(X, f(X))
+        errors.append((study.result().predict(test).mean - f(test)).std())
+    assert errors[0] < 0.6 * errors[1]
+
+
+def test_the_mean_response_of_an_additive_kernel_is_not_factored_as_a_product():
+    X, support = points(15, 2), points(3, 1, seed=1)
+    model = Kriging(X, (5 * X).sin().sum(1), kernel="additive_matern52", lengthscale=0.4)
+    weights, control = torch.full((3,), 1 / 3, dtype=torch.float64), points(1, 1, seed=2)
+    found = averaged(model.own_moments, [1], support, weights).project(control)
+    joint = model.posterior(torch.cat([control.expand(3, 1), support], 1)).distribution
+    torch.testing.assert_close(found.mean[0], joint.mean.mean())
+    torch.testing.assert_close(found.variance[0], joint.covariance_matrix.mean())

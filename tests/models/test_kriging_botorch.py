@@ -132,10 +132,11 @@ def test_a_posterior_transform_applies():
     [
         {"kernel": "matern"},
         {"kernel": "anova_matern52"},
+        {"kernel": "additive_matern52"},
         {"kernel": MaternKernel()},
         {"noise_variance": None, "trend": "linear"},
     ],
-    ids=["matern", "anova", "gpytorch", "noisy"],
+    ids=["matern", "anova", "additive", "gpytorch", "noisy"],
 )
 def test_state_dict_deepcopy_and_pickle_keep_the_fit(options, monkeypatch):
     model, file = Kriging(X, Y, **options).fit(num_starts=1), io.BytesIO()

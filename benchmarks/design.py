@@ -5,6 +5,7 @@ Each study is saved as it ends, so the script can be stopped and run again.
 
 import warnings
 from collections import defaultdict
+from functools import partial
 from statistics import median
 
 import torch
@@ -40,9 +41,12 @@ def first_runs(case: Case, seed: int) -> torch.Tensor:
     return study.ask(study.n_init)
 
 
-def best_of(case: Case, X: torch.Tensor) -> dict:
+def best_of(case: Case, X: torch.Tensor, slack: float = 0.0) -> dict:
+    """The best run that breaks no limit by more than `slack`."""
     Y = case(X)
-    return case.judged(X[Y[:, 0].masked_fill((Y[:, 1:] > case.high).any(1), torch.inf).argmin()])
+    broken = (Y[:, 1:] > case.high + slack).any(1)
+    best = Y[:, 0].masked_fill(broken, torch.inf).argmin()
+    return case.judged(X[best]) | ({} if broken[best] else {"rate": 0.0})
 
 
 def stock(name: str, seed: int) -> dict:
@@ -66,8 +70,8 @@ def stock(name: str, seed: int) -> dict:
     return best_of(case, X)
 
 
-def egobox(name: str, seed: int) -> dict:
-    """`Egor` with its defaults."""
+def egobox(name: str, seed: int, **settings) -> dict:
+    """`Egor`, which is allowed its own tolerance on the limits."""
     from egobox import Egor
 
     case, X = CASES[name], first_runs(CASES[name], seed)
@@ -79,9 +83,10 @@ def egobox(name: str, seed: int) -> dict:
         Y[:, 1:] -= case.high
         return Y.numpy()
 
-    optimiser = Egor(case.bounds.T.tolist(), n_cstr=len(case.outputs) - 1, x_doe=X.numpy())
+    limits = len(case.outputs) - 1
+    optimiser = Egor(case.bounds.T.tolist(), n_cstr=limits, x_doe=X.numpy(), **settings)
     optimiser.minimize(f, max_iters=case.budget - len(X), seed=seed)
-    return best_of(case, torch.cat(runs))
+    return best_of(case, torch.cat(runs), slack=1e-4)
 
 
 def print_table(rows: list[dict]) -> None:
@@ -99,7 +104,8 @@ def print_table(rows: list[dict]) -> None:
         seconds = median(row["seconds"] for row in studies)
         return f"{gap:.2g}; {sum(feasible)} of {len(studies)}; {seconds:.0f} s"
 
-    print(f"| Problem | Runs | Ours | Worst gap | Stock BoTorch | egobox |\n{'|---' * 6}|")
+    print("| Problem | Runs | Ours | Worst gap | Stock BoTorch | egobox | With `cstr_infill` |")
+    print("|---" * 7 + "|")
     for name, case in CASES.items():
         own, *peers = (cell(by_case[method, name]) for method in METHODS)
         worst = max((abs(row["gap"]) for row in by_case["ours", name]), default=torch.nan)
@@ -109,7 +115,12 @@ def print_table(rows: list[dict]) -> None:
     print(f"The worst failure rate is {max(row['rate'] for row in own):.3g} times that allowed")
 
 
-METHODS = {"ours": (ours, CASES), "stock": (stock, PLAIN), "egobox": (egobox, PLAIN)}
+METHODS = {
+    "ours": (ours, CASES),
+    "stock": (stock, PLAIN),
+    "egobox": (egobox, PLAIN),
+    "egobox_infill": (partial(egobox, cstr_infill=True), PLAIN),
+}
 
 if __name__ == "__main__":
     print_table(run_campaign(METHODS, __doc__))

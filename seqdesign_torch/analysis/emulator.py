@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..inputs.designs import distances
 from ..inputs.laws import Inputs
-from ..models.calibration import OVERFIT, error_inflation, local_error_ratio
+from ..models.calibration import OVERFIT, error_inflation, fitted_count, local_error_ratio
 from ..models.leave_one_out import standardised_squared_errors
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale
@@ -49,7 +49,7 @@ class Emulator:
         law, runs = (self.inputs.in_box(x.cpu()) for x in (self.inputs.typical, self.moments.X))
         shares = distances(law, runs).argmin(1).bincount() / len(law)
         count = 1 / float(shares.square().sum())
-        fitted = 2 + sum(p.numel() for p in self.moments.prior.kernel.parameters())
+        fitted = 2 + fitted_count(self.moments)
         return (count + fitted) / max(count - fitted, (count + fitted) / 3)
 
     def regular(self, X: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..acquisition.emulation import (
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
-from ..models.calibration import OVERFIT, local_error_ratio
+from ..models.calibration import OVERFIT, fitted_count, local_error_ratio
 from .base import Answer, Goal, Proposal, State, Terms, central_interval, greedy_batch
 
 _SAMPLE_SIZE = 2048
@@ -136,7 +136,7 @@ class Emulate(Goal):
             *central_interval((expected * relative**2).sqrt()),
             rmse,
         )
-        runs, fitted = len(y), sum(p.numel() for p in moments.prior.kernel.parameters())
+        runs, fitted = len(y), fitted_count(moments)
         top = OVERFIT * max(ends) * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
         return Answer(rmse, (min(ends), top), sample, details=details, precision=rmse)

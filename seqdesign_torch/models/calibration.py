@@ -4,12 +4,20 @@ import torch
 from torch import Tensor
 
 from ..numerics.chunks import chunk_slices
+from .kernels import ProductKernel
 from .leave_one_out import standardised_squared_errors
 from .moments import Moments
 
 _NEIGHBOURS = 3
 # The kernel and its parameters are chosen on the same runs, which flatters the model.
 OVERFIT = 1.25
+
+
+def fitted_count(moments: Moments) -> int:
+    """The numbers in the kernel that were estimated. Our kernels keep their weights as buffers."""
+    kernel = moments.prior.kernel
+    weights = kernel.buffers(recurse=False) if isinstance(kernel, ProductKernel) else ()
+    return sum(each.numel() for each in (*kernel.parameters(), *weights))
 
 
 @torch.no_grad()

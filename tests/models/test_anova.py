@@ -8,6 +8,7 @@ from seqdesign_torch import Emulate, Kriging, KrigingFitter, Study
 from seqdesign_torch.models.additive import ADDITIVE_NAMES, AdditiveKernel
 from seqdesign_torch.models.anova import ANOVA_NAMES, AnovaKernel
 from seqdesign_torch.models.averaged import averaged
+from seqdesign_torch.models.calibration import fitted_count
 from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 CORRELATIONS = {
@@ -104,3 +105,9 @@ def test_the_mean_response_of_an_additive_kernel_is_not_factored_as_a_product():
     joint = model.posterior(torch.cat([control.expand(3, 1), support], 1)).distribution
     torch.testing.assert_close(found.mean[0], joint.mean.mean())
     torch.testing.assert_close(found.variance[0], joint.covariance_matrix.mean())
+
+
+@pytest.mark.parametrize(("kernel", "count"), [("rbf", 3), ("anova_rbf", 6), ("additive_rbf", 9)])
+def test_the_weights_count_among_what_was_fitted(kernel, count):
+    X = points(12, 3)
+    assert fitted_count(Kriging(X, X.sum(1).sin(), kernel=kernel).own_moments) == count

@@ -26,7 +26,7 @@ def run_examples(page):
 
 def test_the_readme_runs():
     names = run_examples("README.md")
-    assert names["next_runs"].shape == (2, 2)
+    assert names["next_runs"].shape == (2, 3)
     assert names["result"].interval[0] < names["result"].estimate < names["result"].interval[1]
 
 

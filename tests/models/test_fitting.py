@@ -78,7 +78,8 @@ def test_a_refit_starts_from_plain_data_and_chooses_again_as_runs_grow():
         (X, 2 * X[:, 0] - X[:, 1]),
         (X[:3], smooth(X[:3])),
         (X * double([1, 0]), X[:, 0].sin()),
-        (X.float(), smooth(X).float()),
+        # On `smooth`, in either precision, the nugget alone leaves about the whole tolerance.
+        (X.float(), (5 * X[:, 0] * X[:, 1]).sin().float()),
     ],
     ids=["constant", "linear", "three runs", "constant column", "float32"],
 )

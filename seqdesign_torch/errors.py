@@ -16,7 +16,11 @@ class UserError(ValueError):
     """A mistake that the user can mend from the message alone."""
 
 
-class InputWarning(UserWarning):
+class StudyWarning(UserWarning):
+    """Any warning of ours. The category tells it from other libraries', whatever line it names."""
+
+
+class InputWarning(StudyWarning):
     """What the user gave was taken, but may not be what they meant."""
 
 
@@ -28,7 +32,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_folded.values())}."
 
 
-def warn(message: str, category: type[Warning] = InputWarning) -> None:
+def warn(message: str, category: type[StudyWarning] = InputWarning) -> None:
     """Warn at the user's own line, however deep in this package the cause was found."""
     level, frame, home = 1, inspect.currentframe(), os.path.dirname(__file__) + os.sep
     while frame is not None and frame.f_code.co_filename.startswith(home):

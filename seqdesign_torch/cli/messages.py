@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import InputWarning
+from ..simulators.user_warnings import show_warning
 
 
 def note(message: str) -> None:
@@ -16,7 +17,7 @@ def note(message: str) -> None:
 
 @contextmanager
 def warnings_as_notes() -> Iterator[None]:
-    """The library's source file and line mean nothing to the user of a command."""
+    """Show the log, and the warnings that concern the user, as plain lines."""
     log, handler = logging.getLogger("seqdesign_torch"), logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)
@@ -24,7 +25,7 @@ def warnings_as_notes() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            warnings.showwarning = show_warning
             yield
     finally:
         log.removeHandler(handler)

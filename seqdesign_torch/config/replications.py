@@ -5,7 +5,7 @@ import re
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 
 from ..errors import UserError, blame, suggest
 from ..simulators.base import Simulator
-from ..simulators.executors import as_executor, open_executor
+from ..simulators.executors import as_executor, first_done, open_executor
 from ..tables.files import write_whole
 from .build import Builder
 from .loading import Replications, Variant, default_out, load
@@ -144,14 +144,15 @@ def _outcomes(todo: list[Replicate], machines: Machines) -> Iterator[tuple[Repli
         try:
             for task in tasks:  # bound, since Dask takes apart a dataclass among the arguments
                 futures[executor.submit(partial(_attempt, *task))] = task[0]
-            for future in as_completed(futures):
-                error = future.exception()
+            while futures:
+                future = first_done(executor, futures)[0]
+                error = CancelledError() if future.cancelled() else future.exception()
                 if isinstance(error, BrokenExecutor):
                     raise UserError(
                         "A worker process died, perhaps for lack of memory. Run the same command "
                         "to resume, with fewer --workers if it happens again."
                     )
-                yield futures[future], repr(error) if error else future.result()
+                yield futures.pop(future), repr(error) if error else future.result()
         except BaseException:
             for _, simulator in tasks:
                 if isinstance(simulator, Simulator):

@@ -2,13 +2,13 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..errors import StudyWarning, warn
 from ..tables.files import write_whole
 
 _STYLE = """
@@ -65,7 +65,7 @@ def drawn(name: str, drawing: Callable[[Any], object], height: float = 3.9) -> b
         drawing(figure)
         figure.savefig(buffer, format="png", dpi=170)
     except Exception as error:  # the answer and the runs are worth having without a picture
-        warnings.warn(f"the picture {name!r} is left out: {error}", stacklevel=1)
+        warn(f"the picture {name!r} is left out: {error}", StudyWarning)
         return None
     return buffer.getvalue()
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..analysis.sensitivity import Sensitivity
+from ..errors import StudyWarning
 from ..study.result import Result
 from . import html
 
@@ -47,7 +48,7 @@ def _what_matters(result: Result, output: str, name: str) -> Iterator[str]:
         f"Each input's share of the variance of the {name}, over the inputs' laws and ranges. "
         "A long line means that the runs say little about it."
     )
-    notes = "".join(f" {warning.message}" for warning in caught)
+    notes = "".join(f" {x.message}" for x in caught if issubclass(x.category, StudyWarning))
     yield _picture(
         f"What matters most to the {name}", caption + notes, plots.plot_sensitivity, found
     )

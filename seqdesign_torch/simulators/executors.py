@@ -3,16 +3,27 @@
 import multiprocessing
 import os
 import signal
-import sys
 import threading
+import time
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Collection, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
-from ..errors import UserError
+from ..errors import StudyWarning, UserError, warn
+from .user_warnings import show_warning
+
+# Seconds without a worker before that is said. Dask takes a few to replace one that died.
+_GRACE = 5.0
 
 
 def as_executor(executor: Any) -> Any:
@@ -28,6 +39,35 @@ def as_executor(executor: Any) -> Any:
         # Dask would otherwise answer a repeated call from its cache.
         return executor.get_executor(pure=False)
     return executor
+
+
+def first_done(executor: Any, futures: Collection[Future[Any]]) -> list[Future[Any]]:
+    """Wait until some are done, for good if need be: a queue may yet bring a worker."""
+    last_seen, said = time.time(), False
+    while not (done := [future for future in futures if future.done()]):
+        # In short waits: a cancelled future may wake nobody, nor does Ctrl-C on Windows.
+        if wait(futures, 1.0, FIRST_COMPLETED).done or not _has_no_worker(executor):
+            last_seen, said = time.time(), False
+        elif not said and time.time() - last_seen > _GRACE:
+            said = True
+            # With the time, since Python shows equal warnings only once.
+            warn(
+                f"The Dask cluster has had no worker for this study since {time.ctime(last_seen)}. "
+                "The study goes on waiting. If no worker is on its way, start one; or interrupt "
+                "the study, which keeps its finished runs.",
+                StudyWarning,
+            )
+    return done
+
+
+def _has_no_worker(executor: Any) -> bool:
+    """Whether a Dask cluster runs nothing: it has no worker, or none with the resources."""
+    # Dask's executor has no public way to its client, and users may pass either.
+    tasks_by_worker = getattr(getattr(executor, "_client", None), "processing", None)
+    try:
+        return tasks_by_worker is not None and not any(tasks_by_worker().values())
+    except Exception:  # the scheduler is gone, and the futures will say so
+        return False
 
 
 def killed_its_worker(error: BaseException) -> bool:
@@ -106,7 +146,7 @@ def _start_worker() -> None:
     # Ctrl-C is the parent's to handle. Unlike SIG_IGN, a handler is not passed on to programs.
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    warnings.showwarning = show_warning
     import torch
     from threadpoolctl import threadpool_limits
     from tqdm import tqdm

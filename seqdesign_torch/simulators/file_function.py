@@ -12,12 +12,13 @@ from ..errors import UserError, blame, suggest
 from ..tables.files import digest_of, read_bytes
 from .base import Identity
 from .outputs import Outputs
+from .user_warnings import MODULE_PREFIX
 
 
 @functools.cache
 def _import(path: Path, digest: str) -> ModuleType:
     # A name of its own, so that a file called random.py replaces no module.
-    spec = importlib.util.spec_from_file_location(f"_simulator_{digest}", path)
+    spec = importlib.util.spec_from_file_location(MODULE_PREFIX + digest, path)
     assert spec is not None
     assert spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from ..errors import StudyError, warn
 from ..journal.recorder import Recorder
 from ..journal.records import Finished, dismiss_record, numbers_record
 from ..simulators.base import Outcome, Simulator, run_simulator
-from ..simulators.executors import killed_its_worker
+from ..simulators.executors import first_done, killed_its_worker
 from ..simulators.functions import Function, run_row, run_rows
 from .question import Question
 
@@ -98,10 +98,7 @@ class Runner:
                     self._flying[self._submit(executor, number)] = number
             if not self._flying:
                 return
-            # In short waits: a cancelled future may wake nobody, nor does Ctrl-C on Windows.
-            while not (done := [future for future in self._flying if future.done()]):
-                wait(self._flying, 1.0, FIRST_COMPLETED)
-            self._collect(done)
+            self._collect(first_done(executor, self._flying))
 
     def _submit(self, executor: Any, number: int) -> Future[Outcome]:
         x, outputs = self.recorder.known.pending[number], self.question.outputs
@@ -113,7 +110,7 @@ class Runner:
         try:
             if number in self.recorder.known.suspects:
                 # Workers that die on receiving f, whatever the run, are the executor's fault.
-                executor.submit(partial(_receive, task)).result()
+                first_done(executor, [executor.submit(partial(_receive, task))])[0].result()
                 self._alone = number
             return executor.submit(task)
         except Exception as error:

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..capacity import MAX_BATCH, MAX_RUNS
-from ..errors import runs_named, warn
+from ..errors import StudyWarning, runs_named, warn
 from ..goals.base import Goal
 from ..inputs.space import as_inputs
 from ..journal.recorder import Recorder
@@ -337,7 +337,7 @@ class Study:
             record = ask_record(first, advice.X.tolist(), advice.memory, advice.step, advice.notes)
             self._recorder.commit(*turn, record)
         for note in advice.notes:
-            warn(note, UserWarning)
+            warn(note, StudyWarning)
         return list(range(first, known.next_number))
 
     def _matrix(self, rows: Iterable[Point]) -> Tensor:

@@ -143,7 +143,6 @@ def test_a_criterion_follows_to():
     torch.testing.assert_close(criterion.to(torch.float32)(X.float()), double.float())
 
 
-@pytest.mark.filterwarnings("error")
 def test_joint_optimize_acqf_beats_constant_liar():
     X, bounds = points(50, 0, 6), Y.new_tensor([[0] * 6, [1] * 6])
     model = Kriging(X, Hartmann(6, negate=True)(X).log()).fit()

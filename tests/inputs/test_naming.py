@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from seqdesign_torch import Environment, Minimize, Study
+from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.inputs.space import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
@@ -54,7 +55,7 @@ def test_position_holds_where_no_name_matches_and_warns_where_some_do():
     with pytest.warns(UserWarning, match=r"\(b, a, see\) match those expected \(a, b, c\)") as said:
         told.tell(FRAME.set_axis(["b", "a", "see"], axis=1), [1, 2])
     assert told.X.tolist() == 2 * ROWS
-    assert said[0].filename == __file__
+    assert said.pop(InputWarning).filename == __file__
 
 
 def test_indexes_in_different_orders_are_paired_by_position_with_a_warning():

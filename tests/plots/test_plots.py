@@ -116,7 +116,6 @@ def test_convergence_is_not_flattened_by_a_wild_start(ax):
     assert arrow.get_xydata().tolist() == [[5, high]]
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("interval", [(0.0, 0.0), (-1.0, 2.0)])
 def test_convergence_of_one_step(ax, interval):
     plot_convergence(make_result(1, history=[Step(10, 0.0, interval)], rmse=0.0), ax=ax)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import threading
 import time
+import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -19,7 +20,8 @@ from study_support import (
 )
 
 from seqdesign_torch import Minimize, Study
-from seqdesign_torch.errors import StudyError
+from seqdesign_torch.errors import StudyError, StudyWarning
+from seqdesign_torch.journal.records import numbers_record
 from seqdesign_torch.simulators.base import RunFailed, Simulator
 
 PATIENCE = 60  # seconds; reached only by a test that is failing
@@ -167,8 +169,13 @@ def test_workers_that_cannot_load_the_simulator_fail_no_run():
 def client():
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
+    settings = {
+        "distributed.scheduler.allowed-failures": 1,
+        # By default a cluster gives up, for good, on a worker that takes 15 s to come back.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set(settings),
         distributed.LocalCluster(
             n_workers=1, threads_per_worker=3, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,
@@ -177,6 +184,7 @@ def client():
         yield client
 
 
+@pytest.mark.filterwarnings("ignore:The Dask cluster has had no worker")  # on a busy machine
 def test_dask_survives_killed_workers(client, tmp_path):
     # Defined here so that it travels by value, and the workers need not import this module.
     class Deadly(Simulator):
@@ -208,3 +216,51 @@ def test_dask_runs_a_plain_function_a_row_at_a_time(client):
 
     study = partial(Study, Minimize(output="sum"), BOX, outputs=["sum", "product"], seed=0)
     assert_same(study().run(f, 4, executor=client), study().run(f, 4))
+
+
+@pytest.fixture
+def empty_cluster(monkeypatch):
+    """A client, and what was said. A worker starts only once the study has said that none is."""
+    distributed, said = pytest.importorskip("distributed"), []
+    monkeypatch.setattr("seqdesign_torch.simulators.executors._GRACE", 0.0)
+    local = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        distributed.LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        warnings.catch_warnings(),
+    ):
+
+        def start_a_worker(message, category, *_):
+            if category is StudyWarning:
+                said.append(str(message))
+                cluster.scale(1)
+
+        warnings.simplefilter("always", StudyWarning)
+        warnings.showwarning = start_a_worker
+        yield client, said
+
+
+@instant
+@pytest.mark.parametrize("suspect", [False, True])
+def test_a_cluster_without_a_worker_is_named_once_and_awaited(empty_cluster, suspect):
+    (client, said), study = empty_cluster, open_study()
+    if suspect:  # such a run has a wait of its own, before it is sent
+        study.ask(1)
+        study._recorder.commit(numbers_record("suspect", [0]))
+    result = study.run(wave, 5, executor=client.get_executor(pure=False) if suspect else client)
+    assert (result.runs, result.failed, len(said)) == (5, 0, 1)
+    assert "no worker for this study" in said[0]
+
+
+@instant
+def test_a_long_run_is_not_taken_for_a_missing_worker(empty_cluster):
+    client, said = empty_cluster
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    open_study().run(lambda X: time.sleep(2.5) or wave(X), 1, executor=client)
+    assert said == []

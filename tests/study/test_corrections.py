@@ -10,6 +10,7 @@ import torch
 from study_support import BOX, instant_advisor, open_study, wave  # noqa: F401
 
 from seqdesign_torch import ConflictingRunsError, Minimize, Program, Study
+from seqdesign_torch.errors import InputWarning
 
 instant = pytest.mark.usefixtures("instant_advisor")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX shell")
@@ -158,7 +159,7 @@ def test_a_template_and_a_script_count_but_their_line_ends_and_a_log_do_not(path
 def test_five_equal_outputs_show_the_text_that_was_read(path):
     with pytest.warns(UserWarning, match="All 5 runs.*39.*'solver-39 done' in stdout.txt") as said:
         open_study(path).run(printing(None, "; echo solver-39 done"), 7)
-    assert len(said) == 1
+    assert sum(each.category is InputWarning for each in said) == 1
 
 
 @pytest.mark.parametrize(

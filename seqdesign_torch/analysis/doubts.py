@@ -1,6 +1,6 @@
 """Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -135,3 +135,24 @@ _CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
 @torch.no_grad()
 def doubts(seen: Evidence) -> list[str]:
     return [doubt for check in _CHECKS if (doubt := check(seen))]
+
+
+def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:
+    """Where different inputs gave one output that is on a limit, to the digits of a float32.
+
+    A search brings smooth outputs as near as that too, but not twice to the very same number.
+    """
+    distinct = torch.cat([X, y[:, None]], 1).cpu().unique(dim=0)[:, -1]
+    values, counts = distinct.unique(return_counts=True)
+    said = []
+    for level in levels:
+        tied = (counts > 1) & ((values - level).abs() <= 1e-7 * abs(level))
+        if tied.any():
+            said.append(
+                f"{int(counts[tied].sum())} runs gave exactly {level:.6g}, which is a limit. They "
+                "meet it, but the model takes the output for smooth and cannot tell on which side "
+                "such runs lie. How often the limit holds, and where, may be wrong by tens of "
+                "times, far outside the interval. Return the value before it is clipped, rounded "
+                "or made a flag; failing that, put the limit between two values that can occur."
+            )
+    return said

@@ -14,7 +14,7 @@ from ..config.loading import Replications, load
 from ..config.replications import Replicate, finished_rows, plan, run_replicates, select
 from ..config.schema import Config, Machines
 from ..config.section import validate
-from ..errors import UserError, count, runs_named, spans
+from ..errors import StudyError, UserError, count, runs_named, spans
 from ..inputs.naming import heading
 from ..report.answer_json import study_json
 from ..report.replications_page import write_replications_report
@@ -57,7 +57,16 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     for remark in study._question.remarks():
         note(remark)
     threads = isinstance(simulator, Program)
-    with open_executor(machines.workers, machines.scheduler, threads=threads) as executor:
+    from ..study.unsaved import listing_unsaved
+
+    cure = (
+        "To keep them, copy the lines below to a CSV file, and give it to `seqdesign tell` before "
+        "you resume."
+    )
+    with (
+        listing_unsaved(study, cure),
+        open_executor(machines.workers, machines.scheduler, threads=threads) as executor,
+    ):
         result = study.run(simulator, budget, batch_size=batch_size, executor=executor)
     print(result)
 
@@ -87,7 +96,12 @@ def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     names = study._outputs.names
     noisy = frozenset(name for name in names if builder.config.model_of(name).noisy)
     before = {*study._known.runs}
-    sheet = study._tell_sheet(file, Reading(**how, noisy=noisy))
+    try:
+        sheet = study._tell_sheet(file, Reading(**how, noisy=noisy))
+    except StudyError:
+        if reason := study._recorder.write_error:
+            raise StudyError(f"{reason} Nothing was added: tell {file} once more.") from None
+        raise
     told, added = sheet.told, study._known.runs.keys() - before
     failed = sum(failure.number in added for failure in study.failures)
     print(

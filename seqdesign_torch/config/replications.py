@@ -165,25 +165,33 @@ def _attempt(replicate: Replicate, simulator: Any) -> Row | str:
     if summary := replicate.summary():  # another command has finished it meanwhile
         return summary
     start, saved = time.perf_counter(), replicate.saved()
-    log = replicate.folder / "error.txt"
+    log, reason = replicate.folder / "error.txt", ""
     try:
-        saved |= _conclude(replicate, simulator)
-        log.unlink(missing_ok=True)
-        return saved
-    except Exception as error:
-        write_whole(log, traceback.format_exc())
-        return f"{error} (see {log})"
-    finally:
-        # Time spent before an interruption counts too.
-        saved["seconds"] = saved.get("seconds", 0.0) + time.perf_counter() - start
-        replicate.save(saved)
+        try:
+            saved |= _conclude(replicate, simulator)
+            log.unlink(missing_ok=True)
+        except Exception as error:
+            reason = str(error)
+            write_whole(log, traceback.format_exc())
+            return f"{reason} (see {log})"
+        finally:
+            # Time spent before an interruption counts too.
+            saved["seconds"] = saved.get("seconds", 0.0) + time.perf_counter() - start
+            replicate.save(saved)
+    except OSError as error:  # a full disk must not hide the error that it caused
+        return reason or str(error)
+    return saved
 
 
 def _conclude(replicate: Replicate, simulator: Any) -> Row:
     builder, config = replicate.builder, replicate.variant.config
     assert config.budget is not None
     study = builder.study(replicate.folder, replicate.seed)
-    result = study.run(simulator, config.budget, batch_size=config.batch_size or 1, progress=False)
+    from ..study.unsaved import listing_unsaved
+
+    with listing_unsaved(study, "The same command will take them up again."):
+        batch_size = config.batch_size or 1
+        result = study.run(simulator, config.budget, batch_size=batch_size, progress=False)
     # A problem's known answer holds only for its own inputs and environment.
     problem = builder.problem if config.inputs is config.goal.environment is None else None
     goal = builder.goal()

@@ -154,6 +154,10 @@ class Goal:
         """The goal for a study of those inputs, and the inputs that its runs may take."""
         return self, inputs
 
+    def _levels(self, index: int) -> Sequence[float]:
+        """Of the limit on `outputs[index]`, if it has one."""
+        return []
+
     def origins(self, index: int, y: Tensor) -> Sequence[float]:
         """From which a model of `outputs[index]` may take its logarithm; none keeps it plain."""
         return [0.0]
@@ -209,13 +213,15 @@ class Goal:
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-def _told_apart(estimate: float, interval: tuple[float, float], extra: int, most: int) -> list[str]:
+def _told_apart(
+    estimate: float, interval: tuple[float, float], extra: int, most: int, least: int = 0
+) -> list[str]:
     """The estimate and the ends, with `extra` digits from the first in which those differ."""
     size, width = max(map(abs, interval)), interval[1] - interval[0]
     digits = (
         min(max(math.ceil(math.log10(size / width)) + extra, 2 + extra), most) if width > 0 else 6
     )
-    return [f"{x:#.{digits}g}".rstrip(".") for x in (estimate, *interval)]
+    return [f"{x:#.{max(digits, least)}g}".rstrip(".") for x in (estimate, *interval)]
 
 
 def briefly(answer: Answer) -> list[str]:
@@ -225,9 +231,10 @@ def briefly(answer: Answer) -> list[str]:
 
 
 def estimate_words(
-    label: str, estimate: float, interval: tuple[float, float], unit: str = ""
+    label: str, estimate: float, interval: tuple[float, float], unit: str = "", least: int = 0
 ) -> list[str]:
-    value, low, high = _told_apart(estimate, interval, 2, 12)
+    """With at `least` so many digits."""
+    value, low, high = _told_apart(estimate, interval, 2, 12, least)
     return [f"{label}: {value}{unit}", f"95% interval: {low} to {high}{unit}"]
 
 

@@ -17,6 +17,7 @@ from ..analysis.rare import LEAST_PROBABILITY, STUDENT, Weighted
 from .base import Answer, Goal, Proposal, State, Terms, central_interval, estimate_words
 from .excursion_runs import calibrated, next_runs, sides_of, unexplored_share
 from .limits import Limit, as_limits
+from .shares import decimals_for, fraction, often, percent
 
 _PATHS = 1024
 
@@ -70,6 +71,9 @@ class FailureProbability(Goal):
             "limits": limits,
             "count_crashes": self.count_crashes,
         }
+
+    def _levels(self, index: int) -> Sequence[float]:
+        return [level for _, level in self.limits[index]._sides]
 
     def origins(self, index: int, y: Tensor) -> Sequence[float]:
         return [0.0] * self.limits[index]._has_logarithm(y)
@@ -136,17 +140,24 @@ class FailureProbability(Goal):
         names = terms.outputs or ["output"] * len(self.limits)
         what = f"a limit on the {' or the '.join(dict.fromkeys(names))}"
         if estimate == 0:
-            return f"No case was found to break {what}. Fewer than {_often(high)} can."
+            return f"No case was found to break {what}. Fewer than {often(high)} can."
         if estimate == 1:
-            return f"No case was found to meet every limit. Fewer than {_often(1 - low)} can."
+            return f"No case was found to meet every limit. Fewer than {often(1 - low)} can."
+        if estimate > 0.99:
+            ends = f"between {often(1 - high)} and" if high < 1 else "at most"
+            return (
+                f"The yield is {percent(1 - estimate, 0)}: about {often(1 - estimate)} meets "
+                f"every limit on the {' and the '.join(dict.fromkeys(names))}. With 95% "
+                f"confidence, the share that passes is {ends} {often(1 - low)}."
+            )
         common = estimate >= 0.01
-        opening = f"The yield is {1 - estimate:.1%}: about" if common else "About"
+        opening = f"The yield is {percent(1 - estimate)}: about" if common else "About"
         verbs = ["break", "crash"] if common else ["breaks", "crashes"]
         crash = f", or {verbs[1]}" * self.count_crashes
-        ends = f"between {_often(low)} and" if low else "at most"
+        ends = f"between {often(low)} and" if low else "at most"
         return (
-            f"{opening} {_often(estimate)}{' of cases' * common} {verbs[0]} {what}{crash}. "
-            f"With 95% confidence, the share that fails is {ends} {_often(high)}."
+            f"{opening} {often(estimate)}{' of cases' * common} {verbs[0]} {what}{crash}. "
+            f"With 95% confidence, the share that fails is {ends} {often(high)}."
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
@@ -154,27 +165,24 @@ class FailureProbability(Goal):
         if estimate == 0:
             lines = [f"{self.label}: below {high:.2g}, a bound: no inputs were found to fail"]
         elif estimate == 1:
-            lines = [f"{self.label}: above {low:.6g}, a bound: no inputs were found to pass"]
+            bound = fraction(low, 6)
+            lines = [f"{self.label}: above {bound}, a bound: no inputs were found to pass"]
         else:
-            lines = estimate_words(self.label, estimate, answer.interval)
+            # Near 1, the digits that matter are those of the yield.
+            least = max(decimals_for(max(x, 0.5), 2) for x in (estimate, high))
+            lines = estimate_words(self.label, estimate, answer.interval, least=least)
             lines.append(f"{_odds(estimate)}; reliability index {details['reliability_index']:.2f}")
         names = terms.outputs or ["output"] * len(self.limits)
         for limit, name, share in zip(self.limits, names, details["shares"], strict=True):
-            broken = f": broken in {share:.1%} of failures" * (estimate > 0)
+            broken = f": broken in {percent(share)} of failures" * (estimate > 0)
             lines.append(f"Limit {limit._words(name, terms.unit(name))}{broken}")
         if details["crash_share"] is not None:
-            lines.append(f"Crashes count as failures: {details['crash_share']:.1%} of them")
+            lines.append(f"Crashes count as failures: {percent(details['crash_share'])} of them")
         if (likeliest := details["likeliest_failure"]) is not None:
             lines.append(f"Likeliest failure: {terms.assigned(terms.inputs, likeliest)}")
         if size := details["sampled_plainly"]:
             lines.append(f"From {size:,} plain samples, which see no lower than {3 / size:.1g}")
         return lines
-
-
-def _often(probability: float) -> str:
-    if probability >= 0.01:
-        return f"{100 * probability:.3g}%"
-    return f"1 case in {float(f'{1 / max(probability, 1e-300):.3g}'):,.0f}"
 
 
 def _odds(probability: float) -> str:
@@ -218,9 +226,10 @@ def _short_table(state: State, sample: Weighted, answer: Answer) -> list[str]:
     least, most = binomtest(round(answer.estimate * rows), rows).proportion_ci()
     if most - least <= high - low:
         return []
+    ends = " to ".join(fraction(x, 2) if x > 0.5 else f"{x:.2g}" for x in (least, most))
     return [
         f"The interval is for these {rows:,} rows of inputs. If they are a sample, its own error "
-        f"is larger: from {least:.2g} to {most:.2g}. Give more rows, or the inputs' law."
+        f"is larger: from {ends}. Give more rows, or the inputs' law."
     ]
 
 

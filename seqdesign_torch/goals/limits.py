@@ -7,14 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
+from ..numerics.arrays import as_float
 from .base import Terms
+from .shares import fraction, percent
 
 MAX_LIMITS = 100
 
 
 def _as_number(value: Any, name: str) -> float | None:
     try:
-        number = None if value is None else float(value)
+        number = None if value is None else as_float(value)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if isinstance(value, bool | str) or (number is not None and math.isnan(number)):
@@ -112,10 +114,10 @@ def limit_lines(details: Mapping[str, Any], terms: Terms) -> list[str]:
         if intervals and limit.probability:
             digits = math.ceil(-math.log10(1 - limit.probability))
             chance, low, high = (
-                f"{100 * x:.{digits}f}%" for x in (details["probabilities"][i], *intervals[i])
+                percent(x, digits) for x in (details["probabilities"][i], *intervals[i])
             )
             words.append(f"holds in {chance} ({low} to {high})")
         elif details["probabilities"] and not intervals:
-            words.append(f"holds with probability {details['probabilities'][i]:.3f}")
+            words.append(f"holds with probability {fraction(details['probabilities'][i], 3)}")
         lines.append(f"Limit {limit._words(name, unit)}{often}: {'; '.join(words)}")
     return lines

@@ -103,6 +103,9 @@ class _Optimum(Goal):
     def doubt_from_failures(self) -> str:
         return "The search kept away from the failed runs, so a better optimum may lie near them."
 
+    def _levels(self, index: int) -> Sequence[float]:
+        return [level for _, level in self.subject_to[index - 1]._sides] if index else []
+
     def origins(self, index: int, y: Tensor) -> Sequence[float]:
         if not index:
             # On any other scale, each of a mean response's candidates needs its own sums.

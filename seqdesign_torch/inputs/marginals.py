@@ -16,6 +16,7 @@ from torch.distributions import (
     Uniform,
 )
 
+from ..numerics.arrays import as_float
 from ..numerics.seeding import seeded_torch
 
 # An unbounded input is searched between these quantiles.
@@ -243,7 +244,19 @@ def _family(spec: Any) -> str:
     if not hasattr(spec, "support"):
         return "uniform"
     name = getattr(getattr(spec, "dist", spec), "name", None) or type(spec).__name__
+    if hasattr(spec, "iccdf") and name.endswith("Distribution"):
+        return " ".join(str(spec).split())  # SciPy's own formula, as "exp(StandardNormal())"
     return _FAMILIES.get(name, str(name).strip("_").lower())
+
+
+def _is_continuous(law: Any, values: np.ndarray) -> bool:
+    if not hasattr(law, "pdf"):
+        return False
+    # SciPy's newer classes all have a pmf, but that of a transformed one recurses without end.
+    # Their density is infinite wherever there is a mass.
+    if hasattr(law, "iccdf") and np.isfinite(law.pdf(values)).any():
+        return True
+    return not (hasattr(law, "pmf") and law.pmf(values).any())
 
 
 def _from_scipy(spec: Any, name: str) -> Marginal:
@@ -251,15 +264,12 @@ def _from_scipy(spec: Any, name: str) -> Marginal:
     quantile = getattr(spec, "ppf", None) or getattr(spec, "icdf", None)
     try:
         if quantile is None:
-            low, high = map(float, spec)
+            low, high = map(as_float, spec)
             if not (low < high and np.isfinite(high - low)):
                 raise ValueError
             return Marginal(_Linear(low, high), (low, high))
         low, high = map(float, spec.support())
-        # SciPy's newer classes have both functions, and no mass at any point where continuous.
-        continuous = hasattr(spec, "pdf") and not (
-            hasattr(spec, "pmf") and spec.pmf(quantile(_PROBES)).any()
-        )
+        continuous = _is_continuous(spec, quantile(_PROBES))
         marginal = Marginal(
             quantile, (low, high), None if continuous else getattr(spec, "pmf", None)
         )
@@ -271,7 +281,7 @@ def _from_scipy(spec: Any, name: str) -> Marginal:
             marginal.density = spec.pdf
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} must be (low, high) with low below high, or a SciPy or torch distribution "
-            f"of one number with valid parameters; got {spec!r}."
+            f"{name} must be two numbers (low, high) with low below high, or a SciPy or torch "
+            f"distribution of one number with valid parameters; got {spec!r}."
         ) from None
     return marginal

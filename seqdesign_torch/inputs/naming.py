@@ -77,27 +77,50 @@ def columns_of(value: Any, names: Sequence[str] = ()) -> Columns | None:
         index = [str(label) for label in value.index]
         if any(places(name, index, names) for name in names):
             return list(zip(index, value.to_numpy(), strict=True))
-        return [(str(value.name), value)]
+        return _columns_of_records(value) or [(str(value.name), value)]
     if hasattr(value, "iloc"):
         return [(str(label), value.iloc[:, i]) for i, label in enumerate(value.columns)]
-    if isinstance(value, list | tuple) and value and all(map(_is_record, value)):
-        rows = [dict(row.items()) for row in value]
-        keys = dict.fromkeys(key for row in rows for key in row)
-        return [(str(key), [row.get(key) for row in rows]) for key in keys]
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, Mapping):
-        return [(str(label), column) for label, column in value.items()]
     if hasattr(value, "column_names"):
         return [(str(label), value[label]) for label in value.column_names]
+    if hasattr(value, "get_columns"):
+        return [(column.name, column) for column in value.get_columns()]
+    if (fields := _fields_of(value)) is not None:
+        return [(str(label), column) for label, column in fields.items()]
     if hasattr(value, "columns"):
         return list(zip(map(str, value.columns), value.to_numpy().T, strict=True))
-    fields = getattr(getattr(value, "dtype", None), "names", None)
-    return fields and [(label, value[label]) for label in fields]
+    return _columns_of_records(value)
 
 
-def _is_record(row: Any) -> bool:
-    return isinstance(row, Mapping) or (is_series(row) and all(type(k) is str for k in row.index))
+def _fields_of(row: Any) -> dict[Any, Any] | None:
+    """By name, if it has names: a dict, a named tuple, a database's row or a NumPy record."""
+    if hasattr(row, "_asdict"):
+        # The first field of pandas' itertuples is the row's label.
+        return {k: x for i, (k, x) in enumerate(row._asdict().items()) if (i, k) != (0, "Index")}
+    if is_series(row):
+        return dict(row.items()) if all(type(key) is str for key in row.index) else None
+    if hasattr(row, "keys"):
+        return {key: row[key] for key in row.keys()}  # noqa: SIM118, as a row iterates its values
+    labels = getattr(getattr(row, "dtype", None), "names", None)
+    return labels and {label: row[label] for label in labels}
+
+
+def _columns_of_records(value: Any) -> Columns | None:
+    objects = getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1
+    if not (objects or isinstance(value, Sequence)):
+        return None
+    rows = [fields for fields in map(_fields_of, value) if fields is not None]
+    if 0 < len(rows) < len(value) and not has_no_order(value):
+        warn("Some rows have names and some have none, so all were taken by position.")
+    if not rows or len(rows) < len(value):
+        return None
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return [(str(key), [row.get(key) for row in rows]) for key in keys]
+
+
+def without_names(value: Any) -> Any:
+    """A list of named tuples as plain ones; anything else as it is."""
+    tuples = isinstance(value, list | tuple) and all(isinstance(row, tuple) for row in value)
+    return [tuple(row) for row in value] if tuples else value
 
 
 def found_in(
@@ -112,7 +135,16 @@ def found_in(
             raise ValueError(f"{argument} has {len(at)} columns named {name!r}; keep one.")
         if at:
             found[name] = columns[at[0]][1]
+        elif name in units and (at := places(name, _without_units(labels), names)):
+            warn(
+                f"{argument} has {labels[at[0]]!r}, but the study's {name} is in {units[name]}. No "
+                "number is converted; if the unit is the same, write it as the study does."
+            )
     return found
+
+
+def _without_units(labels: Sequence[str]) -> list[str]:
+    return [re.split(r"[(\[/]", label)[0].strip() for label in labels]
 
 
 def side_by_side(columns: Mapping[str, Any], argument: str) -> np.ndarray:
@@ -164,7 +196,7 @@ def in_order(
 
 
 def _seem_reordered(labels: Sequence[str], names: Sequence[str]) -> bool:
-    bare = [re.split(r"[(\[/]", label)[0].strip() for label in labels]
+    bare = _without_units(labels)
     return any(places(name, bare, names) not in ([], [i]) for i, name in enumerate(names))
 
 

@@ -52,7 +52,9 @@ class Stepped(Marginal):
 
 
 def _number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    # NumPy counts a duration as an integer.
+    real = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    if not (real and math.isfinite(value)):
         raise ValueError(f"{name} must be a finite number; got {value!r:.200}.")
     return float(value)
 

@@ -9,7 +9,7 @@ from ..errors import warn
 from ..numerics.checks import as_bounds, as_double
 from .laws import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
 from .marginals import as_marginal
-from .naming import columns_of, folded, is_series, side_by_side
+from .naming import columns_of, folded, is_series, side_by_side, without_names
 from .settings import as_setting
 
 # Two columns with fewer rows than this are more likely SciPy's form of bounds than a table.
@@ -67,6 +67,8 @@ def as_inputs(spec: Any) -> Inputs:
         return MultivariateNormal(spec.mean, spec.cov)
     if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
         return Independent([as_marginal(spec, "inputs")], None)
+    if isinstance(spec, list | tuple) and len(spec) == 2:
+        spec = without_names(spec)  # two tuples are bounds, not a table
     if not is_series(spec) and (columns := columns_of(spec)):
         names = checked_names([name for name, _ in columns], len(columns))
         if [folded(name) for name in names] in _BOUNDS_COLUMNS:

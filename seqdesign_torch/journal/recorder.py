@@ -25,6 +25,7 @@ class Recorder:
         self.known = Replay()
         self.file = None if path is None else JournalFile(path)
         self.unsaved: list[Finished] = []  # finished, but the write failed
+        self.write_error = ""  # and why
         self._unsaved_by = "study"
         self._staged: list[Record] = []
         self._writing = False
@@ -122,6 +123,7 @@ class Recorder:
             except StudyError as error:
                 if not self.unsaved:
                     raise
+                self.write_error = str(error)
                 raise StudyError(
                     f"{error}\nThese finished runs are not in the journal. This Study object keeps "
                     "them, and saves them at its next run, ask or tell:\n"

@@ -11,7 +11,7 @@ from .arrays import as_array
 
 def as_double(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
     """A detached float64 tensor of the numbers in `value`, never by way of float32."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor) and not value.is_complex():
         # A tensor made in inference mode can enter no graph, but its copy can.
         return value.detach().to(device, torch.float64, copy=value.is_inference())
     return torch.from_numpy(as_array(value, name)).to(device)

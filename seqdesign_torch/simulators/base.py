@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..capacity import MAX_CAUSE_CHARACTERS
+from ..numerics.arrays import as_float
 from .outputs import UNNAMED, Outputs
 
 
@@ -126,7 +127,7 @@ def run_simulator(simulator: Simulator, outputs: Outputs, number: int, row: list
     if not isinstance(outcomes, Outcome):
         return outcomes[0]
     try:  # whatever else can be made a number
-        return Outcome.of_values(dict(zip(outputs.names, [float(value)], strict=True)))
+        return Outcome.of_values(dict(zip(outputs.names, [as_float(value)], strict=True)))
     except (TypeError, ValueError, OverflowError, RuntimeError):
         wanted = f"{type(simulator).__name__}.run must return one number for each output."
         return outcomes._replace(cause=f"{wanted} {outcomes.cause}")

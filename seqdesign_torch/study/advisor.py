@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..acquisition.search import Region
 from ..analysis.cliffs import Cliff, find_cliffs
-from ..analysis.doubts import Evidence, doubts
+from ..analysis.doubts import Evidence, doubts, ties
 from ..analysis.emulator import Emulator
 from ..analysis.reference import Reference
 from ..capacity import MAX_RUNS
@@ -78,6 +78,7 @@ class Advice(NamedTuple):
     step: Step | None = None
     notes: Sequence[str] = ()
     repeats: bool = False  # whether a run may be made twice, as with noise
+    futile: int = 0  # how many rows are repeats all the same, for want of new inputs
 
 
 class Conclusion(NamedTuple):
@@ -168,10 +169,13 @@ class Advisor:
         design = self.inputs.wide_design if self.goal.seeks_tail else self.inputs.design
         return design(self.n_init, self._rng(_DESIGN))
 
+    @property
+    def _interpolates(self) -> bool:
+        return all(fitter.interpolates for fitter in self.fitters.values())
+
     def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
         """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
-        exact = all(fitter.interpolates for fitter in self.fitters.values())
-        if not (exact and self.inputs.is_discrete):
+        if not (self._interpolates and self.inputs.is_discrete):
             return None
         # The small sample settles most cases, and the large one finds rare values.
         for size in (4096, 2**16):
@@ -290,7 +294,9 @@ class Advisor:
             own = state.outputs[index]
             output = answer.estimate if goal.estimates_output and not index else None
             seen = Evidence(self.inputs, own.X, own.y, own.moments, own.scale, output, answer.where)
+            same = [i for i, name in enumerate(self.names) if name == self.names[index]]
             found = [
+                *ties(own.X, own.y, sorted({x for i in same for x in goal._levels(i)})),
                 *map(goal.doubt_from_cliff, self._cliffs(runs, index)),
                 *(doubts(seen) if index not in answer.moot else ()),
             ]
@@ -320,15 +326,21 @@ class Advisor:
     def _filled(self, advice: Advice, q: int, runs: Runs, region: Region) -> Advice:
         """With q rows: those of the advice that are new, then space-filling ones."""
         X, in_box = self.inputs.snapped(advice.X), self.inputs.in_box
-        avoided = runs.failed if advice.repeats else runs.tried
-        same = distances(in_box(X), in_box(torch.cat([avoided, X]))) < 1e-9
-        X = X[~same.tril(len(avoided) - 1).any(1)]
+        X = X[~self._repeated(X, runs.failed if advice.repeats else runs.tried)]
         if len(X) < q:
             candidates, taken = region.candidates(max(512, 8 * q)).cpu(), torch.cat([runs.tried, X])
             X = torch.cat(
                 [X, candidates[farthest_rows(in_box(candidates), in_box(taken), q - len(X))]]
             )
-        return advice._replace(X=X)
+        # Until a model has been tried, only its fitter can say that there is no noise.
+        exact = not advice.repeats and (self._interpolates or advice.step or advice.notes)
+        return advice._replace(X=X, futile=int(self._repeated(X, runs.tried).sum()) if exact else 0)
+
+    def _repeated(self, X: Tensor, earlier: Tensor) -> Tensor:
+        """Flags of the rows that are among `earlier`, or among the rows before them."""
+        in_box = self.inputs.in_box
+        same = distances(in_box(X), in_box(torch.cat([earlier, X]))) < 1e-9
+        return same.tril(len(earlier) - 1).any(1)
 
     def _final_state(self, runs: Runs, memory: Any) -> State:
         if (count := _distinct(runs.X)) < self.least_runs:

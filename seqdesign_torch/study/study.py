@@ -13,8 +13,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..capacity import MAX_BATCH, MAX_RUNS
-from ..errors import StudyWarning, runs_named, warn
+from ..errors import StudyWarning, count, runs_named, warn
 from ..goals.base import Goal
+from ..inputs.naming import without_names
 from ..inputs.space import as_inputs
 from ..journal.recorder import Recorder
 from ..journal.records import Failure, Point, Step, ask_record, numbers_record, question_record
@@ -81,6 +82,9 @@ class Study:
         self._inputs = as_inputs(inputs)
         self._recorder = Recorder(path)
         known = self._known = self._recorder.known
+        # Up to release 0.2.0, a table of named tuples gave its journal no names.
+        if known.size and known.header["names"][0] == "x1" != self.names[0]:
+            self._inputs = as_inputs(without_names(inputs))
         header: dict[str, Any] = {"names": self.names, "inputs": self._inputs.describe()}
         recorded = self._recorder.recall(**header, seed=seed, n_init=n_init)
         outputs = known.outputs if outputs is None and known.size else outputs
@@ -338,6 +342,13 @@ class Study:
             self._recorder.commit(*turn, record)
         for note in advice.notes:
             warn(note, StudyWarning)
+        if advice.futile:
+            warn(
+                f"No more untried inputs were found, so the new runs ({len(advice.X)}) include "
+                f"{count(advice.futile, 'repeat')} of finished or pending ones. Without noise a "
+                "repeat tells nothing: retract it, or allow the inputs more values.",
+                StudyWarning,
+            )
         return list(range(first, known.next_number))
 
     def _matrix(self, rows: Iterable[Point]) -> Tensor:

@@ -1,6 +1,7 @@
 """Runs told as a CSV file, whose numbers may have been rounded."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,10 +48,12 @@ class ToldSheet:
         self.numbers, self.points = np.array(list(points), int), matrix(points.values(), inputs.dim)
         self.unit_points = inputs.in_box(self.points)
         self.alike: list[list[int]] = []
+        self._slacks: list[dict[str, float]] = []
         rows = [self._row(record) for record in given]
         self.told: Sorted = sort_rows(rows, known, points.keys(), replace=how.replace)
         self._check_pairs()
         self._check_repeats(rows)
+        self._small_changes = list(self._within_rounding()) if how.replace else []
 
     def line(self, index: int) -> int:
         return self.records[index][0]
@@ -62,7 +65,7 @@ class ToldSheet:
         # Spreadsheets keep 15 digits, and may cut the rest off instead of rounding.
         gaps = np.maximum(np.abs(self.points.numpy() - x) - 1e-14 * np.abs(x), 0)
         alike = (gaps <= rounding).all(1)
-        if (alike & ~gaps.any(1)).any():
+        if unrounded := (alike & ~gaps.any(1)).any():
             alike &= ~gaps.any(1)
         apart = (self.unit_points - self.inputs.in_box(torch.from_numpy(x))).abs().numpy()
         self.alike.append(self.numbers[alike].tolist())
@@ -73,12 +76,15 @@ class ToldSheet:
             for name, text in zip(self.outputs, record[1][self.inputs.dim :], strict=True)
             if text and math.isnan(y[name].value)
         ]
+        self._slacks.append({name: _slack(number) for name, number in y.items()})
+        # A row that is to replace a run, and shows no sign of rounding, means every digit.
+        in_full = {name: _slack(Shown(number.value, 0.0)) for name, number in y.items()}
         return Row(
             tuple(x.tolist()),
             {name: number.value for name, number in y.items()},
             "; ".join(failed) or None,
             self.numbers[alike & (apart <= _NEAR).all(1)].tolist(),
-            {name: _slack(number) for name, number in y.items()},
+            in_full if self.how.replace and unrounded else self._slacks[-1],
         )
 
     def _input(self, record: Record, column: int) -> Shown:
@@ -148,9 +154,30 @@ class ToldSheet:
             "this is another run nearby.",
         )
 
+    def _within_rounding(self) -> Iterator[tuple[int, str]]:
+        """Outputs that may be corrections or the old ones rounded, and how each was taken."""
+        for i, number in {**self.told.known, **self.told.corrected}.items():
+            row, before = self.told.rows[i], self.known.runs[number].y
+            for name in (name for name in row.y if name in before):
+                new, old = row.y[name], before[name]
+                if not _slack(Shown(new, 0.0)) < abs(new - old) <= self._slacks[i][name]:
+                    continue
+                if row.agrees(before, [name]):
+                    yield (
+                        i,
+                        f"run {number} keeps {name} = {old!r}, since {new!r} may be that rounded, "
+                        "as the row's inputs are. If it is a correction, write more decimals.",
+                    )
+                elif not self.how.exact:
+                    yield (
+                        i,
+                        f"{name} = {new!r} replaces {old!r} in run {number}. If it is only "
+                        "rounded, replace it again with all its digits.",
+                    )
+
     def remarks(self) -> list[str]:
         """On the rows that were taken, but may be mistakes. They name the line and the column."""
-        told, inputs, said = self.told, self.inputs, []
+        told, inputs, said = self.told, self.inputs, list(self._small_changes)
         for i in (i for i in told.added if i not in told.settled):
             x = matrix([told.rows[i].x], inputs.dim)
             if not inputs.admits(x):
@@ -179,7 +206,10 @@ def _read(path: Path, inputs: Inputs, outputs: Outputs, how: Reading) -> tuple[S
     if columns[0] in inputs.names:
         raise UserError(f"{columns[0]!r} is an input; name the column of outputs with --column.")
     optional = [*inputs.constants, *(columns if len(columns) > 1 else ())]
-    units = {**inputs.units, **outputs.units}
+    units = dict(inputs.units)
+    units |= {
+        c: outputs.units[n] for c, n in zip(columns, names, strict=True) if n in outputs.units
+    }
     sheet = read_sheet(path, [*inputs.names, *columns], how.decimal, MAX_RUNS, optional, units)
     if sheet.summaries:
         line, label = sheet.summaries[0]

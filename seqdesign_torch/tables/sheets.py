@@ -14,6 +14,7 @@ from ..errors import UserError
 from ..inputs.naming import is_summary, places
 from .files import decode, read_bytes
 from .numbers import Shown, read_cell
+from .units import is_row_of_units
 
 MAX_ROWS = 1_000_000
 _HEADER_WITHIN = 100
@@ -116,8 +117,10 @@ def read_sheet(
         sheet.absent += [name] * (not found)
     others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
+    header_line = start
     for line, cells in _records(path, text, delimiter, strict=True):
         if line <= start or cells == header:  # a header comes again where files were joined
+            header_line = line
             continue
         # Unquoted decimal commas split cells, which would shift every column after them.
         if any(cells[len(header) :]):
@@ -127,7 +130,10 @@ def read_sheet(
                 "numbers with decimal commas in quotes or between semicolons.",
             )
         cells += [""] * (len(header) - len(cells))
-        if any(wanted := ["" if column is None else cells[column] for column in columns]):
+        wanted = ["" if column is None else cells[column] for column in columns]
+        where = f"{path}, line {line}"
+        at_top = not sheet.rows or sheet.rows[-1][0] < header_line
+        if any(wanted) and not is_row_of_units(wanted, names, units or {}, where, at_top):
             sheet.rows.append((line, wanted))
             for i, (_, kept) in zip(others, sheet.others, strict=True):
                 kept.append(_unquoted(cells[i]))

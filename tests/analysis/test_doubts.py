@@ -6,7 +6,17 @@ import torch
 from math_support import double, unit_points
 from scipy import stats
 
-from seqdesign_torch import Emulate, KrigingFitter, Maximize, Minimize, Quantile, Study
+from seqdesign_torch import (
+    Emulate,
+    Environment,
+    FailureProbability,
+    KrigingFitter,
+    Limit,
+    Maximize,
+    Minimize,
+    Quantile,
+    Study,
+)
 from seqdesign_torch.problems import PROBLEMS
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -70,3 +80,34 @@ def test_a_short_table_gives_the_size_of_its_own_error():
     # The standard error of a sample's quantile, for a normal law of variance 2.
     expected = 1.96 * (0.09 / 400) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.9)) * 2**0.5
     assert float(said.split("±")[1].split(",")[0]) == pytest.approx(expected, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        FailureProbability(Limit("c", high=0.1)),
+        FailureProbability(Limit("m", high=9), Limit("c", low=0.1, high=5)),
+        Minimize(output="m", subject_to=Limit("c", high=0.1)),
+        Minimize(output="c", subject_to=Limit("c", low=0.1)),
+        Minimize(
+            Environment(["b"], [0.2, 0.8]),
+            output="m",
+            subject_to=Limit("c", high=0.1, probability=0.9),
+        ),
+    ],
+    ids=["failure", "second limit", "optimum", "limit on the objective", "chance"],
+)
+def test_outputs_that_equal_a_limit_are_noticed(goal):
+    def said(c):
+        return doubts(goal, X[:12], {"m": smooth(X[:12]), "c": c}, outputs=["m", "c"])
+
+    clipped = X[:12, 0].clamp_min(X[:12, 0].sort().values[3])
+    clipped = (clipped - clipped.min() + 0.1).float()  # float32's 0.1 is not the limit's
+    assert "4 runs gave exactly 0.1, which is a limit" in said(clipped)
+    assert "which is a limit" not in said(clipped - 0.05)
+
+
+def test_one_run_on_a_limit_told_twice_is_no_tie():
+    rows = torch.cat([X[:10], X[:1]])
+    goal = FailureProbability(Limit(high=float(smooth(rows)[0])))
+    assert "which is a limit" not in doubts(goal, rows, smooth(rows))

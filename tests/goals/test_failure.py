@@ -1,6 +1,7 @@
 """Failure probabilities and far quantiles, against closed forms."""
 
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import distributions as td
 
 from seqdesign_torch import FailureProbability, KrigingFitter, Limit, Quantile, Study
 from seqdesign_torch.analysis.rare import importance_sample, particles
+from seqdesign_torch.goals.shares import fraction, often, percent
 from seqdesign_torch.inputs.space import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 from seqdesign_torch.problems.reliability import RELIABILITY
@@ -188,3 +190,23 @@ def test_each_problem_has_its_stated_probability(name):
 def test_mistakes_are_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_a_small_yield_keeps_its_digits():
+    result = run(FailureProbability(Limit(low=4.25 * 2**0.5)), total, 11)
+    share, once_in, *ends = (
+        float(x.replace(",", ""))
+        for x in re.findall(r"(?:is|case in) ([\d.,]{3,})", result.sentence)
+    )
+    assert [share / 100, 1 / once_in] == pytest.approx([1 - result.estimate] * 2, rel=0.05)
+    assert 1 / ends[0] < sf(4.25) < 1 / ends[1]
+    assert 1 - float(result.wording[0].split()[-1]) == pytest.approx(1 - result.estimate, rel=0.05)
+
+
+@pytest.mark.parametrize("gap", 10.0 ** -np.arange(0.5, 12, 0.7))
+def test_no_probability_is_worded_as_never_or_always(gap):
+    for share in (gap, 1 - gap):
+        shown = [float(fraction(share, 3)), float(percent(share)[:-1]) / 100]
+        shown += [float(often(share)[:-1]) / 100] if share > 0.01 else []
+        assert [min(x, 1 - x) for x in shown] == pytest.approx([gap] * len(shown), rel=0.35, abs=0)
+    assert (percent(0), percent(1), often(1)) == ("0.0%", "100.0%", "100%")

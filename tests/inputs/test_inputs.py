@@ -194,3 +194,29 @@ def test_bad_inputs_are_named(spec, message):
 def test_a_truncation_must_leave_some_mass(low, high):
     with pytest.raises(ValueError, match="no mass between"):
         truncated(stats.expon(), low, high)
+
+
+# SciPy's newer class, and the same law by its older ones.
+TWINS = {
+    "truncate": lambda: (stats.truncate(stats.Normal(), lb=0, ub=2), stats.truncnorm(0, 2)),
+    "exp": lambda: (stats.exp(stats.Normal()), stats.lognorm(1)),
+    "log": lambda: (-stats.log(stats.Uniform(a=0, b=1)), stats.expon()),
+    "abs": lambda: (stats.abs(stats.Normal()), stats.halfnorm()),
+    "square": lambda: (stats.Normal() ** 2, stats.chi2(1)),
+    "shift": lambda: (2 * stats.truncate(stats.Normal(), lb=0) + 1, stats.halfnorm(1, 2)),
+    "order": lambda: (stats.order_statistic(stats.Uniform(a=0, b=1), r=2, n=5), stats.beta(2, 4)),
+    "mixture": lambda: (
+        stats.Mixture([stats.truncate(stats.Normal(), ub=0), stats.abs(stats.Normal())]),
+        stats.norm(),
+    ),
+    "binomial": lambda: (stats.Binomial(n=10, p=0.3), stats.binom(10, 0.3)),
+}
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="these classes came with SciPy 1.16")
+@pytest.mark.parametrize("name", TWINS)
+def test_scipys_transformed_laws_are_their_classical_twins(name):
+    new, old = (as_inputs({"x": law}) for law in TWINS[name]())
+    assert new.is_discrete == old.is_discrete == (name == "binomial")
+    for draw in ("sample", "wide_design"):
+        assert_close(getattr(new, draw)(16, rng()), getattr(old, draw)(16, rng()), 1e-6)

@@ -1,6 +1,9 @@
 """Names decide, wherever data has them."""
 
 import itertools
+import sqlite3
+from collections import deque, namedtuple
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -25,8 +28,21 @@ FORMS = {
     "list of dicts": lambda frame: frame.to_dict("records"),
     "list of series": lambda frame: [row for _, row in frame.iterrows()],
     "record array": lambda frame: frame.to_records(index=False),
+    "list of records": lambda frame: list(frame.to_records()),
+    "list of named tuples": lambda frame: list(frame.itertuples(index=False)),
+    "named tuples with the index": lambda frame: tuple(frame.itertuples()),
+    "deque of named tuples": lambda frame: deque(frame.itertuples(name="Run")),
+    "series of named tuples": lambda frame: pd.Series(list(frame.itertuples())),
+    "rows of a database": lambda frame: database_rows(frame),
     "upper case, with notes": lambda frame: frame.rename(columns=str.upper).assign(note="x"),
 }
+
+
+def database_rows(frame):
+    with closing(sqlite3.connect(":memory:")) as database:
+        frame.to_sql("runs", database)
+        database.row_factory = sqlite3.Row
+        return database.execute("select * from runs").fetchall()
 
 
 def study(inputs=INPUTS, **options):
@@ -136,3 +152,28 @@ def test_a_new_style_law_with_a_pole_is_continuous():
     law = as_inputs({"a": stats.make_distribution(stats.beta)(a=2, b=0.1)})
     assert not law.fixed.any()
     assert law.contains(law.sample(512, np.random.default_rng(0))).all()
+
+
+def test_named_tuples_name_a_table_and_an_environment_but_two_are_bounds():
+    frame = pd.DataFrame({"c": [101.0, 102.0, 104.0], "b": [13.0, 12.0, 11.0]})
+    rows = list(frame.itertuples())
+    assert as_inputs(rows).names == ["c", "b"]
+    assert Environment(["b", "c"], rows).points.tolist() == frame[["b", "c"]].to_numpy().tolist()
+    Corner = namedtuple("Corner", "p q")
+    assert as_inputs([Corner(5, 0), Corner(6, 1)]).size == np.inf
+
+
+def test_named_tuples_with_other_names_or_among_plain_ones_go_by_position():
+    told, Other, Ours = study(), namedtuple("Other", "p q r"), namedtuple("Ours", "a b c")
+    told.tell([Other(*row) for row in ROWS], [1, 2])
+    with pytest.warns(InputWarning, match="Some rows have names"):
+        told.tell([Ours(*ROWS[0]), ROWS[1]], [1, 2])
+    assert told.X.tolist() == 2 * ROWS
+
+
+def test_a_column_in_another_unit_is_named():
+    told = study({"a": {"low": 0, "high": 9, "unit": "mm"}}, outputs={"force": "N"})
+    with pytest.warns(InputWarning, match=r"'a \(cm\)', but the study's a is in mm"):
+        told.tell(pd.DataFrame({"a (cm)": [0.5]}), pd.DataFrame({"force (N)": [1]}))
+    with pytest.warns(InputWarning, match=r"'force/kN', but the study's force is in N"):
+        told.tell(pd.DataFrame({"a [mm]": [5]}), pd.DataFrame({"force/kN": [1]}))

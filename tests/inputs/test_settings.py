@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from seqdesign_torch import Emulate, Environment, KrigingFitter, Minimize, Quantile, Study
+from seqdesign_torch import Emulate, Environment, Kriging, KrigingFitter, Minimize, Quantile, Study
+from seqdesign_torch.errors import StudyWarning
 from seqdesign_torch.inputs.space import as_inputs
 
 LAB = {
@@ -78,3 +79,24 @@ def test_a_fixed_input_costs_no_runs_and_no_trend_and_need_not_be_told():
 def test_bad_settings_are_named(spec, words):
     with pytest.raises(ValueError, match=rf"inputs\['x'\].*{words}"):
         as_inputs({"x": spec})
+
+
+@pytest.mark.parametrize("goal", [Minimize(), Quantile(0.7), Emulate()], ids=repr)
+@pytest.mark.parametrize("model", [None, lambda X, Y: Kriging(X, Y).fit()], ids=["ours", "own"])
+@pytest.mark.filterwarnings("ignore:After 7 runs.*neither run nor pending")
+def test_asking_past_the_last_point_says_so(goal, model):
+    grid = {name: {"low": 1, "high": 3, "step": 1} for name in "ab"}
+    study = Study(goal, grid, seed=0, model=model)
+    X = study.ask(7)
+    study.tell(X, X[:, 0] * X[:, 1].sin())
+    with pytest.warns(StudyWarning, match=r"new runs \(4\) include 2 repeats"):
+        assert len(torch.cat([X, study.ask(4)]).unique(dim=0)) == 9
+    with pytest.warns(StudyWarning, match="include 1 repeat "):
+        study.ask(1)
+    assert not any("repeat" in doubt for doubt in study.result().warnings)
+
+
+def test_with_noise_a_repeat_needs_no_warning():
+    noisy = KrigingFitter(noise_variance=0.01)
+    study = Study(Minimize(), {"a": {"low": 1, "high": 4, "step": 1}}, seed=0, model=noisy)
+    assert len(study.run(lambda X: X[:, 0].sin(), 8, progress=False).X) == 8

@@ -114,3 +114,26 @@ def test_outputs_may_arrive_one_at_a_time(tell):
     with pytest.warns(UserWarning, match="no column gain"):
         tell(study, "0.31,0.79,9\n", "a,b,cost")
     assert (study.numbers, study.Y.tolist()) == ([1], [[5, 9]])
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_replace_takes_a_correction_however_small(tell, exact):
+    study = study_with([], [(PENDING[1], 249.6), ([0.5, 0.5], 1 / 3)])
+    sheet = tell(study, "0.31,0.79,250\n0.5,0.5,0.333333333333333\n", replace=True, exact=exact)
+    assert study.Y[:, 0].tolist() == [250, 1 / 3]
+    assert ["250.0 replaces 249.6" in remark for remark in sheet.remarks()] == [True] * (not exact)
+
+
+def test_replace_keeps_the_digits_of_a_rounded_row_and_says_so(tell):
+    study = study_with([], [(PENDING[0], [249.6, 5])], outputs=["y", "z"])
+    (remark,) = tell(study, "0.123,0.877,250,6\n", "a,b,y,z", replace=True).remarks()
+    assert study.Y.tolist() == [[249.6, 6]]
+    assert "line 2: run 0 keeps y = 249.6" in remark
+    assert not tell(study, "0.123,0.877,250.0,6\n", "a,b,y,z", replace=True).remarks()
+    assert study.Y.tolist() == [[250, 6]]
+
+
+def test_the_unit_of_a_renamed_output_is_checked(tell):
+    study = study_with(outputs={"force": "N"})
+    with pytest.raises(UserError, match="line 2: F is given in 'kN'"):
+        tell(study, ",,kN\n0.5,0.5,1\n", "a,b,F", column="F")

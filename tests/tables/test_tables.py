@@ -104,3 +104,32 @@ def test_a_summary_row_is_noticed_but_a_rating_is_not(sheet, label):
 
 def test_a_negative_number_kept_as_text_is_written_as_it_came():
     assert to_csv([["-1.50", "-2e-3", "-0,5", "-1+1", "-"]]) == "-1.50,-2e-3,\"-0,5\",'-1+1,'-\n"
+
+
+UNITS = {"a": "µm", "y": "mW"}
+
+
+@pytest.mark.parametrize("row", ["µm,,", "[μm],-,(mW)", "in µm,kg,mW", ",1,/ mW"])
+def test_a_row_of_the_right_units_is_no_run(sheet, row):
+    assert sheet(f"a,b,y\n{row}\n1,2,3\n", units=UNITS).values() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("a,b,y\nmm,,\n1,2,3", 2),
+        ("a,b,y\n,1,MW\n1,2,3", 2),
+        ("what,a,b,y\nunit,[mm],,\nfirst,1,2,3", 2),
+        ("a,b,y\nµm,,\n1,2,3\na,b,y\nmm,,\n1,2,3", 5),
+        ("a,b,y\n1,2,3\nmm,,mW\n1,2,3", 3),
+    ],
+)
+def test_a_row_of_other_units_is_refused(sheet, text, line):
+    with pytest.raises(UserError, match=f"line {line}: . is given in '(mm|MW)', but the study"):
+        sheet(text, units=UNITS)
+
+
+def test_a_word_among_the_runs_may_be_a_unit_but_a_comment_or_a_failure_is_not(sheet):
+    with pytest.warns(UserWarning, match="line 3: a is given in 'mm'"):
+        sheet("a,b,y\n1,2,3\nmm,,\n", units=UNITS)
+    assert len(sheet("a,b,y\n# Monday,,\n1,1,failed\n", units=UNITS).rows) == 2

@@ -12,7 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor, nn
 
 from ..inputs.scale import Scale
-from ..numerics.checks import as_outputs, as_points, require_choice
+from ..numerics.checks import as_count, as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
 from .additive import ADDITIVE_NAMES
@@ -124,24 +124,35 @@ class KrigingFitter:
     def interpolates(self) -> bool:
         return self.noise_variance == 0
 
-    def least_runs(self, sample: Tensor) -> int:
-        return len(_varying(sample)) + 3 if self.trend == "linear" else 3
+    def least_runs(self, sample: Tensor | int | None = None, *, dim: int | None = None) -> int:
+        """Given an `n x d` sample of the inputs, or just their number."""
+        given = dim if sample is None else sample
+        if isinstance(given, Tensor) and given.ndim == 2:
+            given = len(_varying(given))
+        return as_count(given, "dim", least=0) + 3 if self.trend == "linear" else 3
 
     def refit(
         self,
         X: Tensor,
         Y: Tensor,
-        sample: Tensor | None,
-        last: Mapping[str, Any] | None,
+        sample: Tensor | None = None,
+        last: Mapping[str, Any] | None = None,
         *,
+        quantiles: Tensor | None = None,
         thorough: bool = False,
         hints: Hints | None = None,
         rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
         """The model, and plain data from which the next fit starts as `last`.
 
-        `sample` is of the inputs' law.
+        `sample`, `n x d`, is of the inputs' law. In its place, `quantiles` are that law's 5%, 50%
+        and 95% points, `3 x d`; so is a `sample` of three rows that rise in every column.
         """
+        if quantiles is not None and sample is not None:
+            raise ValueError("sample and quantiles both describe the inputs' law; give only one.")
+        sample = quantiles if sample is None else sample
+        if sample is not None and len(sample) == 3 and (sample.diff(dim=0) >= 0).all():
+            sample = sample.repeat_interleave(7, 0)  # which has just those quantiles
         # A fit is thousands of small steps, each of which would wait for a GPU.
         device, home = X.device, torch.device("cpu") if len(X) <= HOST_RUNS else X.device
         X, Y = together([X, Y], home)

@@ -6,6 +6,7 @@ import typer.main
 
 import seqdesign_torch
 from seqdesign_torch import plots, problems
+from seqdesign_torch.config.schema import Config, Replicated
 
 
 def parameters(function):
@@ -37,6 +38,14 @@ def public_signatures():
     return found
 
 
+def attributes(instance):
+    """An object's public members: its class's, its own, and a result's details."""
+    own = getattr(instance, "__dict__", {})
+    held = [own.get(key, {}) for key in ("_buffers", "_parameters", "_modules", "details")]
+    names = {*members(type(instance)), *own, *(name for each in held for name in each)}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
 def command_flags(app):
     commands = typer.main.get_command(app).commands
     return {name: [flag for p in c.params for flag in p.opts] for name, c in commands.items()}
@@ -46,3 +55,8 @@ def config_keys(section):
     definitions = section.model_json_schema()
     tables = {"Config": definitions, **definitions["$defs"]}
     return {name: list(table["properties"]) for name, table in tables.items()}
+
+
+def all_config_keys():
+    shared = config_keys(Replicated)
+    return shared | {"Replicated": shared["Config"]} | config_keys(Config)

@@ -7,11 +7,14 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import release_support
 import torch
 from filelock import FileLock
-from interface_support import command_flags, config_keys, public_signatures
+from interface_support import all_config_keys, command_flags, public_signatures
 from math_support import assert_close
+from release_support import contents, examples, two_outputs
 from scipy import stats
 from study_support import Counted, records, wave
 from typer.testing import CliRunner
@@ -19,6 +22,7 @@ from typer.testing import CliRunner
 from seqdesign_torch import (
     Emulate,
     Environment,
+    KrigingFitter,
     LogPosteriorVariance,
     Maximize,
     Minimize,
@@ -26,9 +30,11 @@ from seqdesign_torch import (
     Study,
 )
 from seqdesign_torch.cli.main import app
-from seqdesign_torch.config.schema import Config, Replicated
+from seqdesign_torch.config.replications import load_rows
+from seqdesign_torch.errors import InputWarning
 
-RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
+FIRST, SECOND = (Path(__file__).parents[1] / "data" / f"release_{x}" for x in ("0.1.0", "0.2.0"))
+FIRST_INPUTS = {"a": (0.0, 1.0), "b": stats.lognorm(0.5)}
 GOALS = {
     "quantile": Quantile(0.9),
     "minimize": Minimize(),
@@ -39,40 +45,115 @@ GOALS = {
 }
 
 
-def released(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+# Arguments whose place has gone to a new name. They are still taken, there and by name.
+SUPERSEDED = {"KrigingFitter.least_runs": "dim", "KrigingFitter.refit": "quantiles"}
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
 
 
-def unpickled(name):
-    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+def released(release, name):
+    """A table; that of signatures is in two files for the first release."""
+    files = sorted(release.glob(f"*{name}.json"))
+    assert files
+    return {key: x for file in files for key, x in json.loads(file.read_text()).items()}
 
 
-def test_every_released_call_still_binds_alike():
+def unpickled(name, release=FIRST):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+@each_release
+def test_every_released_call_still_binds_alike(release):
     today = public_signatures()
-    for name, old in released("signatures").items():
-        new = today[name]
-        positional = [p for p in old if p[1].startswith("POSITIONAL")]
-        assert new[: len(positional)] == positional, name
-        assert [p for p in old if p not in new] == [], name
-        required = [p for p in new if p not in old and p[2] is None and "VAR_" not in p[1]]
-        assert required == [], name
+    for name, old in released(release, "signatures").items():
+        new = {p[0]: p for p in today[name]}
+        for place, (argument, kind, default) in enumerate(old):
+            assert argument in new, name
+            assert default in (None, new[argument][2]), name
+            if SUPERSEDED.get(name.partition(".")[2]) == argument:
+                assert today[name][place][1] == kind, name
+            else:
+                assert new[argument][1] == kind, name
+                assert not kind.startswith("POSITIONAL") or today[name][place][0] == argument, name
+        added = [p for p in new.values() if p[0] not in [argument for argument, *_ in old]]
+        assert [p for p in added if p[2] is None and "VAR_" not in p[1]] == [], name
 
 
-def test_every_released_flag_and_key_remains():
-    shared = config_keys(Replicated)
-    keys = shared | {"Replicated": shared["Config"]} | config_keys(Config)
-    for today, name in ((command_flags(app), "flags"), (keys, "config_keys")):
-        for owner, old in released(name).items():
+def test_every_released_attribute_remains():
+    today = examples()
+    for release in (FIRST, SECOND):
+        for name, old in released(release, "attributes").items():
+            assert [member for member in old if not has(today[name], member)] == [], name
+
+
+def has(instance, member):
+    # The class first, since a property may take long or refuse.
+    return hasattr(type(instance), member) or hasattr(instance, member)
+
+
+def test_the_fitter_takes_the_calls_of_both_releases():
+    law = stats.lognorm(2.0)
+    sample = torch.tensor(law.ppf(stats.qmc.Sobol(2, seed=0).random(1024)))
+    quantiles = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
+    fitter, X = KrigingFitter(trend="linear"), sample[:16]
+    assert {fitter.least_runs(x) for x in (2, sample)} == {5}
+    assert fitter.least_runs(dim=2) == fitter.least_runs(sample=sample) == 5
+    Y = X.log().sum(1, keepdim=True).tanh()
+    model, memory = fitter.refit(X, Y, sample=sample, last=None)
+    assert memory["input_scale"] == "own"
+    for twin, _ in (
+        fitter.refit(X, Y, quantiles=quantiles, last=None),
+        fitter.refit(X, Y, quantiles, None, thorough=True),
+    ):
+        assert_close(twin.posterior(sample[16:24]).mean, model.posterior(sample[16:24]).mean, 1e-3)
+
+
+@each_release
+def test_every_released_flag_and_key_remains(release):
+    for today, name in ((command_flags(app), "flags"), (all_config_keys(), "config_keys")):
+        for owner, old in released(release, name).items():
             assert set(old) <= set(today[owner]), owner
 
 
+@pytest.mark.parametrize("name", release_support.GOALS)
+def test_a_journal_of_format_2_opens_whole_and_goes_on(tmp_path, name):
+    path = Path(shutil.copy(SECOND / f"{name}.jsonl", tmp_path))
+    before, study = path.read_bytes(), release_support.open_study(name, path)
+    assert contents(study) == released(SECOND, "studies")[name]
+    assert path.read_bytes() == before
+    pending = study.pending.tolist()
+    with pytest.warns(InputWarning, match="simulator changed.* uses runs 5-6, 8-16 from before"):
+        result = study.run(two_outputs, 16, progress=False)
+    assert (result.runs, result.X[-3:-1].tolist()) == (16, pending)
+    # So the correction holds, and the wrong value that it replaced is gone.
+    assert_close(result.Y[:, 0], two_outputs(result.X)["u"])
+    assert path.read_bytes().startswith(before)
+
+
+def test_an_upgraded_journal_opens_whole(tmp_path):
+    path = shutil.copy(SECOND / "upgraded.jsonl", tmp_path)
+    study = Study(Minimize(output="u"), FIRST_INPUTS, path=path)
+    assert contents(study) == released(SECOND, "studies")["upgraded"]
+
+
+def test_a_journal_that_knew_no_names_for_a_table_of_named_tuples_opens(tmp_path):
+    rows = list(pd.DataFrame({"a": range(9), "b": [3, 1, 2] * 3}).itertuples(index=False))
+    asked = Study(Minimize(), [tuple(row) for row in rows], path=tmp_path / "j").ask(2)
+    assert torch.equal(Study(Minimize(), rows, path=tmp_path / "j").pending, asked)
+
+
+def test_released_replications_are_found_finished(tmp_path):
+    home = Path(shutil.copytree(SECOND / "replications", tmp_path / "home"))
+    (row,) = load_rows(home / "r.toml", home / "study")
+    assert (row["runs"], row["estimate"]) == (7, pytest.approx(18.1662, abs=1e-4))
+
+
 @pytest.mark.parametrize("name", GOALS)
-def test_a_released_journal_opens_whole_and_goes_on(tmp_path, name):
-    path = Path(shutil.copy(RELEASE / f"{name}.jsonl", tmp_path))
+def test_a_journal_of_format_1_opens_whole_and_goes_on(tmp_path, name):
+    path = Path(shutil.copy(FIRST / f"{name}.jsonl", tmp_path))
     stored, before = records(path), path.read_bytes()
     told = [run for record in stored if record["event"] == "tell" for run in record["runs"]]
     steps = [record["step"] for record in stored if record.get("step")]
-    study = Study(GOALS[name], {"a": (0.0, 1.0), "b": stats.lognorm(0.5)}, path=path)
+    study = Study(GOALS[name], FIRST_INPUTS, path=path)
     assert (study.seed, study.n_init, len(study.pending)) == (5, 8, 2)
     assert study.X.tolist() == [run["x"] for run in told[:10]]
     assert study.Y[:, 0].tolist() == [run["y"] for run in told[:10]]
@@ -103,10 +184,31 @@ def test_a_pickled_result_keeps_its_fields():
     assert minimum.history[-1].successes == 10
 
 
+def test_a_pickled_kriging_on_logarithmic_scales_predicts_as_it_did():
+    stored = unpickled("kriging", SECOND)
+    model, X = stored["model"], stored["X"]
+    for _ in range(2):
+        assert_close(model.posterior(X).mean, stored["mean"], 1e-6)
+        assert_close(model.posterior(X).variance, stored["variance"], 1e-5)
+        model.fit().load_state_dict(stored["state_dict"])
+
+
+@pytest.mark.parametrize("name", release_support.GOALS)
+def test_a_pickled_result_of_each_goal_still_speaks_and_predicts(name):
+    stored = unpickled("results", SECOND)
+    X, (result, text, mean) = stored["X"], stored["goals"][name].values()
+    assert str(result) == text
+    assert_close(result.predict(X).mean, mean, 1e-6)
+    for output, truth in two_outputs(X).items():  # the goal may not have needed it
+        assert_close(result.predict(X, output).mean, truth, 0.05)
+    assert result.to_frame()[["u", "v"]].to_numpy().tolist() == result.Y.tolist()
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX shell")
-def test_a_program_under_the_released_supervisor_is_awaited_and_collected(tmp_path):
+@each_release
+def test_a_program_under_the_released_supervisor_is_awaited_and_collected(tmp_path, release):
     """The folder is that of a command killed during run 2. This test plays its supervisor."""
-    home = Path(shutil.copytree(RELEASE / "program", tmp_path / "program"))
+    home = Path(shutil.copytree(release / "program", tmp_path / "program"))
     run, control = home / "study/runs/0002", home / "study/runs/.control"
     words = ["run", str(home / "held.toml"), "--out", str(home / "study")]
     (home / "go").touch()

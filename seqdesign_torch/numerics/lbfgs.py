@@ -1,25 +1,14 @@
 """SciPy's L-BFGS-B, from several starts at once."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numpy as np
 from botorch.generation import gen
 from scipy.optimize import minimize
-from threadpoolctl import ThreadpoolController
+
+from .threads import ONE_BLAS_THREAD
 
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-@cache
-def _scipy_threads() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")
-
-
-def single_threaded() -> Any:
-    """A context for SciPy's optimisers, whose idle BLAS threads spin and slow torch's down."""
-    return _scipy_threads().limit(limits=1)
 
 
 def minimize_each(
@@ -37,7 +26,7 @@ def minimize_each(
         value, gradient = objective(x[None])
         return value[0], gradient[0]
 
-    with single_threaded():
+    with ONE_BLAS_THREAD:
         # BoTorch offers its batched driver only for the versions of SciPy that it has checked.
         if batched := getattr(gen, "fmin_l_bfgs_b_batched", None):
             return batched(objective, starts, bounds=box, factr=None, **options)[:2]

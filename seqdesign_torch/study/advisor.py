@@ -5,10 +5,10 @@ alone, so a study that is replayed from its journal goes on as it would have.
 """
 
 import copy
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -29,14 +29,17 @@ from ..journal.replay import Run
 from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
 from ..models.fitters import as_fitter
 from ..models.hints import Hints
+from ..models.kriging import HOST_RUNS
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count, as_device
 from ..numerics.modes import outside_inference
+from ..numerics.threads import one_thread
 from ..numerics.transfer import together
 from .feasibility import avoiding_failures
 
 # Streams of random numbers, kept apart.
 _DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE, _REFERENCE = range(5)
+T = TypeVar("T")
 
 
 class TooFewRunsError(ValueError):
@@ -89,6 +92,17 @@ class Conclusion(NamedTuple):
     doubts: list[str]
 
 
+def _sized_threads(method: Callable[..., T]) -> Callable[..., T]:
+    """On one thread while the runs are few, since the simulator may have the other cores."""
+
+    @wraps(method)
+    def wrapped(self: "Advisor", runs: Runs, *args: Any, **kwargs: Any) -> T:
+        with one_thread(len(runs.X) <= HOST_RUNS):
+            return method(self, runs, *args, **kwargs)
+
+    return wrapped
+
+
 class Advisor:
     def __init__(
         self,
@@ -118,6 +132,7 @@ class Advisor:
             )
 
     @outside_inference
+    @_sized_threads
     def advise(
         self, runs: Runs, q: int, memory: Any, history: Sequence[Step], *, may_stop: bool = False
     ) -> Advice:
@@ -146,6 +161,7 @@ class Advisor:
         return self._filled(advice, q, runs, region)
 
     @outside_inference
+    @_sized_threads
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
         state, answer = self._final(runs, memory)
         return Conclusion(
@@ -157,6 +173,7 @@ class Advisor:
         )
 
     @outside_inference
+    @_sized_threads
     def emulator(self, runs: Runs) -> Emulator:
         """Of the goal's first output, with no answer."""
         return _emulator(self._final_state(runs, None))

@@ -14,7 +14,9 @@ from ..goals.base import Answer, estimate_words
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
+from ..models.kriging import HOST_RUNS
 from ..numerics.modes import outside_inference
+from ..numerics.threads import one_thread
 from .background import Background
 from .card import card
 from .listing import run_table
@@ -108,7 +110,9 @@ class Result:
     @outside_inference
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """The Sobol indices of an output, by default the goal's. Inputs must be independent."""
-        return sensitivity(self._behind.emulator(output), self._behind.law, self._behind.rng())
+        behind = self._behind
+        with one_thread(len(self.X) <= HOST_RUNS):
+            return sensitivity(behind.emulator(output), behind.law, behind.rng())
 
     def to_frame(self) -> Any:
         """Every finished run, as a pandas frame that `study.tell(frame, frame)` reads back."""

@@ -22,6 +22,7 @@ from ..journal.records import Failure, Point, Step, ask_record, numbers_record, 
 from ..journal.replay import Run
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
+from ..numerics.threads import one_thread
 from ..simulators.base import Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
@@ -60,6 +61,7 @@ class Study:
     """
 
     @outside_inference
+    @one_thread()
     def __init__(
         self,
         goal: Goal,

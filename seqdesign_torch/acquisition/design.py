@@ -12,7 +12,7 @@ from torch import Tensor
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale
 from ..numerics.chunks import chunk_slices
-from ..numerics.threads import ONE_BLAS_THREAD
+from ..numerics.threads import one_blas_thread
 from .search import Region, ascend
 
 MEAN = (0.0, 1.0)
@@ -227,7 +227,7 @@ class Design:
             "jac": lambda x: -at(x)[1][1:],
         }
         options: Any = {"maxiter": maxiter, "ftol": 1e-8}
-        with ONE_BLAS_THREAD:
+        with one_blas_thread():
             minimize(
                 lambda x: (at(x)[0][0], at(x)[1][0].copy()),
                 unit[free].cpu().numpy(),

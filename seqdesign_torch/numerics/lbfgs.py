@@ -6,7 +6,7 @@ import numpy as np
 from botorch.generation import gen
 from scipy.optimize import minimize
 
-from .threads import ONE_BLAS_THREAD
+from .threads import one_blas_thread
 
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -26,7 +26,7 @@ def minimize_each(
         value, gradient = objective(x[None])
         return value[0], gradient[0]
 
-    with ONE_BLAS_THREAD:
+    with one_blas_thread():
         # BoTorch offers its batched driver only for the versions of SciPy that it has checked.
         if batched := getattr(gen, "fmin_l_bfgs_b_batched", None):
             return batched(objective, starts, bounds=box, factr=None, **options)[:2]

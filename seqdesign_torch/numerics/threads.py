@@ -16,6 +16,9 @@ import scipy.linalg  # noqa: F401, so that its BLAS is loaded before the librari
 import torch
 from threadpoolctl import ThreadpoolController
 
+# OpenBLAS has one setting for the process. A second thread would take the limit for the original.
+_BLAS_OWNER = threading.Lock()
+
 
 @cache
 def _pools(kind: str) -> ThreadpoolController:
@@ -28,27 +31,14 @@ def _mkl_setter() -> Any:
     return getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
 
 
-class _SharedBlasLimit:
-    """OpenBLAS has one setting for the process, so the last thread to leave gives it back."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit.enter_context(_pools("openblas").limit(limits=1))
-            self._inside += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.close()
-
-
-# For SciPy's optimisers, whose idle BLAS threads spin and slow torch's down.
-ONE_BLAS_THREAD = _SharedBlasLimit()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For SciPy's optimisers, whose idle BLAS threads spin and slow torch's down."""
+    with ExitStack() as stack:
+        if _BLAS_OWNER.acquire(blocking=False):
+            stack.callback(_BLAS_OWNER.release)
+            stack.enter_context(_pools("openblas").limit(limits=1))
+        yield
 
 
 @contextmanager
@@ -61,5 +51,5 @@ def one_thread(wanted: bool = True) -> Iterator[None]:
             stack.enter_context(_pools("openmp").limit(limits=1))
             if set_mkl := _mkl_setter():
                 stack.callback(set_mkl, set_mkl(1))
-            stack.enter_context(ONE_BLAS_THREAD)
+            stack.enter_context(one_blas_thread())
         yield

@@ -70,7 +70,7 @@ def test_studies_that_overlap_in_two_threads_leave_nothing_changed():
         with one_thread():
             entered.set()
             may_leave.wait(60)
-            inside = counts()
+            inside = torch_counts()
         return inside, counts()
 
     with ThreadPoolExecutor(1) as pool:

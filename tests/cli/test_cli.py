@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer.main
 from typer.testing import CliRunner
 
 from seqdesign_torch.cli.main import app
@@ -72,6 +73,12 @@ def test_help_and_mistakes_come_without_torch(words, said):
     assert not imported & {"torch", "scipy", "matplotlib"}
     assert said in done.stdout + done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("command", typer.main.get_command(app).commands)
+def test_each_command_has_help_and_needs_its_config(command):
+    assert "--out" in seqdesign(command, "--help").stdout
+    assert "Missing argument" in seqdesign(command, status=2).stderr
 
 
 def test_a_larger_budget_ends_as_an_unbroken_study_does():

@@ -88,3 +88,10 @@ def test_a_shipped_config_makes_its_studies(path):
     configs = [v.config for v in loaded.variants] if isinstance(loaded, Replications) else [loaded]
     for config in configs:
         assert Builder(config, path.parent).study(None, 0).n_init <= config.budget
+
+
+def test_ci_runs_the_readmes_commands_as_written():
+    block = re.search(r"```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    commands = [line.partition("#")[0].strip() for line in block[1].splitlines()]
+    script = (ROOT / ".ci/run").read_text("utf-8")
+    assert re.findall(r"pip install[^;\n]*", script) == commands

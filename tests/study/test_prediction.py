@@ -89,9 +89,14 @@ def test_mistakes_are_named(result, X, output, words):
 
 
 def test_names_with_other_units_in_another_order_are_not_swapped_in_silence(result):
-    with pytest.warns(InputWarning, match="in another order, but their units"):
+    other_unit = r"'b \(km\)', but the study's b is in m"
+    with (
+        pytest.warns(InputWarning, match=other_unit),
+        pytest.warns(InputWarning, match="in another order, but their units"),
+    ):
         result.predict(pd.DataFrame(ROWS, columns=["b (km)", "a [s]", "c / V"]))
-    same_order = result.predict(pd.DataFrame(ROWS, columns=["a [s]", "b (km)", "c / V"]))
+    with pytest.warns(InputWarning, match=other_unit):
+        same_order = result.predict(pd.DataFrame(ROWS, columns=["a [s]", "b (km)", "c / V"]))
     assert repr(same_order) == repr(result.predict(ROWS))
     assert repr(same_order).splitlines()[1].split()[::3] == [f"{same_order.mean[0]:.6g}", "False"]
 

@@ -1,6 +1,7 @@
 """A study's time with the default threads, over that with a rival setting, on two cores (Linux).
 
-Each study is a new process, and the two settings take turns.
+Each study is a new process. The two settings take turns, and the least time of each counts, since
+whatever else slows a shared machine only adds to it.
 """
 
 import argparse
@@ -10,7 +11,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from statistics import median
 
 GOALS = ("quantile", "failure", "optimum", "emulator")
 SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -46,6 +46,12 @@ def in_a_process(name: str, runs: int, settings: dict[str, str]) -> float:
     return float(subprocess.check_output(command, env=environment))
 
 
+def ratio(name: str, runs: int, rival: dict[str, str], turns: int) -> float:
+    pairs = [[in_a_process(name, runs, each) for each in ({}, rival)] for _ in range(turns)]
+    print(name, runs, *(f"{a:.1f}/{b:.1f}" for a, b in pairs), "seconds", file=sys.stderr)
+    return min(a for a, _ in pairs) / min(b for _, b in pairs)
+
+
 @contextmanager
 def busy_core(wanted: bool) -> Iterator[None]:
     with subprocess.Popen([sys.executable, "-c", f"while {wanted}: pass"]) as simulator:
@@ -58,7 +64,7 @@ def busy_core(wanted: bool) -> Iterator[None]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=GOALS)
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=5)
     parser.add_argument(
         "--release", metavar="FOLDER", help="a checkout, the rival on an idle machine"
     )
@@ -74,13 +80,7 @@ def main() -> None:
     print("|---" * (2 + len(arguments.goals)) + "|")
     for title, busy, runs, rival in rows:
         with busy_core(busy):
-            ratios = [
-                median(
-                    in_a_process(name, runs, {}) / in_a_process(name, runs, rival)
-                    for _ in range(arguments.turns)
-                )
-                for name in arguments.goals
-            ]
+            ratios = [ratio(name, runs, rival, arguments.turns) for name in arguments.goals]
         against = "`OMP_NUM_THREADS=1`" if busy else "The release"
         print(f"| {title} | {against} | {' | '.join(f'{x:.2f}' for x in ratios)} |", flush=True)
 

@@ -19,6 +19,8 @@ _FAR = 0.5
 _OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
 # The fall in -2 log likelihood from allowing noise.
 _NOISY = 12.0
+# Equal outputs within this share of the outputs' range from a limit.
+_NEAR = 0.1
 
 
 class Evidence(NamedTuple):
@@ -138,21 +140,30 @@ def doubts(seen: Evidence) -> list[str]:
 
 
 def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:
-    """Where different inputs gave one output that is on a limit, to the digits of a float32.
+    """Where different inputs gave one output that is on a limit, or near it.
 
-    A search brings smooth outputs as near as that too, but not twice to the very same number.
+    A search brings smooth outputs to a limit too, but not twice to the very same number.
     """
-    distinct = torch.cat([X, y[:, None]], 1).cpu().unique(dim=0)[:, -1]
-    values, counts = distinct.unique(return_counts=True)
+    runs = torch.cat([X, y[:, None]], 1).cpu().unique(dim=0)
+    X, y = runs[:, :-1], runs[:, -1]
+    values, counts = y.unique(return_counts=True)
     said = []
     for level in levels:
-        tied = (counts > 1) & ((values - level).abs() <= 1e-7 * abs(level))
-        if tied.any():
+        near = (counts > 1) & ((values - level).abs() <= _NEAR * (y.max() - y.min()))
+        on = (counts > 1) & ((values - level).abs() <= 1e-7 * abs(level))  # as a float32
+        # Runs also tie where they share the only inputs that the output depends on.
+        flat = [x for x in values[near] if _varied(X[y == x]) == _varied(X)]
+        if tied := [*values[on], *flat]:
+            where = "a limit" if on.any() else f"near the limit {level:.6g}"
             said.append(
-                f"{int(counts[tied].sum())} runs gave exactly {level:.6g}, which is a limit. They "
-                "meet it, but the model takes the output for smooth and cannot tell on which side "
-                "such runs lie. How often the limit holds, and where, may be wrong by tens of "
-                "times, far outside the interval. Return the value before it is clipped, rounded "
-                "or made a flag; failing that, put the limit between two values that can occur."
+                f"{int((y == tied[0]).sum())} runs gave exactly {tied[0]:.6g}, which is {where}. "
+                "The model takes the output for smooth. If it is clipped, rounded or a flag, then "
+                "how often the limit holds, and where, may be wrong by tens of times, far outside "
+                "the interval. Return the value from before that step. Failing that, the limit of "
+                "a count or a flag is best put halfway between two of its values."
             )
     return said
+
+
+def _varied(X: Tensor) -> list[bool]:
+    return (X[0] != X).any(0).tolist()

@@ -24,6 +24,12 @@ def _as_number(value: Any, name: str) -> float | None:
     return number
 
 
+def _as_typed(level: float) -> str:
+    """With all its digits; or six, if it has so many that it was computed."""
+    texts = [f"{level:.{digits}g}" for digits in range(6, 13)]
+    return next((text for text in texts if float(text) == level), texts[0])
+
+
 @dataclass(frozen=True)
 class Limit:
     """An output is to stay in `[low, high]`.
@@ -77,8 +83,8 @@ class Limit:
     def _words(self, name: str, unit: str) -> str:
         if self.low is None or self.high is None:
             sign, level = self._sides[0]
-            return f"{name} {'<=' if sign > 0 else '>='} {level:.6g}{unit}"
-        return f"{self.low:.6g} <= {name} <= {self.high:.6g}{unit}"
+            return f"{name} {'<=' if sign > 0 else '>='} {_as_typed(level)}{unit}"
+        return f"{_as_typed(self.low)} <= {name} <= {_as_typed(self.high)}{unit}"
 
     def _describe(self) -> dict[str, float]:
         return {key: x for key, x in vars(self).items() if key != "output" and x is not None}

@@ -73,13 +73,18 @@ def is_series(value: Any) -> bool:
 
 def columns_of(value: Any, names: Sequence[str] = ()) -> Columns | None:
     """The labelled columns, or None. A series is a row if its index has any of `names`."""
+    value = _in_a_common_form(value) if names else value
     if is_series(value):
         index = [str(label) for label in value.index]
         if any(places(name, index, names) for name in names):
             return list(zip(index, value.to_numpy(), strict=True))
         return _columns_of_records(value) or [(str(value.name), value)]
     if hasattr(value, "iloc"):
-        return [(str(label), value.iloc[:, i]) for i, label in enumerate(value.columns)]
+        return [(_label(key, names), value.iloc[:, i]) for i, key in enumerate(value.columns)]
+    if isinstance(value, list | tuple) and all(map(is_series, value)):
+        labels = [_label(series.name, names) for series in value]
+        if any(places(name, _without_units(labels), names) for name in names):
+            return list(zip(labels, value, strict=True))
     if hasattr(value, "column_names"):
         return [(str(label), value[label]) for label in value.column_names]
     if hasattr(value, "get_columns"):
@@ -89,6 +94,24 @@ def columns_of(value: Any, names: Sequence[str] = ()) -> Columns | None:
     if hasattr(value, "columns"):
         return list(zip(map(str, value.columns), value.to_numpy().T, strict=True))
     return _columns_of_records(value)
+
+
+def _in_a_common_form(value: Any) -> Any:
+    """A pandas MultiIndex, an xarray DataArray or a Polars series of structs; or `value` itself."""
+    if hasattr(value, "levels") and hasattr(value, "to_frame"):
+        return value.to_frame(index=False)
+    if hasattr(value, "coords") and getattr(value, "ndim", 0) in (1, 2):
+        return value.to_pandas()
+    if type(getattr(value, "dtype", None)).__name__ == "Struct":
+        return value.struct.unnest()
+    return value
+
+
+def _label(key: Any, names: Sequence[str]) -> str:
+    """Of a heading with several levels, such as ("gain", "mean"), the one that is ours."""
+    levels = [str(level) for level in key] if isinstance(key, tuple) else []
+    bare = _without_units(levels)
+    return next((levels[i] for name in names for i in places(name, bare, names)), str(key))
 
 
 def _fields_of(row: Any) -> dict[Any, Any] | None:
@@ -185,19 +208,28 @@ def in_order(
             "only in part, so its columns were taken by position, not by name. Rename them all "
             "to have them matched."
         )
-    elif len(labels) == len(names) and _seem_reordered(labels, names):
+    else:
+        check_position(labels, names, argument)
+    return value
+
+
+def check_position(labels: Sequence[str], names: Sequence[str], argument: str) -> None:
+    """Warn if labels that match none of `names` may yet mean those, in another order."""
+    if not 1 < len(labels) == len(names):
+        return
+    bare = _without_units(labels)
+    if any(places(name, bare, names) not in ([], [i]) for i, name in enumerate(names)):
         warn(
             f"The names in {argument} ({listed(labels)}) look like those expected "
             f"({listed(names)}) in another order, but their units are not the study's, so its "
             "columns were taken by position. "
-            "Drop the units from the names, or give the inputs those units."
+            "Drop the units from the names, or give the study those units."
         )
-    return value
-
-
-def _seem_reordered(labels: Sequence[str], names: Sequence[str]) -> bool:
-    bare = _without_units(labels)
-    return any(places(name, bare, names) not in ([], [i]) for i, name in enumerate(names))
+    elif any(re.fullmatch(r"_\d+", label) for label in labels):
+        warn(
+            f"{argument} has lost its names ({listed(labels)}), as named tuples do with spaces or "
+            "units, so its columns were taken by position. Pass the frame itself."
+        )
 
 
 def has_no_order(value: Any) -> bool:

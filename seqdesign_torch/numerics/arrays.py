@@ -1,6 +1,7 @@
 """Numbers from whatever holds them, with masked and missing ones as NaN. Free of torch."""
 
 import datetime
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -61,8 +62,9 @@ def as_array(value: Any, name: str) -> np.ndarray:
     except _NotRealError as error:
         raise ValueError(f"{name} {error}") from None
     except (TypeError, ValueError):
+        cure = " It is an iterator: pass list() of it." * isinstance(value, Iterator)
         raise ValueError(
-            f"{name} must be a tensor, array or list of numbers, with rows of one length."
+            f"{name} must be a tensor, array or list of numbers, with rows of one length.{cure}"
         ) from None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..capacity import MAX_OUTPUTS
 from ..errors import suggest
-from ..inputs.naming import columns_of, found_in, has_no_order, listed, side_by_side
+from ..inputs.naming import check_position, columns_of, found_in, has_no_order, listed, side_by_side
 from ..numerics.arrays import as_array
 
 UNNAMED = "y"
@@ -73,6 +73,8 @@ class Outputs(NamedTuple):
                 cure = f"It needs {listed(names)}" if self.named else "Name them in outputs="
                 raise ValueError(f"{argument} has the outputs {listed(labels)}. {cure}.")
             found = {UNNAMED: columns[0][1]}
+        if not found:
+            check_position(labels, names, argument)
         table = side_by_side(found, argument) if found else self._by_position(value, rows, argument)
         if len(table) != rows:
             raise ValueError(

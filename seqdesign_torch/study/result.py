@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..analysis.sensitivity import Sensitivity, sensitivity
+from ..errors import warn
 from ..goals.base import Answer, estimate_words
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
@@ -147,7 +148,12 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         try:
             pickle.dumps(self._background)
-        except Exception:  # a law or a fitter of the user's, which must not cost them the answer
+        except Exception as error:  # which must not cost the user the answer
+            warn(
+                f"An input's law or the model's fitter cannot be pickled ({error}). The copy keeps "
+                "the answer, the runs and the models, but cannot predict or make a report. For "
+                "those, keep the study's journal."
+            )
             return vars(self) | {"_background": None}
         return vars(self)
 

@@ -51,6 +51,7 @@ class ToldSheet:
         self._slacks: list[dict[str, float]] = []
         rows = [self._row(record) for record in given]
         self.told: Sorted = sort_rows(rows, known, points.keys(), replace=how.replace)
+        self._pending_at = [[n for n in row.at if n in known.pending] for row in rows]
         self._check_pairs()
         self._check_repeats(rows)
         self._small_changes = list(self._within_rounding()) if how.replace else []
@@ -186,6 +187,10 @@ class ToldSheet:
                 words = f"added as a repeat of {runs_named(rivals)}, with another output."
                 cure = f"If it corrects run {rivals[0]}: seqdesign retract CONFIG {rivals[0]}"
                 said.append((i, f"{words} {cure}"))
+        for i, number in told.known.items():
+            if waiting := [n for n in self._pending_at[i] if n not in told.settled.values()]:
+                words = f"skipped as run {number}, but run {waiting[0]} is pending at these inputs."
+                said.append((i, f"{words} If it gave the same, put the row in the file twice."))
         for i, number in told.withdrawn.items():
             words = f"skipped, since run {number} with these values was retracted or corrected."
             said.append((i, f"{words} To take it, pass --replace."))

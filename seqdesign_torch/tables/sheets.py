@@ -117,10 +117,12 @@ def read_sheet(
         sheet.absent += [name] * (not found)
     others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
-    header_line = start
+    header_line, above = start, None
     for line, cells in _records(path, text, delimiter, strict=True):
+        if line == start and above:
+            _check_above(*above, columns, names, units or {})
         if line <= start or cells == header:  # a header comes again where files were joined
-            header_line = line
+            header_line, above = line, (f"{path}, line {line}", cells)
             continue
         # Unquoted decimal commas split cells, which would shift every column after them.
         if any(cells[len(header) :]):
@@ -146,6 +148,20 @@ def read_sheet(
     times = Counter((column, label) for _, column, label in labels)
     sheet.summaries = [(n, label) for n, i, label in labels if i == 0 or times[i, label] == 1]
     return sheet
+
+
+def _check_above(
+    where: str,
+    cells: list[str],
+    columns: Sequence[int | None],
+    names: Sequence[str],
+    units: Mapping[str, str],
+) -> None:
+    """The row above the header may give units too. A title would leave their columns empty."""
+    wanted = [cells[i] if i is not None and i < len(cells) else "" for i in columns]
+    needed = [x for x, i, name in zip(wanted, columns, names, strict=True) if i and name in units]
+    if needed and all(needed):
+        is_row_of_units(wanted, names, units, where, at_top=False)
 
 
 def _records(path: Path, text: str, delimiter: str, strict: bool = False) -> Iterator[Record]:

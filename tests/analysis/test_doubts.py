@@ -111,3 +111,16 @@ def test_one_run_on_a_limit_told_twice_is_no_tie():
     rows = torch.cat([X[:10], X[:1]])
     goal = FailureProbability(Limit(high=float(smooth(rows)[0])))
     assert "which is a limit" not in doubts(goal, rows, smooth(rows))
+
+
+def test_a_limit_just_off_a_clip_is_noticed_but_not_a_distant_clip_or_an_unused_input():
+    def said(level, y, rows=X[:12]):
+        return doubts(FailureProbability(Limit(high=level)), rows, y)
+
+    clipped = (X[:12].sum(1) - 1).clamp_min(0)
+    for level in (1e-6, 0.01):
+        assert f"gave exactly 0, which is near the limit {level}" in said(level, clipped)
+    assert "gave exactly" not in said(0.4, clipped)
+    rows = torch.stack([X[:12, 0].round(decimals=1), X[:12, 1]], 1)
+    rows[1, 0] = rows[0, 0]
+    assert "gave exactly" not in said(float(rows[0, 0]) + 0.01, rows[:, 0], rows)

@@ -210,3 +210,10 @@ def test_no_probability_is_worded_as_never_or_always(gap):
         shown += [float(often(share)[:-1]) / 100] if share > 0.01 else []
         assert [min(x, 1 - x) for x in shown] == pytest.approx([gap] * len(shown), rel=0.35, abs=0)
     assert (percent(0), percent(1), often(1)) == ("0.0%", "100.0%", "100%")
+
+
+@pytest.mark.parametrize(
+    ("level", "text"), [(1e9 + 2, "1000000002"), (2e9, "2e+09"), (1 / 3, "0.333333")]
+)
+def test_a_limit_is_printed_with_the_digits_that_were_typed(level, text):
+    assert Limit(high=level)._words("y", "") == f"y <= {text}"

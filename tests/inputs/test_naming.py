@@ -34,6 +34,10 @@ FORMS = {
     "deque of named tuples": lambda frame: deque(frame.itertuples(name="Run")),
     "series of named tuples": lambda frame: pd.Series(list(frame.itertuples())),
     "rows of a database": lambda frame: database_rows(frame),
+    "two levels of headings": lambda frame: frame.groupby(level=0).agg(["mean"]),
+    "two levels, ours below": lambda frame: pd.concat({"inputs": frame}, axis=1),
+    "tuple of named columns": lambda frame: tuple(frame[name] for name in frame),
+    "multi-index": pd.MultiIndex.from_frame,
     "upper case, with notes": lambda frame: frame.rename(columns=str.upper).assign(note="x"),
 }
 
@@ -177,3 +181,13 @@ def test_a_column_in_another_unit_is_named():
         told.tell(pd.DataFrame({"a (cm)": [0.5]}), pd.DataFrame({"force (N)": [1]}))
     with pytest.warns(InputWarning, match=r"'force/kN', but the study's force is in N"):
         told.tell(pd.DataFrame({"a [mm]": [5]}), pd.DataFrame({"force/kN": [1]}))
+
+
+def test_outputs_and_named_tuples_whose_names_cannot_be_matched_are_not_swapped_in_silence():
+    told = study(outputs=["p", "q"])
+    with pytest.warns(InputWarning, match=r"X has lost its names \(_0, _1, _2\)"):
+        told.tell(list(FRAME.add_suffix(" (mm)").itertuples(index=False)), [[1, 2], [3, 4]])
+    with pytest.warns(InputWarning, match="names in Y .* in another order"):
+        told.tell(FRAME, pd.DataFrame({"q (N)": [1, 3], "p (N)": [2, 4]}))
+    with pytest.raises(ValueError, match="iterator: pass list"):
+        told.tell(FRAME.itertuples(), [[1, 2], [3, 4]])

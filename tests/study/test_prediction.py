@@ -138,7 +138,8 @@ def test_a_result_pickles_whatever_fitted_it(result):
             result.predict(ROWS, "growth").mean
         )
     own = told(sample(8), f(sample(8)), model=lambda X, Y: QUICK(X, Y)).result()
-    again = pickle.loads(pickle.dumps(own))
+    with pytest.warns(InputWarning, match="cannot be pickled"):
+        again = pickle.loads(pickle.dumps(own))
     assert again.estimate == own.estimate
     with pytest.raises(ValueError, match=r"study\.result"):
         again.predict(ROWS)

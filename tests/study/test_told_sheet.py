@@ -137,3 +137,14 @@ def test_the_unit_of_a_renamed_output_is_checked(tell):
     study = study_with(outputs={"force": "N"})
     with pytest.raises(UserError, match="line 2: F is given in 'kN'"):
         tell(study, ",,kN\n0.5,0.5,1\n", "a,b,F", column="F")
+
+
+def test_a_row_that_may_be_a_pending_repeat_says_how_to_settle_it(tell):
+    study = Study(Minimize(), {"a": {"low": 1, "high": 3, "step": 1}}, seed=0)
+    study.tell([[1], [2], [3]], [1, 2, 3])
+    with pytest.warns(UserWarning, match="repeat"):
+        row = "{0},{0}\n".format(study.ask().item())
+    (remark,) = tell(study, row, "a,y").remarks()
+    assert "run 3 is pending at these inputs" in remark
+    assert not tell(study, 2 * row, "a,y").remarks()
+    assert (len(study.X), len(study.pending)) == (4, 0)

@@ -133,3 +133,12 @@ def test_a_word_among_the_runs_may_be_a_unit_but_a_comment_or_a_failure_is_not(s
     with pytest.warns(UserWarning, match="line 3: a is given in 'mm'"):
         sheet("a,b,y\n1,2,3\nmm,,\n", units=UNITS)
     assert len(sheet("a,b,y\n# Monday,,\n1,1,failed\n", units=UNITS).rows) == 2
+
+
+def test_units_above_the_header_are_checked_but_a_title_is_not(sheet):
+    with pytest.raises(UserError, match="line 2: a is given in 'mm'"):
+        sheet("Trial\nmm,,mW\na,b,y\n1,2,3", units=UNITS)
+    with pytest.warns(UserWarning, match="line 1: . is given in '(mm|W)'"):
+        sheet("mm,,W\na,b,y\n1,2,3", units=UNITS)
+    for above in ("µm,,mW", "Results,,", "Results", "Made by,Ops,"):
+        assert sheet(f"{above}\na,b,y\n1,2,3", units=UNITS).values() == [[1, 2, 3]]

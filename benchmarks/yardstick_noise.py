@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from scipy import stats
 
-# The chance that noise alone flags one cell. There are far more problems than groups.
+# The nominal chance that noise alone flags one cell. There are far more problems than groups.
 GROUP_LEVEL, PROBLEM_LEVEL = 0.005, 0.0005
 
 

@@ -43,7 +43,7 @@ def test_the_stored_run_has_every_problem_and_fits_a_quarter_of_an_hour():
     assert sum(study["seconds"] for study in STORED.values()) < 15 * 60
 
 
-def test_noise_alone_is_flagged_no_more_often_than_stated():
+def test_noise_flags_a_group_at_the_nominal_level_and_its_noisiest_problem_at_twice_it():
     rng, scatters = np.random.default_rng(0), np.array([[0.3], [1], [1], [2]])
     groups = (rng.normal(size=(1000, 4, 4)) * scatters).tolist()
     whole = np.mean([change(group, group).chance < 0.05 for group in groups])

@@ -1,19 +1,37 @@
 """The bar that `Study.run` shows."""
 
 import warnings
+from functools import cache
 from typing import Any
 
 from .question import Question
 
 
+@cache
+def _bar_class() -> Any:
+    """tqdm, with only the threads' half of its lock, and no thread of its own that takes it.
+
+    Forked processes share the other half, so one killed while it draws would stop all for good.
+    """
+    with warnings.catch_warnings():
+        # In a notebook without ipywidgets tqdm warns, then draws a text bar that serves.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    from tqdm.std import TqdmDefaultWriteLock
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+    return Bar
+
+
 class Progress:
     def __init__(self, question: Question, budget: int, shown: bool) -> None:
-        with warnings.catch_warnings():
-            # In a notebook without ipywidgets tqdm warns, then draws a text bar that serves.
-            warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
         self.question, done = question, len(question.known.runs)
-        self.bar = tqdm(total=max(budget, done), initial=done, unit="run", disable=not shown)
+        self.bar = _bar_class()(
+            total=max(budget, done), initial=done, unit="run", miniters=0, disable=not shown
+        )
 
     def __enter__(self) -> "Progress":
         return self

@@ -21,6 +21,7 @@ from ..report.replications_page import write_replications_report
 from ..report.summary import Summary
 from ..simulators.executors import open_executor
 from ..simulators.program import JOURNAL, Program
+from ..study.unsaved import listing_unsaved
 from .messages import note
 from .sheets import print_predictions, print_rows, print_runs
 
@@ -57,8 +58,6 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     for remark in study._question.remarks():
         note(remark)
     threads = isinstance(simulator, Program)
-    from ..study.unsaved import listing_unsaved
-
     cure = (
         "To keep them, copy the lines below to a CSV file, and give it to `seqdesign tell` before "
         "you resume."

@@ -14,6 +14,7 @@ from typing import Any
 from ..errors import UserError, blame, suggest
 from ..simulators.base import Simulator
 from ..simulators.executors import as_executor, first_done, open_executor
+from ..study.unsaved import listing_unsaved
 from ..tables.files import write_whole
 from .build import Builder
 from .loading import Replications, Variant, default_out, load
@@ -187,8 +188,6 @@ def _conclude(replicate: Replicate, simulator: Any) -> Row:
     builder, config = replicate.builder, replicate.variant.config
     assert config.budget is not None
     study = builder.study(replicate.folder, replicate.seed)
-    from ..study.unsaved import listing_unsaved
-
     with listing_unsaved(study, "The same command will take them up again."):
         batch_size = config.batch_size or 1
         result = study.run(simulator, config.budget, batch_size=batch_size, progress=False)

@@ -109,7 +109,9 @@ def _in_a_common_form(value: Any) -> Any:
 
 def _label(key: Any, names: Sequence[str]) -> str:
     """Of a heading with several levels, such as ("gain", "mean"), the one that is ours."""
-    levels = [str(level) for level in key] if isinstance(key, tuple) else []
+    if not isinstance(key, tuple):
+        return str(key)
+    levels = [str(level) for level in key]
     bare = _without_units(levels)
     return next((levels[i] for name in names for i in places(name, bare, names)), str(key))
 

@@ -51,7 +51,6 @@ class ToldSheet:
         self._slacks: list[dict[str, float]] = []
         rows = [self._row(record) for record in given]
         self.told: Sorted = sort_rows(rows, known, points.keys(), replace=how.replace)
-        self._pending_at = [[n for n in row.at if n in known.pending] for row in rows]
         self._check_pairs()
         self._check_repeats(rows)
         self._small_changes = list(self._within_rounding()) if how.replace else []
@@ -187,8 +186,9 @@ class ToldSheet:
                 words = f"added as a repeat of {runs_named(rivals)}, with another output."
                 cure = f"If it corrects run {rivals[0]}: seqdesign retract CONFIG {rivals[0]}"
                 said.append((i, f"{words} {cure}"))
+        pending = self.known.pending.keys() - told.settled.values()
         for i, number in told.known.items():
-            if waiting := [n for n in self._pending_at[i] if n not in told.settled.values()]:
+            if waiting := [n for n in told.rows[i].at if n in pending]:
                 words = f"skipped as run {number}, but run {waiting[0]} is pending at these inputs."
                 said.append((i, f"{words} If it gave the same, put the row in the file twice."))
         for i, number in told.withdrawn.items():

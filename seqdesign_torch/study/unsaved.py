@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from ..errors import StudyError
 from ..tables.sheets import to_csv
-from .study import Study
+
+if TYPE_CHECKING:  # it loads torch
+    from .study import Study
 
 
 @contextmanager
-def listing_unsaved(study: Study, cure: str) -> Iterator[None]:
+def listing_unsaved(study: "Study", cure: str) -> Iterator[None]:
     """Whatever ends the block, its error gives those runs as a CSV file that `tell` reads."""
     recorder, outputs = study._recorder, study._outputs.names
     try:

@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 
 from seqdesign_torch.config.build import Builder
 from seqdesign_torch.config.loading import load
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.simulators.templates import fill
 
 CONFIGS = Path(__file__).parents[1] / "configs"

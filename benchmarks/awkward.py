@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 from seqdesign_torch import Emulate, Environment, KrigingFitter, Maximize, Minimize, Quantile, Study
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
 

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
-from seqdesign_torch.acquisition.batches import STRATEGIES
+from seqdesign_torch.search.batches import STRATEGIES
 
 BASELINE = "`optimize_acqf` on `qLogExpectedImprovement`"
 

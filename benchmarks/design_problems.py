@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 
 from seqdesign_torch import Environment, Limit, Minimize
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
-from seqdesign_torch.problems.laws import lognormal
+from seqdesign_torch.problems.distributions import lognormal
 
 
 def gramacy(a, b):

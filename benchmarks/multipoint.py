@@ -12,7 +12,7 @@ from meters import clock, sized
 from torch import Tensor
 
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
-from seqdesign_torch.acquisition.batches import STRATEGIES
+from seqdesign_torch.search.batches import STRATEGIES
 
 Criterion = Callable[[Tensor], Tensor]
 SCRAMBLES = 4

@@ -11,7 +11,7 @@ from campaign import run_campaign
 from scipy.stats import norm
 
 from seqdesign_torch import FailureProbability, Limit, Quantile, Study
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems.reliability import RELIABILITY
 
 LARGE = "lognormal_sum_40"

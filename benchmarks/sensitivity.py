@@ -11,7 +11,7 @@ import torch
 from campaign import run_campaign
 
 from seqdesign_torch import Emulate, Minimize, Quantile, Study
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 

@@ -11,7 +11,7 @@ from meters import Call, sized, value
 from torch import Tensor
 
 import seqdesign_torch as sd
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
 ALPHA, CANDIDATES = 0.05, 300

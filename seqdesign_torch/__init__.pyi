@@ -1,10 +1,4 @@
 # The public names. This file is also what `__init__.py` loads them from.
-from .acquisition.batches import constant_liar_max as constant_liar_max
-from .acquisition.batches import constant_liar_min as constant_liar_min
-from .acquisition.batches import constant_liar_mix as constant_liar_mix
-from .acquisition.batches import joint_qei as joint_qei
-from .acquisition.batches import kriging_believer as kriging_believer
-from .acquisition.batches import stepwise_qei as stepwise_qei
 from .acquisition.emulation import (
     LogExpectedImprovementForGlobalFit as LogExpectedImprovementForGlobalFit,
 )
@@ -18,7 +12,6 @@ from .acquisition.integrated import (
     LogIntegratedExpectedImprovement as LogIntegratedExpectedImprovement,
 )
 from .acquisition.integrated import LogIntegratedPredictionError as LogIntegratedPredictionError
-from .acquisition.integrated_search import propose_integrated as propose_integrated
 from .acquisition.multipoint import qAnalyticExpectedImprovement as qAnalyticExpectedImprovement
 from .acquisition.multipoint import (
     qLogAnalyticExpectedImprovement as qLogAnalyticExpectedImprovement,
@@ -56,6 +49,13 @@ from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
 from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement
 from .numerics.sweep import quantile_segments as quantile_segments
 from .report.study_page import write_report as write_report
+from .search.batches import constant_liar_max as constant_liar_max
+from .search.batches import constant_liar_min as constant_liar_min
+from .search.batches import constant_liar_mix as constant_liar_mix
+from .search.batches import joint_qei as joint_qei
+from .search.batches import kriging_believer as kriging_believer
+from .search.batches import stepwise_qei as stepwise_qei
+from .search.integrated import propose_integrated as propose_integrated
 from .simulators.base import RunFailed as RunFailed
 from .simulators.base import Simulator as Simulator
 from .simulators.program import Program as Program

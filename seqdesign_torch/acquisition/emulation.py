@@ -4,7 +4,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs.designs import distances
+from ..inputs.space_filling import distances
 from ..models.moments import Moments, Projection
 from ..numerics.checks import as_count, as_points
 from ..numerics.linalg import sequential_cholesky

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from ..models.adapter import Snapshot, UnsupportedModelError, bends_output, members_of
 from ..models.kriging import Kriging
-from ..models.normal_law import joint_moments
 from ..models.output_scale import PLAIN
+from ..models.posterior import joint_moments
 from ..numerics.checks import as_double, require_finite
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
 from .base import Constants, Criterion

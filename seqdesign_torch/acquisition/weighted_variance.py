@@ -3,7 +3,7 @@
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.calibration import local_error_ratio
+from ..models.inflation import local_error_ratio
 from ..models.moments import Moments
 from ..numerics.checks import as_count, as_outputs, as_points
 from .base import Constants, SampleCriterion

@@ -9,15 +9,15 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..inputs.designs import distances
-from ..inputs.laws import Inputs
-from ..models.calibration import OVERFIT, error_inflation, fitted_count, local_error_ratio
+from ..inputs.distributions import Inputs
+from ..inputs.space_filling import distances
+from ..models.inflation import OVERFIT, error_inflation, fitted_count, local_error_ratio
 from ..models.leave_one_out import standardised_squared_errors
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale
 from ..models.paths import marginal_moments
+from ..models.sentinels import Cliff
 from ..numerics.chunks import chunk_slices
-from .cliffs import Cliff
 from .hazards import Edge
 
 # The runs cover this share of their range beyond it, wherever the model's standard deviation is

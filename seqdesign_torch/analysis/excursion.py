@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from .hazards import Hazard
 from .rare import Cloud, Weighted, importance_sample, particles, plain_sample, resampled
 

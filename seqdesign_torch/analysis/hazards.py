@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.laws import Inputs
-from ..models.calibration import OVERFIT
+from ..inputs.distributions import Inputs
+from ..models.inflation import OVERFIT
 from ..models.moments import Moments
 from ..models.paths import marginal_moments, sample_errors
-from .boundary import Boundary
+from ..models.regions import Boundary
 
 
 class Hazard(Protocol):

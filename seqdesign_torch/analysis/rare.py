@@ -13,7 +13,7 @@ import torch
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..numerics.chunks import chunk_slices
 from ..numerics.normal import sobol_normal
 from .reference import REPLICATES, interleaved

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..numerics.quantile_level import quantile_rank
 from ..numerics.transfer import together
 

@@ -8,7 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from ..errors import warn
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from .emulator import Emulator
 
 # Independent samples, whose spread is the sampling error, and the most evaluations in all.

@@ -89,7 +89,7 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
 def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     builder = _single(path, "tell")
     _check_decimal(how["decimal"])
-    from ..study.told_sheet import Reading
+    from ..study.csv_import import Reading
 
     study = _opened(builder, out)
     names = study._outputs.names
@@ -223,13 +223,13 @@ def _require_study(out: Path) -> None:
 
 def _opened(builder: Builder, out: Path, quiet: bool = False) -> "Study":
     """The study, brought in line with the simulator as it is now."""
-    from ..study.provenance import simulator_doubts
+    from ..study.provenance import simulator_warnings
 
     study, simulator = builder.study(out), None
     with suppress(UserError):  # a study may be sent on without its simulator's files
         simulator = builder.recorded(out)
     if study._adopt(simulator) and not quiet:
-        for doubt in simulator_doubts(study._known):
+        for doubt in simulator_warnings(study._known):
             note(f"Warning: {doubt}")
     return study
 

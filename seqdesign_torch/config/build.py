@@ -14,7 +14,7 @@ from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
 from ..tables.files import read_bytes
 from ..tables.sheets import read_sheet
-from .laws import Correlation, JointNormal, JointPoints, Law, Observed, Points
+from .distributions import Correlation, JointNormal, JointPoints, Law, Observed, Points
 from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Builder:
             laws = {name: _marginal(law, f"inputs.{name}") for name, law in section.items()}
             return _correlated(laws, self.config.correlation) if self.config.correlation else laws
         names = self.names
-        from ..inputs.laws import MultivariateNormal, Table
+        from ..inputs.distributions import MultivariateNormal, Table
 
         with blame("inputs"):
             if isinstance(section, JointNormal):
@@ -259,7 +259,7 @@ def _fitter(section: ModelSection) -> Any:
 
 
 def _names_of(problem: Any) -> list[str]:
-    from ..inputs.space import as_inputs
+    from ..inputs.parsing import as_inputs
 
     return list(as_inputs(problem.inputs).names)
 

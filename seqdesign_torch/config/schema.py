@@ -10,7 +10,7 @@ from ..errors import suggest
 from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
-from .laws import Correlation, Environments, Inputs, Marginals
+from .distributions import Correlation, Environments, Inputs, Marginals
 from .section import (
     BadKey,
     Count,

@@ -11,14 +11,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.base import Criterion
-from ..acquisition.search import Region, best_point
-from ..analysis.cliffs import Cliff
 from ..analysis.reference import Reference
-from ..inputs.designs import distances
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
+from ..inputs.space_filling import distances
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale
+from ..models.sentinels import Cliff
 from ..numerics.checks import require_choice
+from ..search.ascent import Region, best_point
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from botorch.acquisition.objective import LinearMCObjective
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from ..acquisition.batches import STRATEGIES
 from ..models.adapter import empty_like_model
 from ..numerics.multipoint import MAX_POINTS
 from ..numerics.normal import log_expected_improvement
 from ..numerics.seeding import seeded_torch
+from ..search.batches import STRATEGIES
 from .base import Answer, State
 from .optimum_range import Rivals
 

@@ -13,7 +13,7 @@ from ..acquisition.emulation import (
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
-from ..models.calibration import OVERFIT, fitted_count, local_error_ratio
+from ..models.inflation import OVERFIT, fitted_count, local_error_ratio
 from .base import Answer, Goal, Proposal, State, Terms, central_interval, greedy_batch
 
 _SAMPLE_SIZE = 2048

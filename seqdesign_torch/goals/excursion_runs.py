@@ -12,8 +12,8 @@ from torch import Tensor
 from ..acquisition.excursion import Between, LogLimitsVariance
 from ..analysis.excursion import Excursion
 from ..analysis.hazards import Edge, Hazard, Side
-from ..inputs.designs import distances, farthest_rows
-from ..models.calibration import OVERFIT, error_inflation
+from ..inputs.space_filling import distances, farthest_rows
+from ..models.inflation import OVERFIT, error_inflation
 from ..numerics.normal import sobol_normal
 from .base import State, greedy_batch
 

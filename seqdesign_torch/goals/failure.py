@@ -10,10 +10,10 @@ from scipy.special import ndtri
 from scipy.stats import binomtest
 from torch import Tensor
 
-from ..analysis.cliffs import Cliff
 from ..analysis.excursion import Excursion
 from ..analysis.hazards import Edge, Hazard
 from ..analysis.rare import LEAST_PROBABILITY, STUDENT, Weighted
+from ..models.sentinels import Cliff
 from .base import Answer, Goal, Proposal, State, Terms, central_interval, estimate_words
 from .excursion_runs import calibrated, next_runs, sides_of, unexplored_share
 from .limits import Limit, as_limits

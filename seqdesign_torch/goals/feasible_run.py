@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..acquisition.design import Conditions, Design, Term
-from ..acquisition.design_search import log_chances, search_feasible
-from ..models.calibration import error_inflation
+from ..models.inflation import error_inflation
 from ..models.paths import sample_errors
+from ..search.constrained import log_chances, search_feasible
+from ..search.problem import Conditions, Design, Term
 from .base import Answer, State, central_interval
 from .limits import Limit
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..acquisition.integrated import require_plain
-from ..acquisition.integrated_search import control_candidates, control_region, search_integrated
+from ..inputs.distributions import Inputs
 from ..inputs.environment import Environment
-from ..inputs.laws import Inputs
 from ..models.adapter import members_of, moments_of
 from ..models.averaged import averaged
 from ..models.output_scale import PLAIN
+from ..search.integrated import control_candidates, control_region, search_integrated
 from .base import Answer, State
 from .optimum_range import Rivals
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..acquisition.batches import STRATEGIES
-from ..analysis.cliffs import Cliff
+from ..inputs.distributions import Inputs
 from ..inputs.environment import Environment, require_environment
-from ..inputs.laws import Inputs
+from ..models.sentinels import Cliff
 from ..numerics.checks import as_count
+from ..search.batches import STRATEGIES
 from .base import Answer, Goal, Proposal, State, Terms, briefly
 from .best_run import BestRun
 from .feasible_run import FeasibleRun

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..acquisition.search import Region, best_point
 from ..models.averaged import Averaged
-from ..models.calibration import error_inflation
+from ..models.inflation import error_inflation
 from ..models.moments import Moments
 from ..models.paths import sample_errors
+from ..search.ascent import Region, best_point
 from .base import Answer, State, central_interval
 
 

@@ -7,14 +7,14 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..acquisition.design_search import log_chances, search_feasible, search_robust
-from ..acquisition.search import Region
 from ..inputs.environment import Environment, require_environment
 from ..models.adapter import empty_like_model, moments_of, on_own_scale
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale
 from ..numerics.checks import as_count, as_points
 from ..numerics.modes import outside_inference
+from ..search.ascent import Region
+from ..search.constrained import log_chances, search_feasible, search_robust
 from .feasible_run import plain_design
 from .limits import Limit, as_limits
 from .wishes import COARSE, SEARCH, wishes_of

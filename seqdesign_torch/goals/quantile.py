@@ -8,10 +8,10 @@ from scipy.stats import binom
 from torch import Tensor
 
 from ..acquisition.quantile import checked_alpha, require_sample_for
-from ..analysis.cliffs import Cliff
 from ..analysis.reference import Reference
-from ..inputs.laws import Inputs
-from ..models.calibration import error_inflation
+from ..inputs.distributions import Inputs
+from ..models.inflation import error_inflation
+from ..models.sentinels import Cliff
 from ..numerics.checks import as_count
 from .base import Answer, Goal, Proposal, State, Terms, briefly, central_interval
 from .excursion_runs import next_runs

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..analysis.boundary import Boundary
-from ..inputs.designs import farthest_rows
+from ..inputs.space_filling import farthest_rows
 from ..models.moments import Projection
+from ..models.regions import Boundary
 from .base import State
 from .quantile_sample import level_of
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..acquisition.quantile import LogQuantileVariance, QuantileProbability
-from ..acquisition.search import Region
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ..models.moments import Moments, Projection
 from ..models.paths import marginal_moments
 from ..numerics.normal import log_pdf
+from ..search.ascent import Region
 from .base import State, greedy_batch
 from .quantile_cliffs import CliffRegions
 from .quantile_sample import Band, Pool, band_of, draw_pool, level_of

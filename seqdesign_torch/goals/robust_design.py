@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..acquisition.design import Design, Term
-from ..acquisition.design_search import search_robust, starts_for
-from ..acquisition.search import Region
+from ..inputs.distributions import Independent, Inputs
 from ..inputs.environment import Environment
-from ..inputs.laws import Independent, Inputs
 from ..inputs.marginals import as_marginal
-from ..models.calibration import error_inflation
+from ..models.inflation import error_inflation
 from ..models.paths import marginal_moments, sample_errors
+from ..search.ascent import Region
+from ..search.constrained import search_robust, starts_for
+from ..search.problem import Design, Term
 from .base import Answer, State, central_interval
 from .feasible_run import limit_details
 from .limits import Limit

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..acquisition.design import MEAN, Conditions, Design, Term
 from ..acquisition.quantile import checked_alpha
-from ..acquisition.search import Region
 from ..inputs.environment import Environment
 from ..numerics.checks import require_choice
+from ..search.ascent import Region
+from ..search.problem import MEAN, Conditions, Design, Term
 from .limits import Limit
 
 RISKS = ("mean", "quantile", "cvar")

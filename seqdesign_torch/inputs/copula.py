@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from ..numerics.arrays import as_array
-from .laws import Independent, checked_names
+from .distributions import Independent, checked_names
 from .marginals import rounded
 from .naming import Labelled, in_order
 from .settings import as_setting

@@ -14,12 +14,12 @@ from torch import Tensor
 from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.modes import outside_inference
 from ..numerics.normal import sobol_normal
-from .laws import Independent, Inputs
+from .distributions import Independent, Inputs
 from .marginals import Marginal, rounded
 from .naming import Labelled, check_rows_agree, columns_of, in_order
+from .parsing import as_inputs
 from .scale import Scale
 from .settings import as_setting
-from .space import as_inputs
 
 MAX_SUPPORT = 100_000
 # A product of quadratures larger than this gives way to as many Sobol points.

@@ -15,8 +15,8 @@ from .kriging import Kriging
 from .linearised import Linearised
 from .mixture import mixed
 from .moments import Moments
-from .normal_law import posterior_of
 from .output_scale import PLAIN, Affine, OutputScale
+from .posterior import posterior_of
 from .stock import UnsupportedModelError as UnsupportedModelError
 from .stock import outcome_steps, read_stock, refuse
 

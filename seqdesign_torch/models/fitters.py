@@ -9,8 +9,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..numerics.seeding import seeded_torch
+from .fit_options import FitOptions
 from .fitting import KrigingFitter
-from .hints import Hints
 
 
 @runtime_checkable
@@ -30,7 +30,7 @@ class Fitter(Protocol):
         last: Any,
         *,
         thorough: bool,
-        hints: Hints,
+        hints: FitOptions,
         rng: np.random.Generator,
     ) -> tuple[Model, Any]:
         """The model, and plain data from which the next fit starts as `last`."""

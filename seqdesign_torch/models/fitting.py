@@ -17,11 +17,11 @@ from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
 from .additive import ADDITIVE_NAMES
 from .anova import ANOVA_NAMES
-from .hints import Hints
+from .fit_options import FitOptions
 from .kriging import HOST_RUNS, KERNELS, OUTPUT_SCALES, TRENDS, Kriging
 from .output_scale import has_one_sign
+from .rotation import turned
 from .training_data import as_positive
-from .turning import turned
 from .warps import Turn
 
 # Added to -2 log likelihood. A Gaussian kernel is overconfident when it is wrong, so it needs
@@ -140,7 +140,7 @@ class KrigingFitter:
         *,
         quantiles: Tensor | None = None,
         thorough: bool = False,
-        hints: Hints | None = None,
+        hints: FitOptions | None = None,
         rng: Any = None,
     ) -> tuple[Kriging, dict[str, Any]]:
         """The model, and plain data from which the next fit starts as `last`.
@@ -156,7 +156,7 @@ class KrigingFitter:
         # A fit is thousands of small steps, each of which would wait for a GPU.
         device, home = X.device, torch.device("cpu") if len(X) <= HOST_RUNS else X.device
         X, Y = together([X, Y], home)
-        model, memory = self._refit(X, Y, sample, last, thorough, hints or Hints())
+        model, memory = self._refit(X, Y, sample, last, thorough, hints or FitOptions())
         return model._on(device), memory
 
     def _refit(
@@ -166,7 +166,7 @@ class KrigingFitter:
         sample: Tensor | None,
         last: Mapping[str, Any] | None,
         thorough: bool,
-        hints: Hints,
+        hints: FitOptions,
     ) -> tuple[Kriging, dict[str, Any]]:
         scales = self._input_scales(X, sample)
         origins = {f"log{-x:+g}" if x else "log": x for x in hints.origins if has_one_sign(Y - x)}
@@ -205,7 +205,7 @@ class KrigingFitter:
             )
 
         may_turn = (
-            hints.may_turn and self.kernel == self.input_scale == "auto" and sample is not None
+            hints.may_rotate and self.kernel == self.input_scale == "auto" and sample is not None
         )
         frame = last.get("frame") if last and may_turn else None
         if (
@@ -251,7 +251,7 @@ class KrigingFitter:
         order = ("own", "plain", "log") if own.decades.any() else INPUT_SCALES
         return {name: scales[name] for name in order if offered[name]}
 
-    def _options(self, X: Tensor, hints: Hints) -> _Options:
+    def _options(self, X: Tensor, hints: FitOptions) -> _Options:
         """The kernels and trends that this many runs can tell apart, favourite first."""
         runs, dim = len(X.unique(dim=0)), X.shape[1]
         weights = (dim > 1 and runs >= 5 * dim + 5) * (1 + hints.by_rmse)

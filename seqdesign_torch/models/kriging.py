@@ -23,8 +23,8 @@ from .families import Family, ModuleFamily, ProductFamily
 from .kernels import KERNEL_NAMES, ProductCorrelationKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
-from .normal_law import posterior_of
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
+from .posterior import posterior_of
 from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale

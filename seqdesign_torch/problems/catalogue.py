@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..inputs.distributions import MultivariateNormal
 from ..inputs.environment import Environment
-from ..inputs.laws import MultivariateNormal
 from ..inputs.marginals import truncated
 from . import functions
-from .laws import TRUSS, gumbel, lognormal
+from .distributions import TRUSS, gumbel, lognormal
 from .problem import Problem
 from .reliability import RELIABILITY
 

@@ -14,7 +14,7 @@ from ..goals.optimum import Maximize, Minimize
 from ..goals.quantile import Quantile
 from ..goals.quantile_sample import level_of
 from ..inputs.environment import Environment
-from ..inputs.space import as_inputs
+from ..inputs.parsing import as_inputs
 from ..study.result import Result
 
 _TEST_POINTS = 3000

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inputs.copula import GaussianCopula
 from . import functions
-from .laws import TRUSS, gumbel, lognormal
+from .distributions import TRUSS, gumbel, lognormal
 from .problem import Problem
 
 

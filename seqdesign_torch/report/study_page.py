@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..inputs.laws import Independent, Inputs, MultivariateNormal, Table
+from ..inputs.distributions import Independent, Inputs, MultivariateNormal, Table
 from ..study.listing import run_table
 from ..study.result import Result
 from . import html

@@ -15,26 +15,26 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..acquisition.search import Region
-from ..analysis.cliffs import Cliff, find_cliffs
-from ..analysis.doubts import Evidence, doubts, ties
+from ..analysis.diagnostics import Evidence, doubts, ties
 from ..analysis.emulator import Emulator
 from ..analysis.reference import Reference
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, untried
-from ..inputs.designs import distances, farthest_rows
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
+from ..inputs.space_filling import distances, farthest_rows
 from ..journal.records import Point, Step
 from ..journal.replay import Run
 from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
+from ..models.fit_options import FitOptions
 from ..models.fitters import as_fitter
-from ..models.hints import Hints
 from ..models.kriging import HOST_RUNS
+from ..models.sentinels import Cliff, find_cliffs
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count, as_device
 from ..numerics.modes import outside_inference
 from ..numerics.threads import one_thread
 from ..numerics.transfer import together
+from ..search.ascent import Region
 from .feasibility import avoiding_failures
 
 # Streams of random numbers, kept apart.
@@ -276,7 +276,7 @@ class Advisor:
         origins = [x for x in offers[0] if all(x in each for each in offers)]
         # Many outputs take turns to choose their models, so that no step is much slower.
         hurry = (index + len(X)) % -(-len(self.fitters) // 3) > 0
-        hints = Hints(origins, self.goal.seeks_tail, hurry, self.goal.judged_by_rmse)
+        hints = FitOptions(origins, self.goal.seeks_tail, hurry, self.goal.judged_by_rmse)
         key = f"model {index}" if index else "model"
         fitted, memory[key] = self.fitters[name].refit(
             X,

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..acquisition.search import Region
 from ..models.kriging import Kriging
+from ..search.ascent import Region
 
 # Successes are labelled 1 and failures -1. A wall at 0 would bisect the edge of a failing region
 # and lose every other run to it; nearer to the successes, it loses about one in four at worst.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..analysis.emulator import Emulator
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 
 _MOST_SHOWN = 20
 

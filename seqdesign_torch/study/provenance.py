@@ -36,7 +36,7 @@ def outdated(known: Replay) -> list[int]:
     return [number for number, run in known.runs.items() if run.y and run.simulator != now]
 
 
-def simulator_doubts(known: Replay) -> list[str]:
+def simulator_warnings(known: Replay) -> list[str]:
     numbers = outdated(known)
     if not numbers or known.simulator is None:
         return []

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import runs_named
 from ..goals.base import Goal, Terms
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
 from ..journal.records import Failure
@@ -19,10 +19,10 @@ from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
 from .advisor import Advice, Advisor, Runs, TooFewRunsError, matrix
-from .background import Background
-from .provenance import simulator_doubts
+from .context import Background
+from .provenance import simulator_warnings
 from .result import Result
-from .typos import typo_doubts
+from .typos import typo_warnings
 
 
 def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
@@ -125,7 +125,7 @@ class Question:
             bounds=self.inputs.bounds.to(device, copy=True),
             failures=self.failures,
             warnings=[
-                *simulator_doubts(self.known),
+                *simulator_warnings(self.known),
                 *self.typos(),
                 *doubts,
                 *self.track.notes,
@@ -137,7 +137,7 @@ class Question:
         )
 
     def typos(self) -> list[str]:
-        return list(typo_doubts(self.known.runs, self.inputs, self.needs))
+        return list(typo_warnings(self.known.runs, self.inputs, self.needs))
 
     def remarks(self) -> list[str]:
         """That the runs were made for other questions, if they were."""

@@ -18,8 +18,8 @@ from ..journal.records import Failure, Step
 from ..models.kriging import HOST_RUNS
 from ..numerics.modes import outside_inference
 from ..numerics.threads import one_thread
-from .background import Background
 from .card import card
+from .context import Background
 from .listing import run_table
 from .prediction import Prediction, predict
 

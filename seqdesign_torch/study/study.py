@@ -16,7 +16,7 @@ from ..capacity import MAX_BATCH, MAX_RUNS
 from ..errors import StudyWarning, count, runs_named, warn
 from ..goals.base import Goal
 from ..inputs.naming import without_names
-from ..inputs.space import as_inputs
+from ..inputs.parsing import as_inputs
 from ..journal.recorder import Recorder
 from ..journal.records import Failure, Point, Step, ask_record, numbers_record, question_record
 from ..journal.replay import Run
@@ -28,13 +28,13 @@ from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
 from .advisor import matrix
+from .csv_import import Reading, ToldSheet
 from .progress import Progress
-from .provenance import adopt, outdated, simulator_doubts
+from .provenance import adopt, outdated, simulator_warnings
 from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
 from .running import Runner
 from .telling import Sorted, placed, points_of, remarks_on, rows_of, sort_rows, undecided
-from .told_sheet import Reading, ToldSheet
 
 Fit = Callable[[Tensor, Tensor], Model]
 
@@ -302,7 +302,7 @@ class Study:
             with self._recorder.writing():
                 if self._adopt(f):
                     self._recorder.commit()
-                for doubt in simulator_doubts(self._known):
+                for doubt in simulator_warnings(self._known):
                     warn(doubt)
                 with Progress(self._question, budget, progress) as bar:
                     parts = self._question, self._recorder, propose, bar.show

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import runs_named, warn
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..inputs.naming import check_rows_agree, is_summary
 from ..journal.records import Finished, Point
 from ..journal.replay import Replay

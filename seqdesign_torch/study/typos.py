@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..errors import runs_named
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..journal.replay import Run
 from .advisor import matrix
 
@@ -24,7 +24,7 @@ def _stands_alone(value: float, rest: np.ndarray) -> bool:
     return bool(np.abs(logs - math.log(abs(value))).min() > np.ptp(logs))
 
 
-def typo_doubts(runs: Mapping[int, Run], inputs: Inputs, outputs: Sequence[str]) -> Iterator[str]:
+def typo_warnings(runs: Mapping[int, Run], inputs: Inputs, outputs: Sequence[str]) -> Iterator[str]:
     told = {number: run for number, run in runs.items() if run.told}
     if told:
         X = matrix((run.x for run in told.values()), inputs.dim)

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from seqdesign_torch.analysis.rare import importance_sample, particles
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 
 LIKE = torch.empty(0, dtype=torch.float64)
 REGIONS = {

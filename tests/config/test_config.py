@@ -11,7 +11,7 @@ from seqdesign_torch.config import laws
 from seqdesign_torch.config.build import Builder
 from seqdesign_torch.config.loading import load
 from seqdesign_torch.errors import UserError
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 
 GOAL = '[goal]\nkind = "quantile"\nalpha = 0.9\n'
 BASE = GOAL + "[inputs]\nx = { low = 0, high = 1 }\n"

@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 from torch import distributions as td
 
-from seqdesign_torch.inputs.designs import farthest_rows, maximin_latin_hypercube
 from seqdesign_torch.inputs.marginals import truncated
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
+from seqdesign_torch.inputs.space_filling import farthest_rows, maximin_latin_hypercube
 
 COVARIANCE = [[4.0, -1.2], [-1.2, 1.0]]
 TABLE = np.random.default_rng(0).multivariate_normal([1, 5], COVARIANCE, 600)

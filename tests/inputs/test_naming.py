@@ -13,7 +13,7 @@ from scipy import stats
 
 from seqdesign_torch import Environment, Minimize, Study
 from seqdesign_torch.errors import InputWarning
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
 INPUTS = {"a": (0, 1), "b": (10, 20), "c": (100, 200)}

@@ -7,7 +7,7 @@ from scipy import stats
 
 from seqdesign_torch import Emulate, Environment, Kriging, KrigingFitter, Minimize, Quantile, Study
 from seqdesign_torch.errors import StudyWarning
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 
 LAB = {
     "a": {"low": 0.1, "high": 1.05, "step": 0.1, "unit": "mm"},

@@ -8,7 +8,7 @@ from seqdesign_torch import Emulate, Kriging, KrigingFitter, Study
 from seqdesign_torch.models.additive import ADDITIVE_NAMES, AdditiveKernel
 from seqdesign_torch.models.anova import ANOVA_NAMES, AnovaKernel
 from seqdesign_torch.models.averaged import averaged
-from seqdesign_torch.models.calibration import fitted_count
+from seqdesign_torch.models.inflation import fitted_count
 from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 CORRELATIONS = {

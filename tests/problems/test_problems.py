@@ -9,7 +9,7 @@ from botorch.test_functions import Ackley, Branin, Hartmann, Rastrigin
 from scipy import optimize
 
 from seqdesign_torch import Emulate, Maximize, Minimize, Quantile, Study
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
 

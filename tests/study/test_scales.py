@@ -9,7 +9,7 @@ from math_support import assert_close, double, unit_points
 from scipy import stats
 
 from seqdesign_torch import Emulate, Environment, KrigingFitter, Maximize, Minimize, Quantile, Study
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 
 DECADES = stats.loguniform(1e-6, 1e6)

@@ -9,18 +9,8 @@ import seqdesign_torch
 
 ROOT = Path(seqdesign_torch.__file__).parent
 LAYERS = [
-    *(
-        "numerics",
-        "inputs",
-        "models",
-        "acquisition",
-        "analysis",
-        "goals",
-        "tables",
-        "simulators",
-        "journal",
-    ),
-    *("study", "problems", "plots", "config", "report", "cli"),
+    *("numerics", "inputs", "models", "acquisition", "search", "analysis", "goals", "tables"),
+    *("simulators", "journal", "study", "problems", "plots", "config", "report", "cli"),
 ]
 
 FRESH_IMPORT = """
@@ -69,7 +59,7 @@ def test_every_folder_has_a_place_in_the_order():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_above_it(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__", "errors", "capacity"}
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__", "errors", "capacity", "legacy"}
     for file in (ROOT / layer).rglob("*.py"):
         used = {name[1] for name in imported_modules(file) if name[0] == ROOT.name and name[1:]}
         assert used <= allowed, file

@@ -10,7 +10,7 @@ from yardstick_problems import GOALS
 from yardstick_table import table
 
 from seqdesign_torch import Quantile
-from seqdesign_torch.inputs.space import as_inputs
+from seqdesign_torch.inputs.parsing import as_inputs
 
 GROUPS = {f"{goal}, {kind}": cases for goal in GOALS for kind, cases in GOALS[goal].items()}
 ROUGH = GOALS["quantile"]["rough"] | GOALS["failure"]["bounded"] | GOALS["failure"]["rough"]

@@ -18,8 +18,8 @@ from seqdesign_torch import (
     propose_design,
     propose_integrated,
 )
-from seqdesign_torch.acquisition.design import span_weights
 from seqdesign_torch.models.fitting import fit_single_task_gp
+from seqdesign_torch.search.problem import span_weights
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 QUICK = KrigingFitter(kernel="rbf", trend="constant", output_scale="plain")

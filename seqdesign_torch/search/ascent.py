@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..inputs.scale import Scale
 from ..models.adapter import empty_like_model, input_scale_of
 from ..numerics.checks import as_bounds

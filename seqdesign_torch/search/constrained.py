@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..inputs.designs import distances
+from ..inputs.space_filling import distances
 from ..models.paths import sample_errors
 from ..numerics.chunks import map_rows
 from ..numerics.normal import log_expected_improvement
-from .design import Design, Term, span_weights
-from .search import Score, best_point
+from .ascent import Score, best_point
+from .problem import Design, Term, span_weights
 
 # Standard deviations of optimism, by turns: the first explores, the last checks the answer.
 _OPTIMISM = (2.0, 1.0, 0.0)

@@ -10,7 +10,7 @@ import torch
 
 from ..capacity import MAX_RUNS
 from ..errors import UserError, runs_named, warn
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.replay import Replay
 from ..simulators.outputs import Outputs

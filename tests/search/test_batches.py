@@ -12,9 +12,9 @@ from gpytorch.kernels import ScaleKernel
 from torch.quasirandom import SobolEngine
 
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
-from seqdesign_torch.acquisition.batches import STRATEGIES
-from seqdesign_torch.acquisition.search import Region
 from seqdesign_torch.inputs.scale import Scale
+from seqdesign_torch.search.ascent import Region
+from seqdesign_torch.search.batches import STRATEGIES
 
 each_strategy = pytest.mark.parametrize("name", STRATEGIES)
 BOX = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)

@@ -13,7 +13,7 @@ from ..models.moments import Moments
 from ..models.output_scale import OutputScale
 from ..numerics.chunks import chunk_slices
 from ..numerics.threads import one_blas_thread
-from .search import Region, ascend
+from .ascent import Region, ascend
 
 MEAN = (0.0, 1.0)
 # In the unit box: how far inside each limit a search aims, and from where it ignores one.

@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis.emulator import Emulator
 from ..goals.base import Answer, Goal
 from ..goals.emulate import Emulate
-from ..inputs.laws import Inputs
+from ..inputs.distributions import Inputs
 from ..journal.replay import Run
 from ..simulators.outputs import Outputs
 from .advisor import Advisor, Runs

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.modes import outside_inference
-from .batch_search import BatchSearch
+from .qei import BatchSearch
 
 P = ParamSpec("P")
 Choice = Callable[[BatchSearch], Tensor]

@@ -7,7 +7,7 @@ from torch import Tensor, distributions
 
 from ..errors import warn
 from ..numerics.checks import as_bounds, as_double
-from .laws import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
+from .distributions import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
 from .marginals import as_marginal
 from .naming import columns_of, folded, is_series, side_by_side, without_names
 from .settings import as_setting

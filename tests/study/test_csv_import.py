@@ -8,7 +8,7 @@ from scipy import stats
 from seqdesign_torch import Minimize, Study
 from seqdesign_torch.errors import UserError
 from seqdesign_torch.journal.records import ask_record
-from seqdesign_torch.study.told_sheet import Reading
+from seqdesign_torch.study.csv_import import Reading
 
 PENDING = [[0.123456789, 0.87654321], [0.31, 0.79]]
 NOISY = {"noisy": frozenset("y")}

@@ -16,7 +16,6 @@ from torch.distributions import Distribution
 from ..capacity import MAX_INPUTS
 from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
-from .designs import maximin_latin_hypercube
 from .marginals import (
     TAIL,
     Marginal,
@@ -30,6 +29,7 @@ from .marginals import (
 from .naming import in_order
 from .normal_space import NormalSpace
 from .scale import Scale
+from .space_filling import maximin_latin_hypercube
 
 
 def checked_names(names: Sequence[str] | None, dim: int) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.laws import Inputs
-from ..models.calibration import local_mean
+from ..inputs.distributions import Inputs
+from ..models.inflation import local_mean
 from ..models.kriging import Kriging
 from ..models.moments import Moments
 from ..models.output_scale import OutputScale

@@ -7,17 +7,17 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..acquisition.integrated import (
+    LogIntegratedExpectedImprovement,
+    LogIntegratedPredictionError,
+    require_plain,
+)
 from ..inputs.environment import Environment, support_of
 from ..models.adapter import Snapshot, empty_like_model, members_of, moments_of
 from ..models.averaged import Averaged, averaged
 from ..numerics.checks import as_count, as_points
 from ..numerics.modes import outside_inference
-from .integrated import (
-    LogIntegratedExpectedImprovement,
-    LogIntegratedPredictionError,
-    require_plain,
-)
-from .search import Region, best_point
+from .ascent import Region, best_point
 
 
 def control_region(region: Region, response: Averaged) -> Region:

@@ -3,8 +3,8 @@ import pytest
 import torch
 from math_support import double, unit_points
 
-from seqdesign_torch.analysis.boundary import Boundary
-from seqdesign_torch.analysis.cliffs import find_cliffs
+from seqdesign_torch.models.regions import Boundary
+from seqdesign_torch.models.sentinels import find_cliffs
 
 
 @pytest.mark.parametrize("seed", range(5))

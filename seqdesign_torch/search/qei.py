@@ -14,7 +14,7 @@ from ..numerics.chunks import map_rows
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.multipoint import MAX_POINTS, log_multipoint
 from ..numerics.normal import log_expected_improvement, sobol_normal
-from .search import Region, Score, ascend, best_point
+from .ascent import Region, Score, ascend, best_point
 
 _SPREAD, _NEARBY, _BEST_RUNS = 1024, 512, 5
 # Points closer than this fraction of the box in every input are the same point.

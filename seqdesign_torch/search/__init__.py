@@ -1,0 +1,1 @@
+"""The maxima of criteria: ascent on any kind of input, greedy batches, and constrained optima."""

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from seqdesign_torch import Limit
-from seqdesign_torch.config import laws
+from seqdesign_torch.config import distributions
 from seqdesign_torch.config.build import Builder
 from seqdesign_torch.config.loading import load
 from seqdesign_torch.errors import UserError
@@ -98,14 +98,14 @@ def test_a_code_page_is_not_guessed_where_it_matters(tmp_path):
     ],
 )
 def test_distributions_have_the_documented_parameters(name, parameters, mean, sd):
-    law = laws.Law(distribution=name, **parameters).build()
+    law = distributions.Law(distribution=name, **parameters).build()
     assert (law.mean(), law.std()) == pytest.approx((mean, sd), rel=1e-5)
 
 
 def test_low_truncates_and_values_are_weighted():
-    half = laws.Law(distribution="normal", mean=0, sd=1, low=0).build()
+    half = distributions.Law(distribution="normal", mean=0, sd=1, low=0).build()
     assert half.ppf(0.5) == pytest.approx(0.67449, rel=1e-5)
-    listed = as_inputs({"n": laws.Law(values=[2.5, 1], weights=[3, 1]).build()}).marginals[0]
+    listed = as_inputs({"n": distributions.Law(values=[2.5, 1], weights=[3, 1]).build()}).marginals[0]
     assert listed.quantile([0.2, 0.3]).tolist() == [1, 2.5]
 
 

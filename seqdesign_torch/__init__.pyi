@@ -30,10 +30,10 @@ from .acquisition.weighted_variance import WeightedIntegratedVariance as Weighte
 from .errors import StudyError as StudyError
 from .goals.emulate import Emulate as Emulate
 from .goals.failure import FailureProbability as FailureProbability
-from .goals.limits import Limit as Limit
+from .models.limits import Limit as Limit
 from .goals.optimum import Maximize as Maximize
 from .goals.optimum import Minimize as Minimize
-from .goals.propose_design import propose_design as propose_design
+from .goals.optimum.loop import propose_design as propose_design
 from .goals.quantile import Quantile as Quantile
 from .inputs.copula import GaussianCopula as GaussianCopula
 from .inputs.environment import Environment as Environment

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.distributions import Inputs
 from ..models.inflation import local_mean
 from ..models.kriging import Kriging
-from ..models.moments import Moments
-from ..models.output_scale import OutputScale
+from ..models.surrogate import Surrogate
 
 # In multiples of the outputs' range.
 _FAR = 0.5
@@ -24,26 +22,13 @@ _NEAR = 0.1
 
 
 class Evidence(NamedTuple):
-    """What the checks see.
-
-    Attributes:
-        X, y: all successful runs, in the user's units.
-        moments, scale: the model on its own scale, and that scale.
-        output: the estimate, if it is a value of the output.
-        where: the points that decide the answer, `m x d`.
-    """
-
-    inputs: Inputs
-    X: Tensor
-    y: Tensor
-    moments: Moments
-    scale: OutputScale
-    output: float | None
-    where: Tensor
+    surrogate: Surrogate
+    output: float | None  # the estimate, if it is a value of the output
+    where: Tensor  # the points that decide the answer, `m x d`
 
 
 def _equal_outputs(seen: Evidence) -> str | None:
-    if seen.y.max() > seen.y.min():
+    if seen.surrogate.y.max() > seen.surrogate.y.min():
         return None
     return (
         "Every run gave the same output, so the interval cannot allow for any other. Check that "
@@ -52,7 +37,7 @@ def _equal_outputs(seen: Evidence) -> str | None:
 
 
 def _no_run_inside(seen: Evidence) -> str | None:
-    unit = seen.inputs.in_box(seen.X)
+    unit = seen.surrogate.inputs.in_box(seen.surrogate.X)
     if ((unit - 0.5).abs() <= 0.5 + 1e-6).all(1).any():
         return None
     return (
@@ -62,10 +47,10 @@ def _no_run_inside(seen: Evidence) -> str | None:
 
 
 def _extrapolated(seen: Evidence) -> str | None:
-    if seen.output is None or seen.y.max() == seen.y.min():
+    least, most = map(float, seen.surrogate.y.aminmax())
+    if seen.output is None or least == most:
         return None
-    least, most = float(seen.y.min()), float(seen.y.max())
-    low, high, estimate = seen.scale(seen.y.new_tensor([least, most, seen.output])).tolist()
+    low, high, estimate = map(seen.surrogate.on_scale, (least, most, seen.output))
     if max(low - estimate, estimate - high) <= _FAR * (high - low):
         return None
     return (
@@ -75,7 +60,7 @@ def _extrapolated(seen: Evidence) -> str | None:
 
 
 def _badly_validated(seen: Evidence) -> str | None:
-    moments = seen.moments
+    moments = seen.surrogate.moments
     if (spread := float(moments.y.std())) == 0:
         return None
     mean, variance = moments.leave_one_out()
@@ -99,7 +84,7 @@ def _badly_validated(seen: Evidence) -> str | None:
 
 def _looks_noisy(seen: Evidence) -> str | None:
     """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise."""
-    moments = seen.moments
+    moments = seen.surrogate.moments
     runs, terms = moments.whitened_basis.shape
     if moments.noisy or runs < terms + 8 or moments.y.max() == moments.y.min():
         return None
@@ -135,8 +120,8 @@ _CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
 
 
 @torch.no_grad()
-def doubts(seen: Evidence) -> list[str]:
-    return [doubt for check in _CHECKS if (doubt := check(seen))]
+def diagnose(seen: Evidence) -> list[str]:
+    return [warning for check in _CHECKS if (warning := check(seen))]
 
 
 def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:

@@ -1,5 +1,6 @@
-"""The set where any hazard strikes, as the models see it on a weighted sample."""
+"""The set where any limit is broken, as the models see it on a weighted sample."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,81 +8,63 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ..inputs.distributions import Inputs
-from .hazards import Hazard
-from .rare import Cloud, Weighted, importance_sample, particles, plain_sample, resampled
+from ..inputs.sample import Sample
+from ..inputs.space import Space
+from ..models.limit_states import LimitState
+from ..models.moments import Projection
+from ..models.paths import marginal_moments
+from ..models.regions import Region
+from .interval import interval
+from .rare import Mode, resampled
 
-_PARTICLES = 512
+# Paths are wider than the model, so points this much further from a limit may cross it on them.
+PATH_REACH = 1.5
 
 
-@torch.no_grad()
-def cloud_of(
-    hazard: Hazard,
-    inputs: Inputs,
-    rng: np.random.Generator,
-    like: Tensor,
-    *,
-    doubtful: bool,
-    mass: float | None = None,
-) -> Cloud:
-    """Particles where the margin is positive or, if `doubtful`, wherever it may be."""
-    space = inputs.normal_space
-    assert space is not None
-
-    def margin(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        X = space(U).to(like)
-        if doubtful:
-            value, sd = torch.stack(hazard.law(X)).cpu().numpy()
-            return value, sd
-        value = hazard.margin(X).cpu().numpy()
-        return value, 1e-12 * np.abs(value) + 1e-100
-
-    return particles(margin, inputs.dim, _PARTICLES, rng, mass)
+def modes_of(limits: Sequence[LimitState], crashes: Region | None = None) -> list[Mode]:
+    modes = [mode for limit in limits for mode in limit.modes]
+    return modes if crashes is None else [*modes, crashes]
 
 
 class Excursion:
-    """`margins` and `sds` are `hazards x l`, on the points of `sample`."""
+    """Where a limit is broken, or runs crash if their region is given.
+
+    Attributes:
+        margins, sds: `modes x l`, on the points of the sample.
+        at_edge: flags of those margins that a region's edge decides, and not a model.
+    """
 
     @torch.no_grad()
     def __init__(
         self,
-        hazards: Sequence[Hazard],
-        inputs: Inputs,
+        limits: Sequence[LimitState],
+        sample: Sample,
         rng: np.random.Generator,
-        like: Tensor,
-        size: int,
-        clouds: Sequence[Cloud] = (),
+        crashes: Region | None = None,
+        points: Projection | None = None,
     ) -> None:
-        self.hazards, self.inputs, self.rng, self.like = hazards, inputs, rng, like
-        self.clouds, self.doubtful = list(clouds), []
-        if inputs.normal_space is not None:
-            self.clouds = self.clouds or [
-                cloud_of(h, inputs, rng, like, doubtful=False) for h in hazards
-            ]
-            self.doubtful = [cloud_of(h, inputs, rng, like, doubtful=True) for h in hazards]
-        self.sample = self.draw(size, doubtful=True)
-        laws = [hazard.law(self.sample.X) for hazard in hazards]
-        self.margins, self.sds = (torch.stack(each) for each in zip(*laws, strict=True))
-
-    def draw(self, size: int, doubtful: bool = False) -> Weighted:
-        if self.inputs.normal_space is None:
-            return plain_sample(self.inputs, 4 * size, self.rng, self.like)
-        # Each kind of cloud gets the same share, however much heavier the other is.
-        kinds = [self.clouds, self.doubtful][: 1 + doubtful]
-        clouds = [
-            c._replace(mass=(c.mass + 1e-300) / sum(x.mass + 1e-300 for x in kind))
-            for kind in kinds
-            for c in kind
-        ]
-        return importance_sample(self.inputs, clouds, size, self.rng, self.like)
+        """`points` are the first limit's model on the sample, if that is known already."""
+        self.limits, self.sample, self.rng, self.crashes = limits, sample, rng, crashes
+        self.modes, X, each = modes_of(limits, crashes), sample.X, []
+        known = {} if points is None else {limits[0].surrogate: points}
+        for mode in self.modes:
+            if isinstance(mode, Region):
+                margin, sd = mode.moments(X)
+                each.append((margin, sd, torch.ones_like(margin, dtype=torch.bool)))
+                continue
+            if mode.surrogate not in known:
+                known[mode.surrogate] = marginal_moments(mode.surrogate.moments, X)
+            margin, sd = mode.moments(X, known[mode.surrogate])
+            each.append((margin, sd, margin < mode.excess(known[mode.surrogate].mean)))
+        self.margins, self.sds, self.at_edge = map(torch.stack, zip(*each, strict=True))
 
     @property
     def failing(self) -> Tensor:
         return (self.margins > 0).any(0)
 
-    def log_doubts(self, spread: float = 1.0) -> Tensor:
-        """`hazards x l`: each point's weight, times the chance that each hazard misjudges it."""
-        z = (self.margins / (spread * self.sds)).clamp(-1e6, 1e6)
+    def log_uncertainty(self, sds: Tensor | None = None) -> Tensor:
+        """`modes x l`: each point's weight, times the chance that each mode misjudges it."""
+        z = (self.margins / (self.sds if sds is None else sds)).clamp(-1e6, 1e6)
         safe = torch.special.log_ndtr(-z)
         return self.sample.weights.log() + safe.sum(0) + torch.special.log_ndtr(z)
 
@@ -91,48 +74,58 @@ class Excursion:
         rows = np.unique(resampled(shares.exp().cpu().numpy(), count, self.rng))
         index = torch.from_numpy(rows).to(logs.device)
         # A heavy row is sure to be taken, and stands for itself alone.
-        return index, self.sample.weights[index].log() - (shares[index] + np.log(count)).clamp_max(
-            0
-        )
+        log_chances = (shares[index] + math.log(count)).clamp_max(0)
+        return index, self.sample.weights[index].log() - log_chances
 
-    @property
-    def where(self) -> Tensor:
-        """Some of the points that decide the probability."""
-        return self.sample.X[self.chosen(self.log_doubts().logsumexp(0), 256)[0]]
+    def probability(
+        self, sample: Sample, failing: Tensor, count: int
+    ) -> tuple[float, list[float], Tensor, Tensor]:
+        """From flags on any sample: the probability, its interval, and `count` paths' shifts.
 
-    def path_changes(self, hazards: Sequence[Hazard], count: int) -> Tensor:
-        """For `count` paths of these twins of the hazards, their probability minus the means'."""
-        rows, log_weights = self.chosen(self.log_doubts(1.5).logsumexp(0), 4 * count)
-        X, fails = self.sample.X[rows], torch.zeros_like(self.failing[rows])
-        for hazard, margin in zip(hazards, self.margins, strict=True):
-            fails = fails | (margin[rows] + hazard.errors(X, count, self.rng) > 0)
-        return (fails.double() - self.failing[rows].double()) @ log_weights.exp()
+        Also the points that decide it.
+        """
+        logs = self.log_uncertainty(PATH_REACH * self.sds).logsumexp(0)
+        rows, log_weights = self.chosen(logs, 4 * count)
+        X = self.sample.X[rows]
+        changes = self._failing_paths(X, count).double() - self.failing[rows].double()
+        shifts, (estimate, error) = changes @ log_weights.exp(), sample.mass(failing)
+        if not sample.is_whole:  # a few replicates can agree by chance
+            error = max(error, 3e-4 * min(estimate, 1 - estimate))
+        ends = interval(estimate, shifts, sample.student * error).clamp(0, 1)
+        return estimate, ends.tolist(), shifts, X
 
-    def likeliest(self, sample: Weighted, margins: Tensor) -> Tensor | None:
-        """The failing point nearest to the centre of the law, `d`."""
-        failing, space = (margins > 0).any(0), self.inputs.normal_space
-        if not failing.any():
-            return None
-        if space is None or sample.U is None:
-            unit = self.inputs.in_box(sample.X)
-            far = ((unit - unit.median(0).values) / unit.std(0).clamp_min(1e-12)).norm(dim=1)
-            return sample.X[far.masked_fill(~failing, torch.inf).argmin()].clone()
-        row = int(np.where(failing.cpu().numpy(), np.square(sample.U).sum(1), np.inf).argmin())
-        index, start = int(margins[:, row].argmax()), sample.U[row]
-        steps, size = 0.01 * np.eye(len(start)), float(margins[index].abs().median()) or 1.0
-
-        def margin(U: np.ndarray) -> np.ndarray:
-            return self.hazards[index].margin(space(U).to(self.like)).cpu().numpy() / size
-
-        beyond = {
-            "type": "ineq",
-            "fun": lambda u: margin(u[None]) - 1e-6,
-            "jac": lambda u: (margin(u + steps) - margin(u - steps))[None] / 0.02,
+    def _failing_paths(self, X: Tensor, count: int) -> Tensor:
+        paths = {
+            own: own.with_sentinels(X, own.paths(X, count, self.rng), self.rng)
+            for own in dict.fromkeys(limit.surrogate for limit in self.limits)
         }
-        end = minimize(
-            lambda u: (u @ u / 2, u), start, jac=True, method="SLSQP", constraints=beyond
-        ).x
-        better = (
-            np.isfinite(end).all() and end @ end < start @ start and margin(end[None])[0] > -1e-4
-        )
-        return space((end if better else start)[None])[0].to(self.like)
+        each = [limit.excess(paths[limit.surrogate]) > 0 for limit in self.limits]
+        if self.crashes is not None:
+            each.append(self.crashes.paths(X, count, self.rng) > 0)
+        return torch.stack(each).any(0)
+
+
+def likeliest_failure(
+    modes: Sequence[Mode], space: Space, sample: Sample, margins: Tensor
+) -> Tensor:
+    """The failing point nearest to the centre of the distribution, `d`."""
+    failing, normal = (margins > 0).any(0), space.inputs.normal_space
+    if normal is None or sample.U is None:
+        unit = space.to_unit(sample.X)
+        far = ((unit - unit.median(0).values) / unit.std(0).clamp_min(1e-12)).norm(dim=1)
+        return sample.X[far.masked_fill(~failing, torch.inf).argmin()].clone()
+    row = int(np.where(failing.cpu().numpy(), np.square(sample.U).sum(1), np.inf).argmin())
+    index, start = int(margins[:, row].argmax()), sample.U[row]
+    steps, size = 0.01 * np.eye(len(start)), float(margins[index].abs().median()) or 1.0
+
+    def margin(U: np.ndarray) -> np.ndarray:
+        return modes[index].margin(normal(U).to(sample.X)).cpu().numpy() / size
+
+    beyond = {
+        "type": "ineq",
+        "fun": lambda u: margin(u[None]) - 1e-6,
+        "jac": lambda u: (margin(u + steps) - margin(u - steps))[None] / 0.02,
+    }
+    end = minimize(lambda u: (u @ u / 2, u), start, jac=True, method="SLSQP", constraints=beyond).x
+    better = np.isfinite(end).all() and end @ end < start @ start and margin(end[None])[0] > -1e-4
+    return normal((end if better else start)[None])[0].to(sample.X)

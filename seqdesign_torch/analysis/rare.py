@@ -14,16 +14,19 @@ from scipy.special import log_ndtr
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
+from ..inputs.sample import REPLICATES, Sample
+from ..inputs.space import Space
+from ..models.limit_states import LimitState
+from ..models.regions import Region
 from ..numerics.chunks import chunk_slices
 from ..numerics.normal import sobol_normal
-from .reference import REPLICATES, interleaved
 
 # From `n x d` normals to the margin and its standard deviation.
 Margin = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Mode = LimitState | Region  # a way to fail
 
 LEAST_PROBABILITY = 1e-13
-# The 97.5% point for the mean of the replicates, in standard errors.
-STUDENT = 3.18
+_PARTICLES = 512
 _KEPT, _MOVES, _MOST_STAGES = 0.15, 3, 20
 _CLUSTERS = 12
 # The parts of an importance sample: around the particles, from the law itself, and far and wide.
@@ -116,37 +119,9 @@ def _centres(U: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate([own, means[resampled(np.sqrt(sizes), count - len(own), rng)]])
 
 
-class Weighted(NamedTuple):
-    """The probability of any set is about the sum of the weights in it."""
-
-    X: Tensor
-    weights: Tensor
-    replicates: int  # independent samples, interleaved; 1 for the whole of a table
-    U: np.ndarray | None = None  # in normal space
-    plain: int = 0  # how many of the points follow the law itself
-
-    @property
-    def least(self) -> float:
-        """The smallest probability that it can see."""
-        return 3 / len(self.X) if self.U is None else LEAST_PROBABILITY
-
-    def mass(self, inside: Tensor) -> tuple[float, float]:
-        """Of a set, and the standard error of that."""
-        if float(self.weights @ inside.double()) > 0.5 * float(self.weights.sum()):
-            rest, error = self.mass(~inside)
-            return 1 - rest, error
-        each = (self.weights * inside).view(-1, self.replicates).sum(0) * self.replicates
-        return float(each.mean()), float(each.std()) / len(each) ** 0.5 if len(each) > 1 else 0.0
-
-
-def plain_sample(inputs: Inputs, size: int, rng: np.random.Generator, like: Tensor) -> Weighted:
-    X, replicates = interleaved(inputs, size, rng)
-    return Weighted(X.to(like), like.new_full((len(X),), 1 / len(X)), replicates, None, len(X))
-
-
 def importance_sample(
     inputs: Inputs, clouds: Sequence[Cloud], size: int, rng: np.random.Generator, like: Tensor
-) -> Weighted:
+) -> Sample:
     """About `size` points. A cloud's share grows with its mass, but none is left out."""
     assert inputs.normal_space is not None
     roots = np.sqrt([cloud.mass + 1e-300 for cloud in clouds])
@@ -176,4 +151,45 @@ def importance_sample(
             for rows in chunk_slices(len(U), inputs.dim, torch.device("cpu"))
         ]
     )
-    return Weighted(X.to(like), total / len(U) / ratio, REPLICATES, U, _PLAIN * each * REPLICATES)
+    return Sample(X.to(like), total / len(U) / ratio, REPLICATES, _PLAIN * each * REPLICATES, U)
+
+
+@torch.no_grad()
+def cloud_of(mode: Mode, space: Space, *, uncertain: bool, mass: float | None = None) -> Cloud:
+    """Particles where the margin is positive or, if `uncertain`, wherever it may be."""
+    normal = space.inputs.normal_space
+    assert normal is not None
+
+    def margin(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        X = normal(U).to(space.bounds)
+        if uncertain:
+            value, sd = torch.stack(mode.moments(X)).cpu().numpy()
+            return value, sd
+        value = mode.margin(X).cpu().numpy()
+        return value, 1e-12 * np.abs(value) + 1e-100
+
+    return particles(margin, space.inputs.dim, _PARTICLES, space.rng, mass)
+
+
+class Sampler:
+    """Draws where any mode fails; or plainly, from inputs that can only be sampled."""
+
+    def __init__(self, modes: Sequence[Mode], space: Space, clouds: Sequence[Cloud] = ()) -> None:
+        """`clouds` are those of the modes' means, if they are known already."""
+        self.space, self.kinds = space, []
+        if space.inputs.normal_space is not None:
+            failing = clouds or [cloud_of(mode, space, uncertain=False) for mode in modes]
+            self.kinds = [failing, [cloud_of(mode, space, uncertain=True) for mode in modes]]
+
+    def draw(self, size: int, uncertain: bool = False) -> Sample:
+        """If `uncertain`, also wherever they may fail."""
+        space = self.space
+        if not self.kinds:
+            return Sample.of(space.inputs, 4 * size, space.rng).to(space.device)
+        # Each kind of cloud gets the same share, however much heavier the other is.
+        clouds = [
+            cloud._replace(mass=(cloud.mass + 1e-300) / sum(x.mass + 1e-300 for x in kind))
+            for kind in (self.kinds if uncertain else self.kinds[:1])
+            for cloud in kind
+        ]
+        return importance_sample(space.inputs, clouds, size, space.rng, space.bounds)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..errors import warn
 from ..inputs.distributions import Inputs
-from .emulator import Emulator
+from ..models.surrogate import Surrogate
+from .interval import interval
 
 # Independent samples, whose spread is the sampling error, and the most evaluations in all.
 _REPLICATES, _EVALUATIONS = 8, 2**17
@@ -40,8 +41,8 @@ class Sensitivity:
         lines = [f"{'Input':{width}}  {'Alone':23}With interactions"]
         for i in self.total.argsort(descending=True, stable=True).tolist():
             cells = (
-                "{:.3f} ({:.3f} to {:.3f})".format(index[i], *interval[i])
-                for index, interval in (
+                "{:.3f} ({:.3f} to {:.3f})".format(index[i], *ends[i])
+                for index, ends in (
                     (self.first, self.first_interval),
                     (self.total, self.total_interval),
                 )
@@ -72,45 +73,51 @@ def _shares(a: Tensor, b: Tensor, mixed: Tensor) -> Tensor:
     return torch.stack([first, change.square().mean(-1) / 2]) / variance.clamp_min(1e-300)
 
 
+def _paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> Tensor:
+    """In the user's units. Differences between near points need all their dependence."""
+    return surrogate.scale.inverse(surrogate.paths(X, _PATHS, rng, rank=len(X)))
+
+
 def _shifts(
-    emulator: Emulator, inputs: Inputs, column: int, rng: np.random.Generator
+    surrogate: Surrogate, inputs: Inputs, column: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
-    """`2 x paths`: each path's indices, minus the mean's on the same points.
+    """`paths x 2`: each path's indices, minus the mean's on the same points.
 
     Also the share of the variance that the runs leave unknown.
     """
-    A, B = inputs.paired_samples(_PAIRS, rng).to(emulator.X)
+    A, B = inputs.paired_samples(_PAIRS, rng).to(surrogate.X)
     X = torch.cat([A, B, _mixed(A, B, column)])
-    outputs = torch.cat([emulator.regular(X)[None], emulator.paths(X, _PATHS, rng)])
+    outputs = torch.cat([surrogate.predict(X)[None], _paths(surrogate, X, rng)])
     shares = _shares(*outputs.chunk(3, 1))
     unknown = (outputs[1:] - outputs[0]).square().mean(1).median()
-    return shares[:, 1:] - shares[:, :1], unknown / (unknown + outputs[0].var()).clamp_min(1e-300)
+    unknown /= (unknown + outputs[0].var()).clamp_min(1e-300)
+    return (shares[:, 1:] - shares[:, :1]).T, unknown
 
 
 @torch.no_grad()
-def sensitivity(emulator: Emulator, inputs: Inputs, rng: np.random.Generator) -> Sensitivity:
-    f = emulator.regular
+def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) -> Sensitivity:
+    f = surrogate.predict
     require_independent(inputs)
-    if not emulator.moments.y.std() > 0:
+    if not surrogate.moments.y.std() > 0:
         raise ValueError("Every run gave the same output, so no input is known to matter.")
-    for cliff in emulator.cliffs:
-        warn(f"{cliff}. The indices are those of the other outputs, carried on over that region.")
+    for sentinel, _ in surrogate.sentinels:
+        warn(
+            f"{sentinel}. The indices are those of the other outputs, carried on over that region."
+        )
     varied = [i for i, name in enumerate(inputs.names) if name not in inputs.constants]
     size = 2 ** max(int(np.log2(_EVALUATIONS / _REPLICATES / (len(varied) + 2))), 8)
     samples = [inputs.paired_samples(size, rng) for _ in range(_REPLICATES)]
-    A, B = torch.cat(samples, 1).to(emulator.X)
+    A, B = torch.cat(samples, 1).to(surrogate.X)
     a, b = f(A), f(B)
     shares, ends = a.new_zeros(2, inputs.dim), a.new_zeros(2, inputs.dim, 2)
-    levels, student = a.new_tensor([0.025, 0.5, 0.975]), stats.t.ppf(0.975, _REPLICATES - 1)
+    student = stats.t.ppf(0.975, _REPLICATES - 1)
     for i in varied:
         outputs = a, b, f(_mixed(A, B, i))
         shares[:, i] = share = _shares(*outputs).clamp(0, 1)
         each = _shares(*(x.view(_REPLICATES, -1) for x in outputs))
         error = student * each.std(1) / _REPLICATES**0.5 + _RESOLUTION
-        shifts, unknown = _shifts(emulator, inputs, i, rng)
-        down, centre, up = shifts.quantile(levels, dim=1)
-        # Paths are rougher than the truth as often as not, so they may as well lie about the mean.
-        down, up = error.hypot(down.minimum(down - centre)), error.hypot(up.maximum(up - centre))
+        shifts, unknown = _shifts(surrogate, inputs, i, rng)
+        down, up = interval(0.0, shifts, error.cpu()).to(share)
         # Few runs can make an input look idle to every path. What is unknown may belong to any.
         ends[:, i, 0] = share - down.hypot(unknown * share)
         ends[:, i, 1] = share + up.hypot(unknown * (1 - share))
@@ -121,24 +128,20 @@ def sensitivity(emulator: Emulator, inputs: Inputs, rng: np.random.Generator) ->
 
 @torch.no_grad()
 def main_effect(
-    emulator: Emulator, inputs: Inputs, column: int, rng: np.random.Generator
+    surrogate: Surrogate, inputs: Inputs, column: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Values of one input; at each, the output's mean over the others, and its 95% band."""
     require_independent(inputs)
     levels = torch.linspace(0.002, 0.998, 21, dtype=torch.float64, device="cpu")
     values = inputs.typical[:, column].quantile(levels, interpolation="nearest").unique()
-    values = values.to(emulator.X)
+    values = values.to(surrogate.X)
 
     def rows(count: int) -> Tensor:
         X = inputs.sample(count, rng).to(values).repeat(len(values), 1, 1)
         X[..., column] = values[:, None]
         return X.flatten(0, 1)
 
-    mean, few = emulator.regular(rows(512)).view(len(values), -1).mean(1), rows(32)
-    errors = emulator.paths(few, _PATHS, rng) - emulator.regular(few)
-    low, high = (
-        errors.view(_PATHS, len(values), -1)
-        .mean(2)
-        .quantile(mean.new_tensor([0.025, 0.975]), dim=0)
-    )
-    return values, mean, mean + low.clamp_max(0), mean + high.clamp_min(0)
+    mean, few = surrogate.predict(rows(512)).view(len(values), -1).mean(1), rows(32)
+    errors = _paths(surrogate, few, rng) - surrogate.predict(few)
+    low, high = interval(mean.cpu(), errors.view(_PATHS, len(values), -1).mean(2)).to(mean)
+    return values, mean, low, high

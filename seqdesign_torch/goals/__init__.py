@@ -1,1 +1,1 @@
-"""One module for each question that a study answers."""
+"""One module or package for each question that a study answers."""

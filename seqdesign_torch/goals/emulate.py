@@ -13,8 +13,13 @@ from ..acquisition.emulation import (
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
-from ..models.inflation import OVERFIT, fitted_count, local_error_ratio
-from .base import Answer, Goal, Proposal, State, Terms, central_interval, greedy_batch
+from ..analysis.interval import percentiles
+from ..inputs.space import Space
+from ..models.inflation import local_error_ratio, overfit
+from ..models.surrogate import Surrogate
+from ..search.greedy import greedy_batch
+from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from .wording import Terms
 
 _SAMPLE_SIZE = 2048
 _RESAMPLES = 400
@@ -42,8 +47,6 @@ class Emulate(Goal):
         "mice",
     )
     label = "Leave-one-out RMSE"
-    estimates_output = False
-    judged_by_rmse = True
 
     def __init__(
         self,
@@ -57,51 +60,31 @@ class Emulate(Goal):
     def describe(self) -> dict[str, Any]:
         return {"kind": "emulate"}
 
-    def propose(self, state: State, q: int) -> Proposal:
-        model, pending, name = state.model, state.pending, self.criterion
+    @property
+    def _needs(self) -> Needs:
+        return Needs([OutputNeeds(self.output, apart=())], by_rmse=True, estimates_output=False)
+
+    def _propose(
+        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
+    ) -> Proposal:
+        surrogate, name, changes = surrogates[0], self.criterion, {}
+        model, pending = surrogate.model, surrogate.pending
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
-        candidates = state.untried(state.region.candidates(max(count, 4 * q)))
+        candidates = space.candidates(max(count, 4 * q))
         criterion: Criterion
         if name == "weighted_variance":
-            sample = state.region.allowed(state.sample(_SAMPLE_SIZE))
-            # An error on the model's scale counts in the user's units by the slope between them.
-            slopes = state.scale.slope(state.moments.mean(sample))
-            weights = error_weights(state.moments, sample) * (slopes / slopes.mean()).square()
-            criterion = LogWeightedIntegratedVariance(
-                model, sample, weights=weights, X_pending=pending
-            )
+            criterion = _weighted_variance(surrogate, space)
         elif name == "es_loo":
-            criterion = self._pseudo_improvement(state)
+            last = memory.get("second_process")
+            criterion, changes["second_process"] = _pseudo_improvement(surrogate, space, last)
         elif name == "mice":
-            criterion = LogMutualInformation(model, candidates, X_pending=pending)
+            criterion = LogMutualInformation(model, space.fresh(candidates), X_pending=pending)
         else:
             kind = LogPosteriorVariance if smooth else LogExpectedImprovementForGlobalFit
             criterion = kind(model, repulsion=name.endswith("repulsion"), X_pending=pending)
-        search = {"num_starts": 3 * smooth, "maxiter": 12, "ftol": 1e-3}
-        X = greedy_batch(criterion, state.region, candidates, q, **search)
-        return Proposal(X, self._answer(state, 128))
-
-    def _pseudo_improvement(self, state: State) -> Criterion:
-        runs, last = state.moments.X, state.memory.get("second_process")
-        warm = last is not None and len(runs) < _GROWTH * last["searched_at"]
-        low, high = state.region.bounds
-        criterion = LogPseudoExpectedImprovement(
-            state.model,
-            torch.stack([low, torch.where(high > low, high, low + 1)]),
-            X_initial=runs[: state.n_init],
-            X_pending=state.pending,
-            start=last["start"] if last and warm else None,
-            input_transform=state.region.scale,
-        )
-        state.memory["second_process"] = {
-            "searched_at": last["searched_at"] if last and warm else len(runs),
-            "start": criterion.hyperparameters,
-        }
-        return criterion
-
-    def conclude(self, state: State) -> Answer:
-        return self._answer(state, 4096)
+        search = {"num_starts": 3 if smooth else 0, "maxiter": 12, "ftol": 1e-3}
+        return Proposal(greedy_batch(criterion, space, candidates, q, **search), memory=changes)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         explained = math.floor(1e4 * max(answer.details["q2"], 0)) / 100
@@ -113,7 +96,9 @@ class Emulate(Goal):
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         return [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]
 
-    def _answer(self, state: State, sample_size: int) -> Answer:
+    def _estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
         """The interval is for the error on new inputs.
 
         Leaving a run out opens a hole just where the design needed one, so that error tends to be
@@ -121,22 +106,45 @@ class Emulate(Goal):
         too small. The interval spans the bootstrap intervals of both. Both are flattered by a
         kernel that was chosen and fitted on every run, so the top is raised for each of those.
         """
-        moments, sample = state.moments, state.sample(sample_size)
+        moments, scale = surrogates[0].moments, surrogates[0].scale
+        sample = space.sample(4096 if thorough else 128)
         mean, variance = moments.leave_one_out()
-        ratios, y = (moments.y - mean).square() / variance, state.scale.inverse(moments.y)
-        squared = (y - state.scale.inverse(mean)).square()
+        ratios, y = (moments.y - mean).square() / variance, scale.inverse(moments.y)
+        squared = (y - scale.inverse(mean)).square()
         rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
         points = moments.project_sample(sample)
-        weighted = (points.variance + moments.noise) * state.scale.slope(points.mean).square()
+        weighted = (points.variance + moments.noise) * scale.slope(points.mean).square()
         expected = (weighted * local_error_ratio(moments, sample)).mean()
-        rows = state.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
+        rows = space.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)
-        ends = (
-            *central_interval(squared[rows].mean(1).sqrt()),
-            *central_interval((expected * relative**2).sqrt()),
-            rmse,
-        )
-        runs, fitted = len(y), fitted_count(moments)
-        top = OVERFIT * max(ends) * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
+        draws = torch.stack([squared[rows].mean(1), expected * relative**2], 1).sqrt()
+        ends = [*percentiles(draws).flatten().tolist(), rmse]
+        top = overfit(moments) * max(ends)
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
         return Answer(rmse, (min(ends), top), sample, details=details, precision=rmse)
+
+
+def _weighted_variance(surrogate: Surrogate, space: Space) -> Criterion:
+    sample, moments = space.allowed(space.sample(_SAMPLE_SIZE)), surrogate.moments
+    # An error on the model's scale counts in the user's units by the slope between them.
+    slopes = surrogate.scale.slope(moments.mean(sample))
+    weights = error_weights(moments, sample) * (slopes / slopes.mean()).square()
+    return LogWeightedIntegratedVariance(
+        surrogate.model, sample, weights=weights, X_pending=surrogate.pending
+    )
+
+
+def _pseudo_improvement(surrogate: Surrogate, space: Space, last: Any) -> tuple[Criterion, Memory]:
+    """The criterion, and plain data from which its next fit starts as `last`."""
+    runs, (low, high) = surrogate.moments.X, space.bounds
+    if last is None or len(runs) >= _GROWTH * last["searched_at"]:
+        last = {"searched_at": len(runs), "start": None}
+    criterion = LogPseudoExpectedImprovement(
+        surrogate.model,
+        torch.stack([low, torch.where(high > low, high, low + 1)]),
+        X_initial=runs[: surrogate.n_init],
+        X_pending=surrogate.pending,
+        start=last["start"],
+        input_transform=space.scale,
+    )
+    return criterion, last | {"start": criterion.hyperparameters}

@@ -1,7 +1,6 @@
 """How likely is it that any limit is broken?"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +9,25 @@ from scipy.special import ndtri
 from scipy.stats import binomtest
 from torch import Tensor
 
-from ..analysis.excursion import Excursion
-from ..analysis.hazards import Edge, Hazard
-from ..analysis.rare import LEAST_PROBABILITY, STUDENT, Weighted
-from ..models.sentinels import Cliff
-from .base import Answer, Goal, Proposal, State, Terms, central_interval, estimate_words
-from .excursion_runs import calibrated, next_runs, sides_of, unexplored_share
-from .limits import Limit, as_limits
-from .shares import decimals_for, fraction, often, percent
+from ..analysis.excursion import Excursion, likeliest_failure, modes_of
+from ..analysis.interval import percentiles
+from ..analysis.rare import LEAST_PROBABILITY, Sampler
+from ..inputs.sample import Sample
+from ..inputs.space import Space
+from ..models.limit_states import LimitState
+from ..models.limits import Limit, as_limits
+from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from .rare_events import next_runs, unexplored_share
+from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
 
-_PATHS = 1024
+_CRASHES_COUNT = (
+    "Crashed runs count as failures, and so does the region around them. If they crashed by "
+    "accident, retract them or set count_crashes to false."
+)
+_CRASHES_DO_NOT = (
+    "Crashed runs do not count as failures: where they lie, the outputs are extrapolated from the "
+    "others. If a crash means that the design fails, set count_crashes to true."
+)
 
 
 class FailureProbability(Goal):
@@ -37,8 +45,6 @@ class FailureProbability(Goal):
 
     CRITERIA = ("variance", "random")
     label = "Failure probability"
-    estimates_output = False
-    seeks_tail = True
 
     def __init__(
         self,
@@ -58,8 +64,17 @@ class FailureProbability(Goal):
         super().__init__(criterion, tolerance)
 
     @property
-    def outputs(self) -> list[str | int | None]:
-        return [limit.output for limit in self.limits]
+    def _needs(self) -> Needs:
+        return Needs(
+            [OutputNeeds(limit.output, limit._levels) for limit in self.limits],
+            seeks_tail=True,
+            estimates_output=False,
+            on_sentinels=(
+                "They were left out of the model, and the region around them counts with that "
+                "output. If they mean that a run crashed, return NaN instead."
+            ),
+            on_failures=_CRASHES_COUNT if self.count_crashes else _CRASHES_DO_NOT,
+        )
 
     def title(self, terms: Terms) -> str:
         return self.label
@@ -72,68 +87,48 @@ class FailureProbability(Goal):
             "count_crashes": self.count_crashes,
         }
 
-    def _levels(self, index: int) -> Sequence[float]:
-        return [level for _, level in self.limits[index]._sides]
+    def _estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
+        pairs = zip(surrogates, self.limits, strict=True)
+        limits = [LimitState.of(surrogate, limit._sides) for surrogate, limit in pairs]
+        crashes = surrogates[0].crashes if self.count_crashes else None
+        sampler = Sampler(modes_of(limits, crashes), space)
+        small = sampler.draw(2**16 if thorough else 2**14, uncertain=True)
+        excursion = Excursion(limits, small, space.rng, crashes)
+        if not thorough:
+            answer = _answer(excursion, space, memory, small, excursion.failing, thorough)
+            return replace(answer, workings=excursion)
+        sample = sampler.draw(min(2**19, 2**23 // space.inputs.dim))
+        margins = torch.stack([mode.margin(sample.X) for mode in excursion.modes])
+        answer = _answer(excursion, space, memory, sample, (margins > 0).any(0), thorough)
+        warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer.estimate)]
+        details = self._details(excursion, space, sample, margins, answer.estimate)
+        return replace(answer, details=details, warnings=warnings)
 
-    def origins(self, index: int, y: Tensor) -> Sequence[float]:
-        return [0.0] * self.limits[index]._has_logarithm(y)
-
-    def sets_apart(self, cliff: Cliff) -> bool:
-        return True
-
-    def doubt_from_cliff(self, cliff: Cliff) -> str:
-        return (
-            f"{cliff}. They were left out of the model, and the region around them counts with "
-            "that output. If they mean that a run crashed, return NaN instead."
-        )
-
-    def doubt_from_failures(self) -> str:
-        if self.count_crashes:
-            return (
-                "Crashed runs count as failures, and so does the region around them. If they "
-                "crashed by accident, retract them or set count_crashes to false."
-            )
-        return (
-            "Crashed runs do not count as failures: where they lie, the outputs are extrapolated "
-            "from the others. If a crash means that the design fails, set count_crashes to true."
-        )
-
-    def _hazards(self, state: State) -> list[list[Hazard]]:
-        """Those of each limit, then that of crashing if it counts."""
-        pairs = zip(state.outputs, self.limits, strict=True)
-        groups = [sides_of(own, limit._sides) for own, limit in pairs]
-        if self.count_crashes and len(state.failed):
-            X = torch.cat([state.X, state.failed])
-            groups.append([Edge.of(state.inputs, X, torch.arange(len(X)) >= len(state.X))])
-        return groups
-
-    def propose(self, state: State, q: int) -> Proposal:
-        hazards = [hazard for group in self._hazards(state) for hazard in group]
-        excursion = Excursion(hazards, state.inputs, state.rng, state.y, 2**14)
-        answer = _answer(state, excursion, excursion.sample, excursion.failing, paths=128)
-        if self.criterion == "random":
-            return Proposal(state.random_rows(state.region.candidates(max(1024, 4 * q)), q), answer)
-        return Proposal(next_runs(state, excursion, answer.estimate, q), answer)
-
-    def conclude(self, state: State) -> Answer:
-        groups = self._hazards(state)
-        hazards = [hazard for group in groups for hazard in group]
-        excursion = Excursion(hazards, state.inputs, state.rng, state.y, 2**16)
-        sample = excursion.draw(min(2**19, 2**23 // state.inputs.dim))
-        margins = torch.stack([hazard.margin(sample.X) for hazard in hazards])
-        answer = _answer(state, excursion, sample, (margins > 0).any(0), paths=_PATHS)
-        estimate, each = answer.estimate, (margins > 0).split([len(group) for group in groups])
-        shares = [min(sample.mass(x.any(0))[0] / estimate, 1.0) if estimate else 0.0 for x in each]
-        details = {
+    def _details(
+        self, excursion: Excursion, space: Space, sample: Sample, margins: Tensor, estimate: float
+    ) -> dict[str, Any]:
+        counts = [len(limit.modes) for limit in excursion.limits]
+        groups = (margins > 0).split([*counts, len(margins) - sum(counts)])
+        masses = [sample.mass(group.any(0))[0] for group in groups]
+        *shares, crashing = (min(mass / estimate, 1.0) if estimate else 0.0 for mass in masses)
+        likeliest = likeliest_failure(excursion.modes, space, sample, margins) if estimate else None
+        return {
             "limits": self.limits,
-            "shares": shares[: len(self.limits)],
-            "crash_share": sum(shares[len(self.limits) :]) if self.count_crashes else None,
+            "shares": shares,
+            "crash_share": crashing if self.count_crashes else None,
             "reliability_index": float(-ndtri(estimate)),
-            "likeliest_failure": excursion.likeliest(sample, margins) if estimate else None,
+            "likeliest_failure": likeliest,
             "sampled_plainly": len(sample.X) if sample.U is None else None,
         }
-        doubts = [*_short_table(state, sample, answer), *_extrapolated(state, hazards, estimate)]
-        return replace(answer, details=details, doubts=doubts)
+
+    def _propose(
+        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
+    ) -> Proposal:
+        if self.criterion == "random":
+            return Proposal(space.random(q))
+        return next_runs(answer.workings, space, memory, answer.estimate, q)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         estimate, (low, high) = answer.estimate, answer.interval
@@ -150,14 +145,16 @@ class FailureProbability(Goal):
                 f"every limit on the {' and the '.join(dict.fromkeys(names))}. With 95% "
                 f"confidence, the share that passes is {ends} {often(1 - low)}."
             )
-        common = estimate >= 0.01
-        opening = f"The yield is {percent(1 - estimate)}: about" if common else "About"
-        verbs = ["break", "crash"] if common else ["breaks", "crashes"]
-        crash = f", or {verbs[1]}" * self.count_crashes
+        if estimate >= 0.01:
+            opening = f"The yield is {percent(1 - estimate)}: about {often(estimate)} of cases"
+            breaks, crashes = "break", "crash"
+        else:
+            opening, breaks, crashes = f"About {often(estimate)}", "breaks", "crashes"
+        crash = f", or {crashes}" if self.count_crashes else ""
         ends = f"between {often(low)} and" if low else "at most"
         return (
-            f"{opening} {often(estimate)}{' of cases' * common} {verbs[0]} {what}{crash}. "
-            f"With 95% confidence, the share that fails is {ends} {often(high)}."
+            f"{opening} {breaks} {what}{crash}. With 95% confidence, the share that fails is "
+            f"{ends} {often(high)}."
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
@@ -174,7 +171,7 @@ class FailureProbability(Goal):
             lines.append(f"{_odds(estimate)}; reliability index {details['reliability_index']:.2f}")
         names = terms.outputs or ["output"] * len(self.limits)
         for limit, name, share in zip(self.limits, names, details["shares"], strict=True):
-            broken = f": broken in {percent(share)} of failures" * (estimate > 0)
+            broken = f": broken in {percent(share)} of failures" if estimate else ""
             lines.append(f"Limit {limit._words(name, terms.unit(name))}{broken}")
         if details["crash_share"] is not None:
             lines.append(f"Crashes count as failures: {percent(details['crash_share'])} of them")
@@ -187,54 +184,51 @@ class FailureProbability(Goal):
 
 def _odds(probability: float) -> str:
     digits = max(math.ceil(-math.log10(min(probability, 1 - probability))), 1)
-    words = [f"Yield: {100 * (1 - probability):.{digits}f}%"] * (probability >= 1e-6)
-    rounded = float(f"{1 / probability:.3g}")
-    return "; ".join(words + [f"1 in {rounded:,.0f} fails"] * (probability < 0.1))
+    words = [f"Yield: {100 * (1 - probability):.{digits}f}%"] if probability >= 1e-6 else []
+    if probability < 0.1:
+        words.append(f"1 in {float(f'{1 / probability:.3g}'):,.0f} fails")
+    return "; ".join(words)
 
 
 def _answer(
-    state: State, excursion: Excursion, sample: Weighted, failing: Tensor, paths: int
+    excursion: Excursion,
+    space: Space,
+    memory: Memory,
+    sample: Sample,
+    failing: Tensor,
+    thorough: bool,
 ) -> Answer:
-    """The interval holds the paths' spread, the sample's error and the directions not yet tried."""
-    (estimate, error), where = sample.mass(failing), excursion.where
-    # Four replicates can agree by chance.
-    error = max(error, 3e-4 * min(estimate, 1 - estimate) * (sample.replicates > 1))
-    changes = excursion.path_changes(calibrated(excursion.hazards, where), paths)
-    (down, up), centre = central_interval(changes), float(changes.median())
-    # A stationary process misplaces the paths' centre, so they may as well lie about the estimate.
-    below = estimate - (estimate + down) * min(estimate / max(estimate + centre, 1e-300), 1)
-    above = max(up, up - centre, 0)
-    low = estimate - math.hypot(max(below, 0), STUDENT * error)
-    high = estimate + math.hypot(above, STUDENT * error)
-    unexplored = unexplored_share(state, estimate)
-    high += unexplored * min(high, max(1 - high, 0))
+    """The interval also allows for the directions not yet tried, and for what no sample can see."""
+    paths = 1024 if thorough else 128
+    estimate, (low, high), shifts, where = excursion.probability(sample, failing, paths)
+    unexplored = unexplored_share(excursion, space, memory, estimate)
+    high += unexplored * min(high, 1 - high)
     if estimate < LEAST_PROBABILITY:
-        estimate, low, high = 0.0, 0.0, max(high, sample.least)
+        least = 3 / len(sample.X) if sample.U is None else LEAST_PROBABILITY
+        estimate, low, high = 0.0, 0.0, max(high, least)
     if estimate == 1:
         low = min(low, 1 - 3 / sample.plain)
-    low, high = max(low, 0.0), min(high, 1.0)
     # A quick interval is partly sampling error, which must not hold back the stopping rule.
-    width = high - low if paths >= _PATHS else up - down
+    down, _, up = percentiles(shifts).tolist()
+    width = high - low if thorough else up - down
     precision = width / 2 / estimate if estimate and not unexplored else math.inf
     return Answer(estimate, (low, high), where, precision=precision)
 
 
-def _short_table(state: State, sample: Weighted, answer: Answer) -> list[str]:
+def _short_table(sample: Sample, answer: Answer) -> list[str]:
     rows, (low, high) = len(sample.X), answer.interval
-    if rows < state.inputs.size or not answer.estimate:
+    if not (sample.is_whole and answer.estimate):
         return []
     least, most = binomtest(round(answer.estimate * rows), rows).proportion_ci()
     if most - least <= high - low:
         return []
     ends = " to ".join(fraction(x, 2) if x > 0.5 else f"{x:.2g}" for x in (least, most))
-    return [
-        f"The interval is for these {rows:,} rows of inputs. If they are a sample, its own error "
-        f"is larger: from {ends}. Give more rows, or the inputs' law."
-    ]
+    return [short_table(rows, f"from {ends}")]
 
 
-def _extrapolated(state: State, hazards: list[Hazard], estimate: float) -> list[str]:
-    margins = torch.stack([hazard.margin(state.X) for hazard in hazards])
+def _extrapolated(excursion: Excursion, estimate: float) -> list[str]:
+    runs = excursion.limits[0].surrogate.X
+    margins = torch.stack([mode.margin(runs) for mode in excursion.modes])
     if not estimate or (margins.amax(1) > -0.1 * margins.std(1)).any():
         return []
     return [

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from ..legacy import ReleasedCopula
 from ..numerics.arrays import as_array
 from .distributions import Independent, checked_names
 from .marginals import rounded
@@ -14,7 +15,7 @@ from .naming import Labelled, in_order
 from .settings import as_setting
 
 
-class GaussianCopula(Independent):
+class GaussianCopula(Independent, ReleasedCopula):
     """Inputs whose normal scores, Φ⁻¹ of each one's CDF, are jointly normal.
 
     Args:

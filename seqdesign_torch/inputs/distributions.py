@@ -32,8 +32,8 @@ from .scale import Scale
 from .space_filling import maximin_latin_hypercube
 
 
-def checked_names(names: Sequence[str] | None, dim: int) -> list[str]:
-    if not 1 <= dim <= MAX_INPUTS:
+def checked_names(names: Sequence[str] | None, dim: int, most: float = MAX_INPUTS) -> list[str]:
+    if not 1 <= dim <= most:
         raise ValueError(f"inputs must describe between 1 and {MAX_INPUTS} inputs; got {dim}.")
     if names is None:
         return [f"x{i + 1}" for i in range(dim)]
@@ -61,9 +61,11 @@ class Inputs:
     is_independent = False
     grid: Tensor | None = None
     units: Mapping[str, str] = MappingProxyType({})
+    marginals: Sequence[Marginal] = ()  # of each column, if they can be chosen apart
+    _most: float = MAX_INPUTS
 
     def __init__(self, names: Sequence[str] | None, dim: int) -> None:
-        self.names, self.dim = checked_names(names, dim), dim
+        self.names, self.dim = checked_names(names, dim, self._most), dim
         self.fixed = torch.zeros(dim, dtype=torch.bool, device="cpu")
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
@@ -121,10 +123,6 @@ class Inputs:
         ordered = in_order(value, self.names, argument, self.units, self.constants)
         return as_points(ordered, argument, self.dim, "cpu")
 
-    def snapped(self, X: Tensor) -> Tensor:
-        """`n x d` points at the nearest steps, as a person would write them."""
-        return X
-
     def in_box(self, X: Tensor) -> Tensor:
         """`X` on the inputs' own scale, with `bounds` as the unit cube."""
         return self.scale.in_box(X, self.bounds)
@@ -177,9 +175,8 @@ class Independent(Inputs):
         if any(m.grid[1] for m in marginals):
             self.grid = self.bounds.new_tensor([m.grid for m in marginals]).T
 
-    def snapped(self, X: Tensor) -> Tensor:
-        columns = [m.snapped(x) for m, x in zip(self.marginals, X.numpy().T, strict=True)]
-        return torch.from_numpy(np.stack(columns, 1))
+    def _with_marginals(self, marginals: Sequence[Marginal]) -> "Independent":
+        return Independent(marginals, self.names)
 
     @cached_property
     def normal_space(self) -> NormalSpace | None:
@@ -210,6 +207,22 @@ class Independent(Inputs):
 
     def _identity(self) -> Any:
         return [m.describe() for m in self.marginals]
+
+
+class Box(Independent):
+    """The bounds of a user's own loop, in which points are spread evenly on the model's `scale`."""
+
+    _most = np.inf
+
+    def __init__(self, marginals: Sequence[Marginal], scale: Scale) -> None:
+        super().__init__(marginals, None)
+        self.scale, self.names = scale, []  # outside a study, columns have no names
+
+    def _with_marginals(self, marginals: Sequence[Marginal]) -> "Box":
+        return Box(marginals, self.scale)
+
+    def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        return self.scale.from_box(torch.from_numpy(unit), self.bounds)
 
 
 class MultivariateNormal(Inputs):

@@ -15,9 +15,10 @@ from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.modes import outside_inference
 from ..numerics.normal import sobol_normal
 from .distributions import Independent, Inputs
-from .marginals import Marginal, rounded
+from .marginals import Marginal, as_marginal, rounded
 from .naming import Labelled, check_rows_agree, columns_of, in_order
 from .parsing import as_inputs
+from .sample import Sample
 from .scale import Scale
 from .settings import as_setting
 
@@ -179,6 +180,38 @@ class Environment:
         U = sobol_normal(size, law.dim, rng) * variance**0.5
         weights = torch.from_numpy(np.square(U).sum(1) * (1 / variance - 1) / 2).softmax(0)
         return law.normal_space(U)[:, columns], weights, False
+
+    def _controls(self, dim: int, names: Sequence[str] = ()) -> list[int]:
+        uncontrolled = self.columns(dim, names)[self.errors :]
+        return [i for i in range(dim) if i not in uncontrolled]
+
+    def _conditions(self, inputs: Inputs, size: int | None = None, tail: float = 0.5) -> Sample:
+        """Whole rows, to which the controls are to be added. With no `size`, of all its points."""
+        points, weights, whole = (
+            (self.points, self.weights, True) if size is None else self.weighted(size, tail)
+        )
+        rows = points.new_zeros(len(points), inputs.dim)
+        rows[:, self.columns(inputs.dim, inputs.names)] = points
+        # Each stretch of a Sobol sequence is even by itself, and so serves as a replicate.
+        replicates = 1 if whole else math.gcd(len(rows), 8)
+        order = torch.arange(len(rows), device="cpu").view(replicates, -1).T.flatten()
+        return Sample(rows[order], weights[order], replicates)
+
+    def _with_errors(self, inputs: Inputs) -> Inputs:
+        """The inputs that the simulator sees: those with tolerances reach past their range."""
+        if not self.errors:
+            return inputs
+        if not isinstance(inputs, Independent) or inputs._factor is not None or not self._law:
+            raise ValueError(
+                "With tolerances, inputs must be bounds, or a dict of ranges and values."
+            )
+        columns = self.columns(inputs.dim, inputs.names)[: self.errors]
+        marginals, errors = list(inputs.marginals), self._law[0].bounds.T.tolist()
+        for column, (least, most) in zip(columns, errors, strict=False):
+            (low, high), unit = marginals[column].box(), marginals[column].unit
+            marginals[column] = as_marginal((low + min(least, 0), high + max(most, 0)), "inputs")
+            marginals[column].unit = unit
+        return inputs._with_marginals(marginals)
 
     @classmethod
     def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,8 +104,19 @@ class Marginal:
         finite = np.isfinite(x)
         return np.interp(z, z[finite], x[finite]).clip(*self.support)
 
-    def snapped(self, x: np.ndarray) -> np.ndarray:
-        return x
+    @cached_property
+    def _listed(self) -> np.ndarray:
+        return np.unique(self.from_normal(np.linspace(-8, 8, 8193)))
+
+    def snapped(self, x: np.ndarray, lean: Any = 0.0) -> np.ndarray:
+        """The nearest values that it takes, after a move of `lean` times the gap between them."""
+        if not self.fixed:
+            return x
+        places = np.arange(len(self._listed))
+        nearest = np.rint(np.interp(x, self._listed, places) + lean).astype(int)
+        values = self._listed[nearest.clip(0, places[-1])]
+        # A value may be too rare for the list.
+        return values if self.mass is None else np.where(self.mass(x) > 0, x, values)
 
     def contains(self, x: np.ndarray) -> np.ndarray:
         if self.mass is not None:

@@ -39,16 +39,19 @@ class Stepped(Marginal):
         self.decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in self.grid)
         first, last = (np.array(ends) - origin) / step
         self.counts = np.ceil(first - 1e-9), np.floor(last + 1e-9)
-        super().__init__(self._quantile, tuple(self.snapped(np.array(ends)).tolist()))
+        super().__init__(self._quantile, tuple(self._on_grid(np.array(ends)).tolist()))
         self.discrete, self.fixed = True, law.fixed
 
-    def snapped(self, x: np.ndarray) -> np.ndarray:
+    def snapped(self, x: np.ndarray, lean: Any = 0.0) -> np.ndarray:
+        return self._on_grid(self.law.snapped(x + lean * self.grid[1]))
+
+    def _on_grid(self, x: np.ndarray) -> np.ndarray:
         origin, step = self.grid
         exact = origin + step * np.rint((x - origin) / step).clip(*self.counts)
         return exact.round(self.decimals) + 0.0
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
-        return self.snapped(self.law.quantile(u))
+        return self._on_grid(self.law.quantile(u))
 
 
 def _number(value: Any, name: str) -> float:

@@ -1,4 +1,4 @@
-"""How far a model's own uncertainty can be trusted, judged by cross-validation."""
+"""Variance inflation: how far a model's own uncertainty falls short, by cross-validation."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from .leave_one_out import standardised_squared_errors
 from .moments import Moments
 
 _NEIGHBOURS = 3
-# The kernel and its parameters are chosen on the same runs, which flatters the model.
+# The kernel is chosen on the runs that it then explains, which flatters the model.
 OVERFIT = 1.25
 
 
@@ -18,6 +18,12 @@ def fitted_count(moments: Moments) -> int:
     kernel = moments.prior.kernel
     weights = kernel.buffers(recurse=False) if isinstance(kernel, ProductKernel) else ()
     return sum(each.numel() for each in (*kernel.parameters(), *weights))
+
+
+def overfit(moments: Moments) -> float:
+    """The factor on standard deviations for that choice, and for each number that was fitted."""
+    runs, fitted = len(moments.y), fitted_count(moments)
+    return OVERFIT * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
 
 
 @torch.no_grad()
@@ -35,7 +41,7 @@ def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
     return local_mean(moments, X, standardised_squared_errors(moments))
 
 
-def error_inflation(moments: Moments, X: Tensor) -> Tensor:
-    """The factor by which to widen standard deviations near the rows of `X`."""
+def widening(moments: Moments, X: Tensor) -> Tensor:
+    """The factor on the paths of any interval that the rows of `X` decide."""
     ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
-    return OVERFIT * ratio.clamp_min(1).sqrt()
+    return overfit(moments) * ratio.clamp_min(1).sqrt()

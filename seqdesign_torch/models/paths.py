@@ -1,5 +1,6 @@
 """Conditional sample paths on a finite set of points."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def sample_errors(
     count: int,
     rng: np.random.Generator,
     *,
-    rank: int = 128,
+    rank: int | None = None,
 ) -> Tensor:
     """`count x m` draws of the process minus its mean, in opposite pairs.
 
@@ -31,10 +32,10 @@ def sample_errors(
     factor, left = low_rank_factor(
         points.variance,
         lambda rows: process.covariance(points.select(rows), points),
-        rank,
+        rank or count // 8 + 32,
         moments.floor,
     )
-    half = -(-count // 2)
+    half = math.ceil(count / 2)
     draws = [rng.standard_normal((half, size)) for size in (factor.shape[1], len(left))]
     dof = moments.dof
     draws.append(np.ones(1) if dof is None else np.sqrt(dof / rng.chisquare(dof, (half, 1))))

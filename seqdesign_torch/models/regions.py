@@ -1,4 +1,4 @@
-"""Where a region ends, from runs that are known to lie inside it or outside.
+"""A region that is known only by the runs inside it: where they crash, or give a sentinel value.
 
 The region is where a latent process is positive. Its posterior, given only signs, comes from
 expectation propagation, for a few kernels at once. Simulators mostly give up past a threshold in
@@ -6,29 +6,67 @@ one or two inputs, so the kernels include those of the few inputs that best part
 """
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..inputs.distributions import Inputs
+from ..inputs.space_filling import distances
 from ..numerics.chunks import chunk_slices
 from ..numerics.normal import cdf, log_pdf
+from ..numerics.transfer import together
+from .inflation import OVERFIT
 
 # The latent process has a variance of about 1. This blurs its sign just enough to be solvable.
 _BLUR = 1e-9
 _SWEEPS = 40
-# In the unit cube, for one input. None is a plane.
-_LENGTHSCALES = (None, 0.6, 0.2)
+# In the unit cube, for one input. Infinity leaves a plane.
+_LENGTHSCALES = (math.inf, 0.6, 0.2)
+# Each sweep costs the cube of the number of runs.
+_MOST_RUNS = 200
 
-Kernel = tuple[list[int], float | None]
+
+class _Kernels(NamedTuple):
+    """k of them: a plane plus a Gaussian correlation, each in some of the inputs."""
+
+    factors: Tensor  # `k x 1 x d`, on the centred inputs
+    rates: Tensor  # `k x 1 x 1`
+
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        """`n x d` and `m x d` to `k x n x m`."""
+        first, second = (first - 0.5) * self.factors, (second - 0.5) * self.factors
+        products = first @ second.mT
+        squared = first.square().sum(2)[..., None] + second.square().sum(2)[:, None] - 2 * products
+        return 0.5 + 4 * products + (self.rates > 0) * (-self.rates * squared).exp()
+
+    def variance(self, X: Tensor) -> Tensor:
+        """`k x n`."""
+        return 0.5 + 4 * ((X - 0.5) * self.factors).square().sum(2) + (self.rates[..., 0] > 0)
 
 
-def _covariance(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
-    columns, length = kernel
-    first, second = first[..., columns] - 0.5, second[..., columns] - 0.5
-    plane = 0.5 + 4 * first @ second.mT / len(columns)
-    if length is None:
-        return plane
-    return plane + (-0.5 / (length**2 * len(columns)) * torch.cdist(first, second).square()).exp()
+class _Fits(NamedTuple):
+    """The likeliest first."""
+
+    kernels: _Kernels
+    runs: Tensor  # `n x d`
+    weights: Tensor  # `k x n x 1`, of the mean
+    whiten: Tensor  # `k x n x n`
+    shares: Tensor  # `k`
+
+
+def _kernels_for(X: Tensor, inside: Tensor) -> _Kernels:
+    apart = (X[inside].mean(0) - X[~inside].mean(0)).abs() / X.std(0).clamp_min(1e-12)
+    order = apart.argsort(descending=True).tolist()
+    groups = [[i] for i in order[:4]] + [order[:k] for k in sorted({2, 3, len(order)})]
+    factors, rates = [], []
+    for group in dict.fromkeys(tuple(sorted(group)) for group in groups):
+        for length in _LENGTHSCALES:
+            factors.append([(i in group) / len(group) ** 0.5 for i in range(len(order))])
+            rates.append(0.5 / length**2)
+    return _Kernels(X.new_tensor(factors)[:, None], X.new_tensor(rates)[:, None, None])
 
 
 def _sites(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -43,7 +81,7 @@ def _sites(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         weights = shift - (whiten.mT @ (solved @ shift[..., None]))[..., 0]
         mean = (K @ weights[..., None])[..., 0]
         variance = (K.diagonal(dim1=1, dim2=2) - solved.square().sum(1)).clamp_min(_BLUR**1.5)
-        # The law at each run without its own sign, then its moments with it.
+        # The distribution at each run without its own sign, then its moments with it.
         without = 1 / (1 / variance - precision).clamp_min(1e-2)
         centre, spread = without * (mean / variance - shift), (without + _BLUR).sqrt()
         z = (sign * centre / spread).clamp_min(-6)
@@ -56,39 +94,68 @@ def _sites(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return weights, whiten, log_chance.sum(1).nan_to_num(-math.inf)
 
 
-class Boundary:
-    """From runs `X` in the unit cube, `n x d`, and `n` flags of those `inside`."""
+def _telling_rows(X: Tensor, inside: Tensor) -> Tensor:
+    """Half of those that are kept lie nearest to a run of the other kind; the rest, anywhere."""
+    gaps = distances(X, X).masked_fill(inside[:, None] == inside, math.inf).amin(1)
+    order, near = gaps.argsort(stable=True), _MOST_RUNS // 2
+    return torch.cat([order[:near], order[near :: math.ceil((len(X) - near) / near)]])
 
-    def __init__(self, X: Tensor, inside: Tensor) -> None:
-        apart = (X[inside].mean(0) - X[~inside].mean(0)).abs() / X.std(0).clamp_min(1e-12)
-        order = apart.argsort(descending=True).tolist()
-        groups = [[i] for i in order[:4]] + [order[:k] for k in sorted({2, 3, len(order)})]
-        distinct = dict.fromkeys(tuple(sorted(group)) for group in groups)
-        kernels = [(list(group), length) for group in distinct for length in _LENGTHSCALES]
-        K = torch.stack([_covariance(kernel, X, X) for kernel in kernels])
-        weights, whiten, merit = _sites(K, 2 * inside.to(X) - 1)
-        shares, best = merit.softmax(0).topk(min(4, len(kernels)))
-        self.X, self.shares = X, shares / shares.sum()
-        self.fits = [(kernels[i], weights[i], whiten[i]) for i in best.tolist()]
+
+class Region:
+    """From `n x d` runs, and `n` flags of those `inside`. It is fitted at first use."""
+
+    def __init__(self, inputs: Inputs, X: Tensor, inside: Tensor) -> None:
+        self.inputs, self.X, self.inside = inputs, X, inside
+
+    @cached_property
+    @torch.no_grad()
+    def _fits(self) -> _Fits:
+        X, inside = self.inputs.in_box(self.X.cpu()), self.inside.cpu()
+        if len(X) > _MOST_RUNS:
+            rows = _telling_rows(X, inside)
+            X, inside = X[rows], inside[rows]
+        kernels = _kernels_for(X, inside)
+        weights, whiten, merit = _sites(kernels.between(X, X), 2 * inside.to(X) - 1)
+        shares, best = merit.softmax(0).topk(min(4, len(merit)))
+        parts = [x[best] for x in (*kernels, weights[..., None], whiten)]
+        factors, rates, weights, whiten, X, shares = together(
+            [*parts, X, shares / shares.sum()], self.X.device
+        )
+        return _Fits(_Kernels(factors, rates), X, weights, whiten, shares)
 
     def _chunks(self, X: Tensor) -> list[Tensor]:
-        return [X[rows] for rows in chunk_slices(len(X), len(self.X), X.device)]
+        unit, cost = self.inputs.in_box(X), 4 * len(self._fits.runs)
+        return [unit[rows] for rows in chunk_slices(len(X), cost, X.device)]
 
-    def covers(self, X: Tensor) -> Tensor:
-        """Whether the likeliest region holds each of `l x d` points."""
-        kernel, weights, _ = self.fits[0]
-        return torch.cat([_covariance(kernel, x, self.X) @ weights > 0 for x in self._chunks(X)])
+    def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """At `l x d` points, each fit's mean and standard deviation, `k x l`."""
+        (kernels, runs, weights, whiten, _), means, variances = self._fits, [], []
+        for unit in self._chunks(X):
+            cross = kernels.between(unit, runs)
+            means.append((cross @ weights)[..., 0])
+            variances.append(kernels.variance(unit) - (cross @ whiten.mT).square().sum(2))
+        return torch.cat(means, 1), (torch.cat(variances, 1).clamp_min(0) + _BLUR).sqrt()
+
+    def margin(self, X: Tensor) -> Tensor:
+        """`l x d` to `l`: positive in the likeliest region."""
+        kernels, runs, weights, _, _ = self._fits
+        first = _Kernels(kernels.factors[:1], kernels.rates[:1])
+        return torch.cat([first.between(x, runs)[0] @ weights[0, :, 0] for x in self._chunks(X)])
 
     def chance(self, X: Tensor) -> Tensor:
-        """The probability that the region holds each."""
-        each = (self.latent(X, i) for i in range(len(self.fits)))
-        return torch.stack([cdf(mean / sd) for mean, sd in each], 1) @ self.shares
+        """`... x d` to `...`: the probability that the region holds each point."""
+        means, sds = self._latent(X.reshape(-1, X.shape[-1]))
+        return (self._fits.shares @ cdf(means / sds)).view(X.shape[:-1])
 
-    def latent(self, X: Tensor, fit: int = 0) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of the process that is positive in the region."""
-        (kernel, weights, whiten), means, variances = self.fits[fit], [], []
-        for x in self._chunks(X):
-            cross, own = _covariance(kernel, x, self.X), _covariance(kernel, x[:, None], x[:, None])
-            means.append(cross @ weights)
-            variances.append((own[:, 0, 0] - (cross @ whiten.T).square().sum(1)).clamp_min(0))
-        return torch.cat(means), (torch.cat(variances) + _BLUR).sqrt()
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The margin, and a standard deviation that is wide enough for the rival shapes too."""
+        means, sds = self._latent(X)
+        chance = self._fits.shares @ cdf(means / sds)
+        wrong = torch.where(means[0] > 0, 1 - chance, chance).clamp(1e-12, 0.45)
+        rivals = -means[0].abs() / torch.special.ndtri(wrong) * (wrong > 1e-12)
+        return means[0], sds[0].maximum(rivals)
+
+    def paths(self, X: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """`count x l` draws of the margin, in which the whole edge moves as one."""
+        margin, sd = self.moments(X)
+        return margin + X.new_tensor(rng.normal(0, OVERFIT, (count, 1))) * sd

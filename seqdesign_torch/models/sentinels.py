@@ -1,4 +1,4 @@
-"""Outputs such as 1e10 or -9999, which a simulator returns where it gives up."""
+"""Sentinel values, such as 1e10 or -9999, which a simulator returns where it gives up."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -6,20 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-# A cliff lies this many times the spread of the regular outputs beyond them.
+# A sentinel value lies this many times the spread of the regular outputs beyond them.
 _GAP = 20.0
 
 
-class Cliff(NamedTuple):
+class Sentinel(NamedTuple):
     side: float  # 1 above the regular outputs, -1 below
     rows: Tensor  # flags, one for each run
     low: float
     high: float
-    output: int = 0  # among the goal's
+
+    @property
+    def value(self) -> float:
+        """The one nearest to the regular outputs."""
+        return self.low if self.side > 0 else self.high
 
     def __str__(self) -> str:
         count = int(self.rows.sum())
-        values = f"{self.low:.6g}" + f" to {self.high:.6g}" * (self.high > self.low)
+        values = f"{self.low:.6g}"
+        if self.high > self.low:
+            values += f" to {self.high:.6g}"
         where = "above" if self.side > 0 else "below"
         return f"{count} of the runs gave {values}, far {where} all the others"
 
@@ -55,14 +61,14 @@ def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float
     return None
 
 
-def find_cliffs(y: Tensor, least: int, n_init: int) -> list[Cliff]:
+def find_sentinels(y: Tensor, least: int, n_init: int) -> list[Sentinel]:
     """At most one on each side of the outputs `y`, which leave `least` different ones between."""
     low, high, design = -np.inf, np.inf, y[:n_init].numpy()
     while found := _regular_range(y[(low <= y) & (y <= high)].numpy(), max(least, 4), design):
         low, high = found
     sides = ((1.0, y > high), (-1.0, y < low))
     return [
-        Cliff(s, rows, float(y[rows].min()), float(y[rows].max()))
+        Sentinel(s, rows, float(y[rows].min()), float(y[rows].max()))
         for s, rows in sides
         if rows.any()
     ]

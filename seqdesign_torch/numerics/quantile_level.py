@@ -18,6 +18,11 @@ def quantile_rank(size: int, alpha: float) -> int:
     return min(math.floor(size * alpha * (1 + 1e-14)), size - 1)
 
 
+def level_of(values: Tensor, alpha: float) -> Tensor:
+    """The quantile along the last dimension."""
+    return values.kthvalue(quantile_rank(values.shape[-1], alpha) + 1).values
+
+
 def level_variance(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Tensor:
     """The variance of the level, `b`, for `l` intercepts near zero and `b x l` slopes."""
     a = slopes.gather(1, segments.index)

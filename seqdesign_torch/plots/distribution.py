@@ -20,10 +20,10 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
         output: any of the study's; by default the goal's.
     """
     behind = result._behind
-    name, emulator = behind.name_of(output), behind.emulator(output)
+    name, surrogate = behind.name_of(output), behind.surrogate(output)
     X, shares, _ = behind.goal.cases(behind.inputs, behind.answer, 2**15)
-    X = X.to(emulator.X)
-    values, apart = to_numpy(emulator.regular(X)), to_numpy(emulator.on_cliff(X)) > 0
+    X = X.to(surrogate.X)
+    values, apart = to_numpy(surrogate.predict(X)), to_numpy(surrogate.is_sentinel(X)) > 0
     weights = to_numpy(100 * shares / shares.sum())
     ax = axes_or_new(ax)
     low, high = _bulk(values, weights)
@@ -42,7 +42,7 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
     for level, colour, label in marks:
         ax.axvline(level, color=colour, lw=1.8, label=label)
     label_axes(ax, result._heading(name if result.outputs else "Output"), "% of cases")
-    hidden = f"Not drawn: {weights[apart].sum():.2g}% of cases, on a cliff"
+    hidden = f"Not drawn: {weights[apart].sum():.2g}% of cases, with a sentinel value"
     legend_below(ax, hidden if apart.any() else None)
     return ax
 
@@ -59,9 +59,9 @@ def _marks(result: Result, name: str) -> list[tuple[float, str, str | None]]:
     """Each level, with its colour and label."""
     behind = result._behind
     marks: list[tuple[float, str, str | None]] = []
-    on_cliff = any(c.low <= result.estimate <= c.high for c in behind.emulator(None).cliffs)
+    is_sentinel = any(c.low <= result.estimate <= c.high for c, _ in behind.surrogate(None).sentinels)
     is_level = result.alpha is not None or result.best_x is not None
-    if is_level and name == behind.name_of(None) and not on_cliff:
+    if is_level and name == behind.name_of(None) and not is_sentinel:
         marks.append(
             (
                 result.estimate,

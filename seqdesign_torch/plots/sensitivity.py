@@ -52,7 +52,7 @@ def plot_main_effect(
         output: any of the study's; by default the goal's.
     """
     behind, (index,) = result._behind, column_indices([column], result.names)
-    effect = main_effect(behind.emulator(output), behind.law, index, behind.rng())
+    effect = main_effect(behind.surrogate(output), behind.nominal, index, behind.rng())
     ax, (x, mean, low, high) = axes_or_new(ax), map(to_numpy, effect)
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))
     ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" * (len(x) < 12), label="Main effect")

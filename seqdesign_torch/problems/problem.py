@@ -12,7 +12,7 @@ from ..goals.base import Goal
 from ..goals.failure import FailureProbability
 from ..goals.optimum import Maximize, Minimize
 from ..goals.quantile import Quantile
-from ..goals.quantile_sample import level_of
+from ..numerics.quantile_level import level_of
 from ..inputs.environment import Environment
 from ..inputs.parsing import as_inputs
 from ..study.result import Result

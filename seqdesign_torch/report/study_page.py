@@ -85,7 +85,7 @@ def _law(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
 
 
 def _laws(result: Result) -> Iterator[str]:
-    inputs = result._behind.law
+    inputs = result._behind.nominal
     sample = inputs.sample(2**16, np.random.default_rng(0)).numpy().T
     rows = (
         [result._heading(name), *_law(inputs, i, sample[i])] for i, name in enumerate(inputs.names)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,137 +10,74 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs.distributions import Inputs
+from ..inputs.distributions import Box
+from ..inputs.marginals import as_marginal
 from ..inputs.scale import Scale
+from ..inputs.space import Space
 from ..models.adapter import empty_like_model, input_scale_of
-from ..numerics.checks import as_bounds
+from ..numerics.checks import as_bounds, as_count
 from ..numerics.lbfgs import minimize_each
-from ..numerics.normal import sobol_uniform
 from ..numerics.transfer import moved, together
 
 Score = Callable[[Tensor], Tensor]  # `b x q x d` to `b`
 
-
-@dataclass(frozen=True)
-class Region:
-    """Where a proposal may lie.
-
-    Attributes:
-        bounds: `2 x d`, float64, on the model's device.
-        rng: the source of every random choice.
-        scale: on which steps and distances are taken.
-        draw: gives n candidates, `n x d`; by default Sobol points in the box.
-        fixed: `d` flags of the columns that take listed values only, so no search may move them.
-        contains: `... x d` to `...`, for a support that is less than the box.
-        log_weight: `... x d` to `...`, added to a criterion's logarithm, as for the chance that a
-            run there succeeds.
-        strict: whether one point outside spoils a mean over many, as a cliff's output would.
-        grid: `2 x d`, the origin and step of the columns whose step is not 0.
-    """
-
-    bounds: Tensor
-    rng: np.random.Generator
-    scale: Scale
-    draw: Callable[[int], Tensor] | None = None
-    fixed: Tensor | None = None
-    contains: Callable[[Tensor], Tensor] | None = None
-    log_weight: Callable[[Tensor], Tensor] | None = None
-    strict: bool = False
-    grid: Tensor | None = None
-
-    @classmethod
-    def of(cls, bounds: Any, seed: int, dim: int, model: Model) -> "Region":
-        """The region that a user's `bounds` argument stands for."""
-        if isinstance(bounds, Region):
-            return bounds
-        box = as_bounds(bounds, "bounds", dim, empty_like_model(model).device)
-        return cls(box, np.random.default_rng(seed), input_scale_of(model) or Scale.linear(box))
-
-    @classmethod
-    def of_inputs(cls, inputs: Inputs, rng: np.random.Generator, device: torch.device) -> "Region":
-        bounds, fixed = together([inputs.bounds, inputs.fixed], device)
-        grid = None if inputs.grid is None else inputs.grid.to(device)
-        return cls(bounds, rng, moved(copy.deepcopy(inputs.scale), device), fixed=fixed, grid=grid)
-
-    def to_unit(self, X: Tensor) -> Tensor:
-        return self.scale.in_box(X, self.bounds)
-
-    def from_unit(self, unit: Tensor) -> Tensor:
-        return self.scale.from_box(unit, self.bounds)
-
-    def snapped(self, X: Tensor) -> Tensor:
-        if self.grid is None:
-            return X
-        origin, step = self.grid
-        nearest = origin + step * ((X - origin) / step.where(step > 0, 1)).round()
-        return nearest.clamp(*self.bounds).where(step > 0, X)
-
-    def candidates(self, n: int) -> Tensor:
-        """Up to n points of the region, spread over it."""
-        if self.draw is not None:
-            return self.allowed(self.draw(n).to(self.bounds))
-        unit = self.bounds.new_tensor(sobol_uniform(n, self.bounds.shape[1], self.rng))
-        return self.allowed(self.from_unit(unit))
-
-    def allowed(self, X: Tensor) -> Tensor:
-        """The rows of `X` that the region contains; all of them if it contains none."""
-        inside = X if self.contains is None else X[self.contains(X)]
-        return inside if len(inside) else X
-
-    def around(self, centres: Tensor, n: int) -> Tensor:
-        """Up to n points of the region near the `k x d` centres, at distances of many sizes."""
-        picked = centres[torch.arange(n, device=centres.device) % len(centres)]
-        steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
-        near = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
-        if self.fixed is not None:
-            near = torch.where(self.fixed, picked.clamp(*self.bounds), near)
-        return near if self.contains is None else near[self.contains(near)]
-
-    def reaching(self, X: Tensor) -> "Region":
-        """With a box that holds the points too: the tails of a law reach past its usual one."""
-        return replace(self, bounds=torch.stack(torch.cat([self.bounds, X]).aminmax(dim=0)))
-
-    def holding(self, columns: Tensor) -> "Region":
-        """The same region, with the flagged columns fixed as well."""
-        return replace(self, fixed=columns if self.fixed is None else self.fixed | columns)
-
-    def penalised(self, score: Score) -> Score:
-        """A score on a log scale, with the weight of each of its points."""
-        log_weight = self.log_weight
-        return score if log_weight is None else lambda X: score(X) + log_weight(X).sum(-1)
+_ROUNDINGS = 32
+# L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
+_STRETCH = 10.0
 
 
-def ascend(
-    score: Score,
-    region: Region,
+def box_of(bounds: Any, dim: int, model: Model) -> Box:
+    """The inputs that a user's `bounds` argument stands for."""
+    box = as_bounds(bounds, "bounds", dim, "cpu")
+    scale = moved(copy.deepcopy(input_scale_of(model) or Scale.linear(box)), box.device)
+    return Box([as_marginal(pair, "bounds") for pair in box.T.tolist()], scale)
+
+
+def space_of(bounds: Any, seed: int, dim: int, model: Model) -> Space:
+    if isinstance(bounds, Space):
+        return bounds
+    like = empty_like_model(model)
+    return Space.of(box_of(bounds, dim, model), as_count(seed, "seed", 0), like.device, like.dtype)
+
+
+def penalised(score: Score, space: Space) -> Score:
+    """A score on a log scale, with the weight of each of its points."""
+    log_weight = space.log_weight
+    return score if log_weight is None else lambda X: score(X) + log_weight(X).sum(-1)
+
+
+def relaxed(
+    climb: Callable[[Space, Tensor], Tensor],
+    best: Callable[[Tensor], Tensor],
+    space: Space,
     starts: Tensor,
-    scores: Tensor | None = None,
-    *,
-    maxiter: int = 40,
-    ftol: float = 1e-6,
-) -> tuple[Tensor, Tensor]:
-    """Climb from each of `starts` (`b x q x d`); returns the ends and their penalised scores.
+) -> Tensor:
+    """Any local search, on any kind of input: its ends from `b x ... x d` starts.
 
-    `scores` are those of the starts, if they are known.
+    Stepped and listed inputs climb as if they were continuous. They are then rounded in many ways,
+    of which `best` takes `k x b x ...` to `b x ...`, and the other inputs follow. The best values
+    may not be those near the relaxed end, so b more ends keep the starts' own.
     """
-    score, width = region.penalised(score), region.bounds[1] - region.bounds[0]
-    starts = starts.to(region.bounds)
-    free = width > 0 if region.fixed is None else (width > 0) & ~region.fixed
-    with torch.no_grad():
-        first = score(starts).double() if scores is None else scores
-    shape, (low, high) = starts.shape[1:], region.scale(region.bounds)
-    # L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
-    stretch = 10.0
-    start_unit = region.to_unit(starts).clamp(0, 1)
-    # Fixed columns ride along as variables with no gradient, so each start keeps its own.
-    start_unit = torch.where(free, start_unit * stretch, starts)
+    ends = climb(space, starts)
+    if not space.discrete:
+        return ends
+    roundings = space.snapped(ends.expand(_ROUNDINGS, *ends.shape), at_random=True)
+    roundings[0] = space.snapped(ends)
+    return climb(space.holding_discrete(), torch.cat([best(roundings), starts]))
+
+
+def _climbed(score: Score, space: Space, starts: Tensor, maxiter: int, ftol: float) -> Tensor:
+    """By L-BFGS-B, in the free columns."""
+    free, shape, (low, high) = space.free, starts.shape[1:], space.scale(space.bounds)
+    # The others ride along as variables with no gradient, so each start keeps its own.
+    start_unit = torch.where(free, space.to_unit(starts).clamp(0, 1) * _STRETCH, starts)
     origins, flags = (x.numpy() for x in together([start_unit, free], torch.device("cpu")))
-    if not flags.any() or not maxiter:
-        return starts, first
-    limits = np.where(flags[:, None], [0, stretch], [-np.inf, np.inf])
+    if not flags.any():
+        return starts
+    limits = np.where(flags[:, None], [0, _STRETCH], [-np.inf, np.inf])
 
     def to_points(unit: Tensor) -> Tensor:
-        X = region.scale.inverse(low + unit.where(free, 0) * ((high - low) / stretch))
+        X = space.scale.inverse(low + unit.where(free, 0) * ((high - low) / _STRETCH))
         return torch.where(free, X, unit.detach())
 
     @torch.enable_grad()
@@ -152,46 +89,67 @@ def ascend(
         both = torch.cat([loss[:, None], gradient.flatten(1)], 1).cpu().numpy()
         return both[:, 0].copy(), both[:, 1:].copy()
 
-    flat, losses = minimize_each(
-        objective,
-        origins.reshape(len(starts), -1),
-        np.tile(limits, (shape[0], 1)),
-        ftol=ftol,
-        maxiter=maxiter,
+    box = np.tile(limits, (shape[0], 1))
+    flat, _ = minimize_each(
+        objective, origins.reshape(len(starts), -1), box, ftol=ftol, maxiter=maxiter
     )
-    unit, values = together([torch.from_numpy(x) for x in (flat, -losses)], starts.device)
-    unit = unit.view_as(starts)
+    unit = starts.new_tensor(flat).view_as(starts)
     # Rounding in the scale must leave an end on a bound neither outside nor just inside.
-    ends = to_points(unit).clamp(*region.bounds)
-    ends = region.bounds[0].where(unit <= 0, region.bounds[1].where(unit >= stretch, ends))
-    ends = ends.where(free, starts)
-    if region.grid is not None:
-        with torch.no_grad():
-            ends = region.snapped(ends)
-            values = score(ends).double()
-    better = values > first
-    if region.contains is not None:
-        better &= region.contains(ends).all(-1)
-    return torch.where(better[:, None, None], ends, starts), torch.where(better, values, first)
+    ends = to_points(unit).clamp(*space.bounds)
+    ends = space.bounds[0].where(unit <= 0, space.bounds[1].where(unit >= _STRETCH, ends))
+    return ends.where(free, starts)
+
+
+@torch.no_grad()
+def _values(score: Score, space: Space, X: Tensor) -> Tensor:
+    """Of `b x q x d` batches; the lowest for those with a point that is not new, or not allowed."""
+    good = space.is_new(X) if space.contains is None else space.is_new(X) & space.contains(X)
+    values = score(X).double().nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return values.masked_fill(~good.all(-1), -torch.inf)
+
+
+def ascend(
+    score: Score, space: Space, starts: Tensor, *, maxiter: int = 40, ftol: float = 1e-6
+) -> tuple[Tensor, Tensor]:
+    """The ends from `b x q x d` starts, and their penalised scores: -inf if they cannot be run."""
+    score = penalised(score, space)
+
+    def best(roundings: Tensor) -> Tensor:
+        values = _values(score, space, roundings.flatten(0, 1)).view(roundings.shape[:2])
+        return roundings.take_along_dim(values.argmax(0)[None, :, None, None], 0)[0]
+
+    ends = relaxed(lambda own, X: _climbed(score, own, X, maxiter, ftol), best, space, starts)
+    return ends, _values(score, space, ends)
 
 
 def best_point(
     score: Score,
-    region: Region,
+    space: Space,
     candidates: Tensor,
     *,
     num_starts: int = 4,
     maxiter: int = 40,
     ftol: float = 1e-6,
 ) -> tuple[Tensor, Tensor]:
-    """The best point (`1 x d`) reached from the best of the `n x d` candidates, and its score."""
+    """The best point (`1 x d`) reached from the best of the `n x d` candidates, and its score.
+
+    It is new, unless no candidate is.
+    """
+    new = space.is_new(candidates[:, None])[:, 0]
     with torch.no_grad():
-        values = region.penalised(score)(candidates[:, None]).double()
+        values = penalised(score, space)(candidates[:, None]).double()
+    values = values.masked_fill(~new & new.any(), -torch.inf)
     values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     if not (finite := int(values.isfinite().sum())):
         raise FloatingPointError("The criterion is not finite at any candidate.")
     values, rows = values.topk(max(1, min(num_starts, finite)))
     points = candidates[rows, None]
     if num_starts and maxiter:
-        points, values = ascend(score, region, points, values, maxiter=maxiter, ftol=ftol)
+        ends, reached = ascend(score, space, points, maxiter=maxiter, ftol=ftol)
+        points, values = torch.cat([points, ends]), torch.cat([values, reached])
     return points.index_select(0, values.argmax()[None])[0], values.max()
+
+
+def anywhere(space: Space) -> Space:
+    """For the search for an answer, which may be a run, and is not worth less near a lost one."""
+    return replace(space, tried=space.tried[:0], log_weight=None)

@@ -1,12 +1,13 @@
 """The searches behind the batch strategies, on the model's float64 moments."""
 
-import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs.space import Space
 from ..models.adapter import empty_like_model, moments_of, on_own_scale
 from ..models.moments import Moments
 from ..numerics.checks import as_count, as_double, as_points
@@ -14,11 +15,10 @@ from ..numerics.chunks import map_rows
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.multipoint import MAX_POINTS, log_multipoint
 from ..numerics.normal import log_expected_improvement, sobol_normal
-from .ascent import Region, Score, ascend, best_point
+from .ascent import Score, ascend, best_point, penalised, space_of
+from .greedy import greedy
 
 _SPREAD, _NEARBY, _BEST_RUNS = 1024, 512, 5
-# Points closer than this fraction of the box in every input are the same point.
-_SAME = 1e-6
 _SEARCH_LATTICE = 128
 _DRAWS = 128
 # With more points held than this, the closed form costs far more than the simulated gain.
@@ -31,7 +31,7 @@ class BatchSearch:
     def __init__(
         self,
         model: Model,
-        bounds: Tensor | Region,
+        bounds: Tensor | Space,
         q: int,
         *,
         best_f: float | Tensor | None = None,
@@ -44,12 +44,12 @@ class BatchSearch:
         own, scale = on_own_scale(model, output)
         self.moments = moments = moments_of(own)
         self.dtype, device = empty_like_model(model).dtype, moments.X.device
-        self.region = Region.of(bounds, as_count(seed, "seed", 0), moments.dim, model)
         self.sign = 1.0 if maximize else -1.0
         self.pending = moments.X[:0]
         if X_pending is not None and len(X_pending):
             self.pending = as_points(X_pending, "X_pending", moments.dim, device)
-        self.spent = moments.X[:0] if moments.noisy else moments.X
+        space = space_of(bounds, seed, moments.dim, model).excluding(self.pending)
+        self.space = space if moments.noisy else space.excluding(moments.X)
         merit = self.sign * (moments.mean(moments.X) if moments.noisy else moments.y)
         # Like `merit`, the threshold is signed so that larger is better.
         self.threshold = merit.max()
@@ -61,41 +61,16 @@ class BatchSearch:
         self.candidates = self._candidates(merit)
 
     def _candidates(self, merit: Tensor) -> Tensor:
-        region, runs = self.region, self.moments.X
-        inside = ((runs >= region.bounds[0]) & (runs <= region.bounds[1])).all(1)
-        points = region.candidates(max(_SPREAD, 4 * self.q))
+        space, runs = self.space, self.moments.X
+        inside = ((runs >= space.bounds[0]) & (runs <= space.bounds[1])).all(1)
+        points = space.candidates(max(_SPREAD, 4 * self.q))
         if inside.any():
             best = runs[inside][merit[inside].argsort(descending=True)[:_BEST_RUNS]]
-            points = torch.cat([points, region.around(best, _NEARBY)])
-        return points[self._apart(points, torch.cat([self.spent, self.pending]))]
+            points = torch.cat([points, space.around(best, _NEARBY)])
+        return points
 
-    def _distances(self, first: Tensor, second: Tensor) -> Tensor:
-        """The largest gap in any input, in units of the least gap that counts."""
-        to_unit, gap = self.region.to_unit, self._least_gap
-        return torch.cdist(to_unit(first) / gap, to_unit(second) / gap, p=math.inf)
-
-    @cached_property
-    def _least_gap(self) -> Tensor:
-        """In the unit cube. Points that the model's dtype cannot tell apart are the same too."""
-        bounds, to_unit = self.region.bounds, self.region.to_unit
-        rounded = to_unit(bounds * (1 + torch.finfo(self.dtype).eps))
-        return _SAME + (rounded - to_unit(bounds)).abs().amax(0)
-
-    def _apart(self, points: Tensor, others: Tensor) -> Tensor:
-        return (self._distances(points, others) > 1).all(-1)
-
-    def _pick(self, score: Score, batch: Tensor, candidates: Tensor, maxiter: int) -> Tensor:
-        """The best point that repeats none in `batch`, no pending point and no exact run."""
-        candidates = candidates[self._apart(candidates, batch)]
-        if not len(candidates):
-            raise ValueError(
-                f"q is {self.q}, but only {len(batch)} points were found that are neither run nor "
-                "pending; ask for fewer, or widen the inputs."
-            )
-        point, _ = best_point(score, self.region, candidates, maxiter=maxiter, ftol=1e-5)
-        if self._apart(point, torch.cat([self.spent, self.pending, batch])):
-            return point
-        return best_point(score, self.region, candidates, maxiter=0)[0]
+    def _pick(self, score: Score, space: Space, candidates: Tensor, maxiter: int) -> Tensor:
+        return best_point(score, space, candidates, maxiter=maxiter, ftol=1e-5)[0]
 
     def _log_ei(self, moments: Moments, threshold: Tensor) -> Score:
         def score(X: Tensor) -> Tensor:
@@ -105,7 +80,7 @@ class BatchSearch:
 
         return partial(map_rows, score, row_cost=len(moments.y))
 
-    def _law(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean above the threshold, and the covariance, at `... x m x d` points."""
         points = self.moments.project(X)
         variance = points.variance.clamp_min(self.moments.floor / 4)
@@ -116,8 +91,8 @@ class BatchSearch:
         def score(X: Tensor) -> Tensor:
             X = torch.cat([X, held.expand(len(X), -1, -1)], 1)
             # A failed run loses its own share of the batch's value, not all of it. The factor
-            # weighs the region's penalty accordingly.
-            return X.shape[1] * log_multipoint(*self._law(X), num_points)
+            # weighs the space's penalty accordingly.
+            return X.shape[1] * log_multipoint(*self._joint(X), num_points)
 
         return score
 
@@ -128,13 +103,13 @@ class BatchSearch:
         """
         moments = self.moments
         anchors = moments.project(held)
-        excess, covariance = self._law(held)
+        excess, covariance = self._joint(held)
         identity = torch.eye(len(held), dtype=held.dtype, device=held.device)
         loadings, _ = sequential_cholesky(
             torch.cat([covariance, identity], 1), held.new_zeros(()), 100 * moments.floor
         )
         factor, whiten = loadings.chunk(2, 1)
-        draws = held.new_tensor(sobol_normal(_DRAWS, len(held), self.region.rng))
+        draws = held.new_tensor(sobol_normal(_DRAWS, len(held), self.space.rng))
         bar = self.threshold + (excess + draws @ factor).amax(1).clamp_min(0)
 
         def score(X: Tensor) -> Tensor:
@@ -150,42 +125,54 @@ class BatchSearch:
     def _opening(self) -> Tensor:
         """With nothing pending, every strategy starts at the maximum of EI."""
         score = self._log_ei(self.moments, self.threshold)
-        return self._pick(score, self.pending[:0], self.candidates, 40)
+        return self._pick(score, self.space, self.candidates, 40)
 
-    def _start(self) -> Tensor:
-        return self.pending[:0] if len(self.pending) else self._opening
+    def _greedy(self, choose: Callable[[Space, Tensor], Tensor]) -> Tensor:
+        batch = greedy(
+            lambda space, held: choose(space, held) if len(held) else self._opening,
+            self.space,
+            self.q,
+            self.pending,
+        )
+        if (found := int(self.space.is_new(batch).sum())) < self.q:
+            raise ValueError(
+                f"q is {self.q}, but only {found} points were found that are neither run nor "
+                "pending; ask for fewer, or widen the inputs."
+            )
+        return batch
 
     @torch.no_grad()
     def lying(self, lie: Tensor | None, maxiter: int = 25) -> Tensor:
         """Maximise EI q times, as if each point gave `lie`, or its posterior mean if None."""
-        moments, threshold, batch = self.moments, self.threshold, self._start()
-        untold = torch.cat([self.pending, batch])
-        while len(batch) < self.q:
-            for point in untold.split(1):
+        moments, threshold, told = self.moments, self.threshold, 0
+
+        def choose(space: Space, held: Tensor) -> Tensor:
+            nonlocal moments, threshold, told
+            for point in held[told:].split(1):
                 known = moments.project(point)
                 # An output that is certain already cannot be given another value.
                 if known.variance > moments.floor:
                     moments = moments.observed(point, known.mean if lie is None else lie[None])
                 threshold = threshold.maximum(self.sign * moments.mean(point)[0])
-            untold = self._pick(self._log_ei(moments, threshold), batch, self.candidates, maxiter)
-            batch = torch.cat([batch, untold])
-        return batch
+            told = len(held)
+            return self._pick(self._log_ei(moments, threshold), space, self.candidates, maxiter)
+
+        return self._greedy(choose)
 
     @torch.no_grad()
     def stepwise(self, maxiter: int = 25, closed_form: bool = True) -> Tensor:
         """Add the point of largest q-EI, q times. The simulated gain picks where to climb from."""
-        batch = self._start()
-        while len(batch) < self.q:
-            held = torch.cat([self.pending, batch])
-            score = self._log_gain(held)
-            candidates = self.candidates
+
+        def choose(space: Space, held: Tensor) -> Tensor:
+            score, candidates = self._log_gain(held), self.candidates
             if closed_form and len(held) <= _MOST_HELD:
-                candidates = candidates[self._apart(candidates, batch)]
-                gains = self.region.penalised(score)(candidates[:, None])
+                candidates = space.fresh(candidates)
+                gains = penalised(score, space)(candidates[:, None])
                 candidates = candidates[gains.argsort(descending=True)[:4]]
                 score = self._log_qei(held, _SEARCH_LATTICE)
-            batch = torch.cat([batch, self._pick(score, batch, candidates, maxiter)])
-        return batch
+            return self._pick(score, space, candidates, maxiter)
+
+        return self._greedy(choose)
 
     @torch.no_grad()
     def joint(self) -> Tensor:
@@ -197,10 +184,8 @@ class BatchSearch:
         batches = torch.stack(starts)
         if self.q + len(self.pending) <= MAX_POINTS:
             score = self._log_qei(self.pending, _SEARCH_LATTICE)
-            ends, _ = ascend(score, self.region, batches, maxiter=60, ftol=1e-5)
-            distinct = (self._distances(ends, ends) <= 1).sum((1, 2)) == self.q
-            fresh = self._apart(ends, torch.cat([self.spent, self.pending])).all(1)
-            batches = torch.cat([batches, ends[distinct & fresh]])
+            ends, values = ascend(score, self.space, batches, maxiter=60, ftol=1e-5)
+            batches = torch.cat([batches, ends[values.isfinite()]])
         return self.best_of(batches)
 
     @torch.no_grad()
@@ -210,16 +195,16 @@ class BatchSearch:
             score = self._log_qei(self.pending, None)
         else:
             score = self._simulated_log_qei
-        return batches[self.region.penalised(score)(batches).argmax()]
+        return batches[penalised(score, self.space)(batches).argmax()]
 
     def _simulated_log_qei(self, X: Tensor) -> Tensor:
         """`_log_qei` by Monte Carlo, with the same draws for every batch."""
         X = torch.cat([X, self.pending.expand(len(X), -1, -1)], 1)
-        excess, covariance = self._law(X)
+        excess, covariance = self._joint(X)
         values, vectors = torch.linalg.eigh(covariance)
         # The leading directions get the first, most even, Sobol coordinates.
         factor = (vectors * values.clamp_min(0).sqrt()[:, None]).flip(-1)
-        draws = X.new_tensor(sobol_normal(8192, X.shape[1], self.region.rng))
+        draws = X.new_tensor(sobol_normal(8192, X.shape[1], self.space.rng))
         simulated = (excess[:, None] + draws @ factor.mT).amax(-1).clamp_min(0).mean(1).log()
         # Where no draw improves, the best single point still ranks the batches.
         sd = covariance.diagonal(dim1=1, dim2=2).sqrt()

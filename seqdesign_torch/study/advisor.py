@@ -1,78 +1,41 @@
-"""From the runs so far to the next ones, or to the answer.
+"""A step: runs → surrogates → answer → next runs.
 
-Nothing here has a state that matters: what is returned depends on the arguments and the seed
-alone, so a study that is replayed from its journal goes on as it would have.
+What is returned depends on the arguments and the seed alone, so a study that is replayed from its
+journal goes on as it would have.
 """
 
-import copy
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
-from ..analysis.diagnostics import Evidence, doubts, ties
-from ..analysis.emulator import Emulator
-from ..analysis.reference import Reference
+from ..analysis.diagnostics import Evidence, diagnose, ties
 from ..capacity import MAX_RUNS
-from ..goals.base import Answer, Goal, State, untried
+from ..goals.base import Answer, Goal, Surrogates
 from ..inputs.distributions import Inputs
-from ..inputs.space_filling import distances, farthest_rows
-from ..journal.records import Point, Step
-from ..journal.replay import Run
-from ..models.adapter import UnsupportedModelError, moments_of, on_own_scale
-from ..models.fit_options import FitOptions
-from ..models.fitters import as_fitter
-from ..models.kriging import HOST_RUNS
-from ..models.sentinels import Cliff, find_cliffs
+from ..inputs.space import Space
+from ..journal.records import Step
+from ..models.adapter import UnsupportedModelError
+from ..models.regions import Region
 from ..models.training_data import UnfitRunsError
-from ..numerics.checks import as_count, as_device
+from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
-from ..numerics.threads import one_thread
-from ..numerics.transfer import together
-from ..search.ascent import Region
-from .feasibility import avoiding_failures
+from .runs import Runs, threads_for
+from .surrogates import Modeller
 
 # Streams of random numbers, kept apart.
-_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE, _REFERENCE = range(5)
-T = TypeVar("T")
+_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE = range(4)
 
 
-class TooFewRunsError(ValueError):
-    """There is no answer yet."""
-
-
-def matrix(rows: Iterable[Iterable[float]], width: int, device: Any = "cpu") -> Tensor:
-    return torch.tensor(list(rows), dtype=torch.float64, device=device).reshape(-1, width)
-
-
-class Runs(NamedTuple):
-    """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
-
-    X: Tensor
-    Y: Tensor  # a column for each of the goal's outputs
-    failed: Tensor
-    pending: Tensor
-
-    @classmethod
-    def of(
-        cls, runs: Collection[Run], pending: Iterable[Point], outputs: Sequence[str], dim: int
-    ) -> "Runs":
-        successes = [run for run in runs if run.has(outputs)]
-        return cls(
-            matrix((run.x for run in successes), dim),
-            matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
-            matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
-            matrix(pending, dim),
-        )
-
-    @property
-    def tried(self) -> Tensor:
-        return torch.cat([self.X, self.failed, self.pending])
+class Conclusion(NamedTuple):
+    answer: Answer
+    surrogates: Surrogates
+    step: Step
+    warnings: list[str]
 
 
 class Advice(NamedTuple):
@@ -82,32 +45,14 @@ class Advice(NamedTuple):
     notes: Sequence[str] = ()
     repeats: bool = False  # whether a run may be made twice, as with noise
     futile: int = 0  # how many rows are repeats all the same, for want of new inputs
-
-
-class Conclusion(NamedTuple):
-    answer: Answer
-    models: list[Model]  # of each of the goal's outputs
-    emulators: list[Emulator]  # likewise
-    step: Step
-    doubts: list[str]
-
-
-def _sized_threads(method: Callable[..., T]) -> Callable[..., T]:
-    """On one thread while the runs are few, since the simulator may have the other cores."""
-
-    @wraps(method)
-    def wrapped(self: "Advisor", runs: Runs, *args: Any, **kwargs: Any) -> T:
-        with one_thread(len(runs.X) <= HOST_RUNS):
-            return method(self, runs, *args, **kwargs)
-
-    return wrapped
+    conclusion: Conclusion | None = None  # that which met the goal
 
 
 class Advisor:
     def __init__(
         self,
         goal: Goal,
-        inputs: Inputs,
+        nominal: Inputs,
         models: Sequence[tuple[str, Any]],
         *,
         n_init: int | None,
@@ -115,83 +60,108 @@ class Advisor:
         device: Any,
     ) -> None:
         """`models` has the name of each of the goal's outputs, and what fits it."""
-        self.names = [name for name, _ in models]
-        self.fitters = {name: as_fitter(model) for name, model in models}
-        dim = inputs.dim - len(inputs.constants)
-        goal.check(inputs)
-        self.goal, self.inputs, self.seed, self.device = goal, inputs, seed, as_device(device)
-        self._references: dict[int, Reference] = {}
-        self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
+        self.goal, self.needs, self.seed = goal, goal._needs, seed
+        self.inputs = inputs = goal._inputs_for(nominal)
+        self.modeller = Modeller(self.needs, inputs, models, device)
+        self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
         if n_init is None:
-            usual = max(2 * dim + 2, dim + 6) if goal.seeks_tail else max(3 * dim, dim + 4)
+            dim = inputs.dim - len(inputs.constants)
+            usual = max(2 * dim + 2, dim + 6) if self.needs.seeks_tail else max(3 * dim, dim + 4)
             n_init = int(min(usual, dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(
                 f"inputs allow only {count} different runs, too few for a model; run them all."
             )
+        self._whole = replace(Space.of(inputs, seed, self.device), nominal=nominal)
 
     @outside_inference
-    @_sized_threads
     def advise(
         self, runs: Runs, q: int, memory: Any, history: Sequence[Step], *, may_stop: bool = False
     ) -> Advice:
         """The next q runs: the starting design first, then the goal's choice."""
-        issued = len(runs.tried)
-        region = self._region(runs, self._rng(_PROPOSAL, issued))
-        if (left := self._last_untried(runs, q)) is not None:
-            last = Advice(left, memory)
-            return last if may_stop else self._filled(last, q, runs, region)
-        # Runs told beforehand count towards the starting design.
-        design = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
-        advice = Advice(design, memory)
-        if len(design) == q:
-            return self._filled(advice, q, runs, region)
-        try:
-            region = self._avoiding_failures(region, runs)
-            if self._informed(runs):
-                advice, answer = self._with_proposal(advice, q, runs, region)
-                stoppable = may_stop and issued >= self.n_init
-                if stoppable and self._is_met(answer, [*history, advice.step], runs, memory):
-                    return advice._replace(X=advice.X[:0])
-        except (UnfitRunsError, UnsupportedModelError):
-            raise
-        except Exception as error:  # Whatever went wrong, a space-filling run is still useful.
-            advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
-        return self._filled(advice, q, runs, region)
+        with threads_for(len(runs.X)):
+            issued, crashes = len(runs.tried), self.modeller.crashes(runs)
+            space = self._space(runs, crashes, _PROPOSAL, issued)
+            if (left := self._last_untried(runs, q)) is not None:
+                last = Advice(left, memory)
+                return last if may_stop else self._filled(last, q, runs, space)
+            # Runs told beforehand count towards the starting design.
+            design = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
+            advice = Advice(design, memory)
+            if len(design) == q or not self._informed(runs):
+                return self._filled(advice, q, runs, space)
+            try:
+                advice, quick = self._step(advice, q, runs, crashes, space)
+                steps = [*history, advice.step]
+                gains = [step.gain for step in steps if step and step.gain is not None]
+                if may_stop and issued >= self.n_init and self.goal.is_met(quick, gains):
+                    # The answer that will be reported, with its own model, has the last word.
+                    conclusion = self.conclude(runs, memory)
+                    if self.goal.is_met(conclusion.answer, gains):
+                        return advice._replace(X=advice.X[:0], conclusion=conclusion)
+            except (UnfitRunsError, UnsupportedModelError):
+                raise
+            except Exception as error:  # Whatever went wrong, a space-filling run is still useful.
+                advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
+            return self._filled(advice, q, runs, space)
+
+    def _step(
+        self, advice: Advice, q: int, runs: Runs, crashes: Region | None, space: Space
+    ) -> tuple[Advice, Answer]:
+        """The advice brought up to q runs by the goal, and the goal's quick answer."""
+        memory = advice.memory or {}
+        runs, own = runs._replace(pending=torch.cat([runs.pending, advice.X])), memory.get("goal", {})
+        surrogates, starts = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, False)
+        noisy = any(surrogate.moments.noisy for surrogate in surrogates)
+        space = _without_sentinels(space, surrogates).excluding(surrogates[0].pending)
+        space = space if noisy else space.excluding(surrogates[0].X)
+        answer = self.goal._estimate(surrogates, space, own, thorough=False)
+        proposal = self.goal._propose(surrogates, space, own, answer, q - len(advice.X))
+        if not proposal.X.isfinite().all():
+            raise FloatingPointError("the proposal is not finite")
+        X = torch.cat([advice.X, proposal.X.detach().cpu().double()])
+        memory = {**memory, **starts, "goal": {**own, **proposal.memory}}
+        return Advice(X, memory, _step(len(runs.X), answer, proposal.gain), (), noisy), answer
 
     @outside_inference
-    @_sized_threads
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
-        state, answer = self._final(runs, memory)
-        return Conclusion(
-            answer,
-            [own.fitted for own in state.outputs],
-            [_emulator(own) for own in state.outputs],
-            _step(len(runs.X), answer, None),
-            self._doubts(runs, state, answer),
-        )
+        with threads_for(len(runs.X)):
+            runs, memory = runs._replace(pending=runs.pending[:0]), memory or {}
+            crashes = self.modeller.crashes(runs)
+            space = self._space(runs, crashes, _CONCLUSION, len(runs.X))
+            surrogates, _ = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, True)
+            space = _without_sentinels(space, surrogates)
+            answer = self.goal._estimate(surrogates, space, memory.get("goal", {}), thorough=True)
+            answer, step = replace(answer, workings=None), _step(len(runs.X), answer, None)
+            return Conclusion(answer, surrogates, step, self._warnings(runs, surrogates, answer))
 
-    @outside_inference
-    @_sized_threads
-    def emulator(self, runs: Runs) -> Emulator:
-        """Of the goal's first output, with no answer."""
-        return _emulator(self._final_state(runs, None))
+    def _space(self, runs: Runs, crashes: Region | None, *stream: int) -> Space:
+        inputs, space = self.inputs, replace(self._whole, rng=self._rng(*stream))
+        # A search starts near the best runs, so an imported one outside could lead it out.
+        if inputs.has_gaps or not inputs.admits(runs.X).all():
+            space = replace(space, contains=inputs.contains)
+        return space if crashes is None else space.avoiding(crashes.chance)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
 
     @cached_property
     def _design(self) -> Tensor:
-        design = self.inputs.wide_design if self.goal.seeks_tail else self.inputs.design
+        design = self.inputs.wide_design if self.needs.seeks_tail else self.inputs.design
         return design(self.n_init, self._rng(_DESIGN))
 
     @property
     def _interpolates(self) -> bool:
-        return all(fitter.interpolates for fitter in self.fitters.values())
+        return all(fitter.interpolates for fitter in self.modeller.fitters.values())
+
+    def _informed(self, runs: Runs) -> bool:
+        """Whether the runs say where to look, which too few or equal outputs do not."""
+        enough = runs.distinct >= max(self.least_runs, self.n_init // 2)
+        return enough and bool((runs.Y[:1] != runs.Y).any())
 
     def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
-        """The runs that a finite law has left, if q or fewer and no repeat could tell more."""
+        """The runs that discrete inputs have left, if q or fewer and no repeat could tell more."""
         if not (self._interpolates and self.inputs.is_discrete):
             return None
         # The small sample settles most cases, and the large one finds rare values.
@@ -199,187 +169,45 @@ class Advisor:
             rows = self.inputs.sample(size, np.random.default_rng(_SAMPLE)).unique(dim=0)
             if len(rows) > len(runs.tried) + q:
                 return None
-        left = rows[distances(rows, runs.tried).amin(1) > 0] if len(runs.tried) else rows
+        left = rows[self._on_host.excluding(runs.tried).is_new(rows[:, None])[:, 0]]
         return left if len(left) <= q else None
 
-    def _region(self, runs: Runs, rng: np.random.Generator) -> Region:
-        inputs = self.inputs
-
-        def draw(n: int) -> Tensor:
-            rows = inputs.sample(n, rng)
-            return untried(rows, runs.tried) if inputs.is_discrete else rows.clamp(*inputs.bounds)
-
-        # A search starts near the best runs, so an imported one outside the law could lead it out.
-        contains = inputs.contains if inputs.has_gaps or not inputs.admits(runs.X).all() else None
-        return replace(self._box, rng=rng, draw=draw, contains=contains)
-
     @cached_property
-    def _box(self) -> Region:
-        return Region.of_inputs(self.inputs, self._rng(_PROPOSAL), self.device)
+    def _on_host(self) -> Space:
+        return Space.of(self.inputs, self.seed)
 
-    def _reference(self, n: int) -> Reference:
-        if n not in self._references:
-            self._references[n] = Reference(self.inputs, n, self._rng(_REFERENCE))
-        return self._references[n]
-
-    @property
-    def _distinct_outputs(self) -> list[int]:
-        return [self.names.index(name) for name in self.fitters]
-
-    def _cliffs(self, runs: Runs, index: int) -> list[Cliff]:
-        found = find_cliffs(runs.Y[:, index], self.least_runs, self.n_init)
-        return [cliff._replace(output=index) for cliff in found]
-
-    def _set_apart(self, runs: Runs, indices: Sequence[int]) -> tuple[list[Cliff], Tensor]:
-        """The cliffs of those outputs that stay out of the model, and flags of their runs."""
-        cliffs = [c for i in indices for c in self._cliffs(runs, i) if self.goal.sets_apart(c)]
-        apart = torch.zeros_like(runs.Y[:, 0], dtype=torch.bool)
-        for cliff in cliffs:
-            apart |= cliff.rows
-        return cliffs, apart
-
-    def _avoiding_failures(self, region: Region, runs: Runs) -> Region:
-        cliffs, apart = self._set_apart(runs, self._distinct_outputs)
-        good, bad = runs.X[~apart], torch.cat([runs.failed, runs.X[apart]])
-        region = replace(region, strict=bool(cliffs))
-        return (
-            avoiding_failures(region, *together([good, bad], self.device)) if len(bad) else region
-        )
-
-    def _informed(self, runs: Runs) -> bool:
-        """Whether the runs say where to look, which too few or equal outputs do not."""
-        enough = _distinct(runs.X) >= max(self.least_runs, self.n_init // 2)
-        return enough and bool((runs.Y[:1] != runs.Y).any())
-
-    def _state(self, runs: Runs, memory: Any, region: Region, thorough: bool) -> tuple[State, Any]:
-        memory, states = copy.deepcopy(memory) or {"model": None, "goal": {}}, {}
-        for index in self._distinct_outputs:
-            states[self.names[index]] = self._output_state(runs, index, memory, region, thorough)
-        outputs = [states[name] for name in self.names]
-        return replace(outputs[0], outputs=outputs), memory
-
-    def _output_state(
-        self, runs: Runs, index: int, memory: Any, region: Region, thorough: bool
-    ) -> State:
-        """Fits one output, and leaves in `memory` where its next fit starts."""
-        cliffs, apart = self._set_apart(runs, [index])
-        device, name = self.device, self.names[index]
-        pending, y = torch.cat([runs.pending, runs.failed, runs.X[apart]]), runs.Y[:, index]
-        X, Y, every_X, every_y, pending, failed = together(
-            [runs.X[~apart], y[~apart, None], runs.X, y, pending, runs.failed], device
-        )
-        offers = [
-            self.goal.origins(i, y[~apart, None])
-            for i, other in enumerate(self.names)
-            if other == name
-        ]
-        origins = [x for x in offers[0] if all(x in each for each in offers)]
-        # Many outputs take turns to choose their models, so that no step is much slower.
-        hurry = (index + len(X)) % -(-len(self.fitters) // 3) > 0
-        hints = FitOptions(origins, self.goal.seeks_tail, hurry, self.goal.judged_by_rmse)
-        key = f"model {index}" if index else "model"
-        fitted, memory[key] = self.fitters[name].refit(
-            X,
-            Y,
-            self.inputs.typical,
-            memory.get(key),
-            rng=region.rng,
-            thorough=thorough,
-            hints=hints,
-        )
-        model, scale = on_own_scale(fitted)
-        return State(
-            inputs=self.inputs,
-            X=every_X,
-            y=every_y,
-            cliffs=cliffs,
-            fitted=fitted,
-            model=model,
-            moments=moments_of(model),
-            scale=scale,
-            pending=pending,
-            region=region,
-            reference=self._reference,
-            n_init=self.n_init,
-            memory=memory["goal"],
-            failed=failed,
-        )
-
-    def _doubts(self, runs: Runs, state: State, answer: Answer) -> list[str]:
-        goal, said = self.goal, []
-        for index in self._distinct_outputs:
-            own = state.outputs[index]
-            output = answer.estimate if goal.estimates_output and not index else None
-            seen = Evidence(self.inputs, own.X, own.y, own.moments, own.scale, output, answer.where)
-            same = [i for i, name in enumerate(self.names) if name == self.names[index]]
-            found = [
-                *ties(own.X, own.y, sorted({x for i in same for x in goal._levels(i)})),
-                *map(goal.doubt_from_cliff, self._cliffs(runs, index)),
-                *(doubts(seen) if index not in answer.moot else ()),
-            ]
-            said += [f"{self.names[index]}: " * (len(self.fitters) > 1) + doubt for doubt in found]
-        failures = goal.doubt_from_failures() if len(runs.failed) else None
-        return [*filter(None, [failures]), *said, *answer.doubts]
-
-    def _with_proposal(
-        self, advice: Advice, q: int, runs: Runs, region: Region
-    ) -> tuple[Advice, Answer]:
-        """The advice brought up to q runs by the goal, and the goal's quick answer."""
-        ahead = runs._replace(pending=torch.cat([runs.pending, advice.X]))
-        state, memory = self._state(ahead, advice.memory, region, thorough=False)
-        proposed, answer, gain = self.goal.propose(state, q - len(advice.X))
-        if not proposed.isfinite().all():
-            raise FloatingPointError("the proposal is not finite")
-        noisy = any(own.moments.noisy for own in state.outputs)
-        X = torch.cat([advice.X, proposed.detach().cpu().double()])
-        return Advice(X, memory, _step(len(runs.X), answer, gain), (), noisy), answer
-
-    def _is_met(self, quick: Answer, steps: list[Step | None], runs: Runs, memory: Any) -> bool:
-        """The answer that will be reported, with its own model, has the last word."""
-        gains = [step.gain for step in steps if step and step.gain is not None]
-        is_met = self.goal.is_met
-        return is_met(quick, gains) and is_met(self._final(runs, memory)[1], gains)
-
-    def _filled(self, advice: Advice, q: int, runs: Runs, region: Region) -> Advice:
+    def _filled(self, advice: Advice, q: int, runs: Runs, space: Space) -> Advice:
         """With q rows: those of the advice that are new, then space-filling ones."""
-        X, in_box = self.inputs.snapped(advice.X), self.inputs.in_box
-        X = X[~self._repeated(X, runs.failed if advice.repeats else runs.tried)]
+        tried, X = self._on_host.excluding(runs.tried), self._on_host.snapped(advice.X)
+        X = X[(self._on_host.excluding(runs.failed) if advice.repeats else tried).is_new(X)]
         if len(X) < q:
-            candidates, taken = region.candidates(max(512, 8 * q)).cpu(), torch.cat([runs.tried, X])
-            X = torch.cat(
-                [X, candidates[farthest_rows(in_box(candidates), in_box(taken), q - len(X))]]
-            )
+            candidates = space.candidates(max(512, 8 * q)).cpu()
+            X = torch.cat([X, tried.excluding(X).farthest(candidates, q - len(X))])
         # Until a model has been tried, only its fitter can say that there is no noise.
         exact = not advice.repeats and (self._interpolates or advice.step or advice.notes)
-        return advice._replace(X=X, futile=int(self._repeated(X, runs.tried).sum()) if exact else 0)
+        return advice._replace(X=X, futile=int((~tried.is_new(X)).sum()) if exact else 0)
 
-    def _repeated(self, X: Tensor, earlier: Tensor) -> Tensor:
-        """Flags of the rows that are among `earlier`, or among the rows before them."""
-        in_box = self.inputs.in_box
-        same = distances(in_box(X), in_box(torch.cat([earlier, X]))) < 1e-9
-        return same.tril(len(earlier) - 1).any(1)
-
-    def _final_state(self, runs: Runs, memory: Any) -> State:
-        if (count := _distinct(runs.X)) < self.least_runs:
-            raise TooFewRunsError(
-                f"A result needs at least {self.least_runs} distinct successful runs, and the "
-                f"study has {count}. Run or tell more."
-            )
-        runs = runs._replace(pending=runs.pending[:0])
-        region = self._region(runs, self._rng(_CONCLUSION, len(runs.X)))
-        return self._state(runs, memory, self._avoiding_failures(region, runs), thorough=True)[0]
-
-    def _final(self, runs: Runs, memory: Any) -> tuple[State, Answer]:
-        state = self._final_state(runs, memory)
-        return state, self.goal.conclude(state)
+    def _warnings(self, runs: Runs, surrogates: Surrogates, answer: Answer) -> list[str]:
+        needs, modeller = self.needs, self.modeller
+        said = [needs.on_failures] if len(runs.failed) and needs.on_failures else []
+        for name in modeller.fitters:
+            index = modeller.names.index(name)
+            own, levels = surrogates[index], {x for role in modeller.roles(name) for x in role.levels}
+            found = ties(own.X, own.y, sorted(levels))
+            found += [needs.sentinel_warning(each, apart=True) for each, _ in own.sentinels]
+            found += [needs.sentinel_warning(each, apart=False) for each in own.face_values]
+            if index not in answer.moot:
+                output = answer.estimate if needs.estimates_output and not index else None
+                found += diagnose(Evidence(own, output, answer.where))
+            said += [f"{name}: {x}" for x in found] if len(modeller.fitters) > 1 else found
+        return [*said, *answer.warnings]
 
 
-def _emulator(state: State) -> Emulator:
-    return Emulator(state.inputs, state.moments, state.scale, state.X, state.cliffs, state.failed)
-
-
-def _distinct(X: Tensor) -> int:
-    return len(X.unique(dim=0)) if len(X) else 0
+def _without_sentinels(space: Space, surrogates: Surrogates) -> Space:
+    for surrogate in dict.fromkeys(surrogates):
+        for _, region in surrogate.sentinels:
+            space = space.avoiding(region.chance, strict=True)
+    return space
 
 
 def _fallback_note(runs: int, error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""What stands behind a result: all the runs, and an emulator of any output on demand."""
+"""What stands behind a result: all the runs, and a surrogate of any output on demand."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,50 +6,50 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.emulator import Emulator
-from ..goals.base import Answer, Goal
-from ..goals.emulate import Emulate
+from ..goals.base import Answer, Goal, Needs, OutputNeeds
 from ..inputs.distributions import Inputs
 from ..journal.replay import Run
+from ..models.surrogate import Surrogate
+from ..numerics.modes import outside_inference
 from ..simulators.outputs import Outputs
-from .advisor import Advisor, Runs
+from .runs import Runs, threads_for
+from .surrogates import Modeller
 
 
 @dataclass(frozen=True)
-class Background:
+class ResultContext:
     """As it was when the result was made: later runs change nothing here."""
 
     goal: Goal
     answer: Answer
-    law: Inputs  # the inputs as the user gave them
+    nominal: Inputs  # the inputs as the user gave them
     inputs: Inputs  # those of the runs, which tolerances take further
     outputs: Outputs
     runs: Mapping[int, Run]
     simulator: Sequence[str]  # its parts, as far as the journal knows them
     fitters: Mapping[str, Any]  # by output, as the study was given them
     settings: Mapping[str, Any]  # the advisor's
-    emulators: dict[str, Emulator]  # by output; the goal's come first
+    surrogates: dict[str, Surrogate]  # by output; the goal's come first
 
     def name_of(self, output: str | int | None) -> str:
         if output is None:
-            return next(iter(self.emulators))
+            return next(iter(self.surrogates))
         return self.outputs.name_of(output)
 
-    def emulator(self, output: str | int | None) -> Emulator:
+    def surrogate(self, output: str | int | None) -> Surrogate:
         name = self.name_of(output)
-        if name not in self.emulators:
-            fitter = [(name, self.fitters[name])]
-            settings: dict[str, Any] = {**self.settings, "n_init": None}
-            advisor = Advisor(_AnyOutput(), self.inputs, fitter, **settings)
-            runs = Runs.of(self.runs.values(), [], [name], self.inputs.dim)
-            self.emulators[name] = advisor.emulator(runs)
-        return self.emulators[name]
+        if name not in self.surrogates:
+            self.surrogates[name] = self._fitted(name)
+        return self.surrogates[name]
+
+    @outside_inference
+    def _fitted(self, name: str) -> Surrogate:
+        needs, models = Needs([OutputNeeds(name)], by_rmse=True), [(name, self.fitters[name])]
+        modeller = Modeller(needs, self.inputs, models, self.settings["device"])
+        runs, n_init = Runs.of(self.runs.values(), [], [name], self.inputs.dim), self.settings["n_init"]
+        with threads_for(len(runs.X)):
+            return modeller.fit(runs, modeller.crashes(runs), n_init, {}, self.rng(), True)[0][0]
 
     def rng(self) -> np.random.Generator:
         """Always the same, so that asking twice gives one answer."""
         return np.random.default_rng(self.settings["seed"])
-
-
-class _AnyOutput(Emulate):
-    def sets_apart(self, cliff: Any) -> bool:
-        return True

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..analysis.emulator import Emulator
+from ..analysis.prediction import band, outside
+from ..models.surrogate import Surrogate
 from ..inputs.distributions import Inputs
 
 _MOST_SHOWN = 20
@@ -31,14 +32,14 @@ class Prediction:
     def __repr__(self) -> str:
         rows = list(zip(*(x.tolist() for x in vars(self).values()), strict=True))
         lines = ["{:>13.6g}{:>13.6g}{:>13.6g}{!s:>13}".format(*row) for row in rows[:_MOST_SHOWN]]
-        more = [f"... {len(rows):,} rows in all"] * (len(rows) > _MOST_SHOWN)
+        more = [f"... {len(rows):,} rows in all"] if len(rows) > _MOST_SHOWN else []
         return "\n".join(["".join(f"{name:>13}" for name in vars(self)), *lines, *more])
 
 
 @torch.no_grad()
-def predict(emulator: Emulator, inputs: Inputs, X: Any, name: str) -> Prediction:
-    rows = inputs.points(X, "X").to(emulator.X)
-    columns = (*emulator.band(rows), emulator.outside(rows))
+def predict(surrogate: Surrogate, inputs: Inputs, X: Any, name: str) -> Prediction:
+    rows = inputs.points(X, "X").to(surrogate.X)
+    columns = (*band(surrogate, rows), outside(surrogate, rows))
     return Prediction(*(_like(X, column, name) for column in columns))
 
 

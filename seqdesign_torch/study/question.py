@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..errors import runs_named
-from ..goals.base import Goal, Terms
+from ..goals.base import Goal
+from ..goals.wording import Terms
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
@@ -18,8 +19,10 @@ from ..journal.replay import Replay, Run, Track
 from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
-from .advisor import Advice, Advisor, Runs, TooFewRunsError, matrix
-from .context import Background
+from .advisor import Advice, Advisor, Conclusion
+from .runs import Runs, matrix
+from .surrogates import TooFewRunsError
+from .context import ResultContext
 from .provenance import simulator_warnings
 from .result import Result
 from .typos import typo_warnings
@@ -54,16 +57,17 @@ class Question:
         model: Any,
         **settings: Any,
     ) -> None:
-        self.law, (goal, inputs) = inputs, goal.on(inputs)
-        self.goal, self.inputs, self.outputs, self.known = goal, inputs, outputs, known
+        self.goal, self.nominal, self.outputs, self.known = goal, inputs, outputs, known
         self.needs = [outputs.name_of(output) for output in goal.outputs]
         self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
-        self.terms = Terms(
-            inputs.names, self.needs * outputs.named, {**inputs.units, **outputs.units}
-        )
+        named = self.needs if outputs.named else []
+        self.terms = Terms(inputs.names, named, {**inputs.units, **outputs.units})
         self.fitters = {name: self._model_of(model, name) for name in outputs.names}
         self.settings, models = settings, [(name, self.fitters[name]) for name in self.needs]
         self.advisor = Advisor(goal, inputs, models, **settings)
+        self.inputs = self.advisor.inputs
+        # The conclusion that stopped a study, and the runs that it is from.
+        self._met: tuple[dict[int, Run], Conclusion] | None = None
 
     def _model_of(self, model: Any, name: str) -> Any:
         if not isinstance(model, Mapping):
@@ -88,37 +92,47 @@ class Question:
     def advise(self, q: int, may_stop: bool) -> Advice:
         track = self.track
         with self._in_the_users_terms():
-            return self.advisor.advise(
+            advice = self.advisor.advise(
                 self._runs(), q, track.memory, track.history, may_stop=may_stop
             )
+        self._met = advice.conclusion and (dict(self.known.runs), advice.conclusion)
+        return advice
+
+    def _conclusion(self, runs: Runs) -> Conclusion:
+        # Used once, so that no two results share a model.
+        met, self._met = self._met, None
+        if met and met[0] == self.known.runs:
+            return met[1]
+        with self._in_the_users_terms():
+            return self.advisor.conclude(runs, self.track.memory)
 
     def result(self) -> Result:
         runs, successes, device = self._runs(), self.successes, self.advisor.device
-        with self._in_the_users_terms():
-            answer, models, emulators, last, doubts = self.advisor.conclude(runs, self.track.memory)
-        background = Background(
+        answer, surrogates, last, warnings = self._conclusion(runs)
+        by_name = dict(zip(self.needs, surrogates, strict=True))
+        context = ResultContext(
             self.goal,
             answer,
-            self.law,
+            self.nominal,
             self.inputs,
             self.outputs,
             dict(self.known.runs),
             list(self.known.simulator.parts if self.known.simulator else ()),
             self.fitters,
             {**self.settings, "n_init": self.advisor.n_init},
-            dict(zip(self.needs, emulators, strict=True)),
+            by_name,
         )
         return Result.of(
             answer,
             X=runs.X.to(device),
             Y=output_matrix(successes.values(), self.outputs, device),
             numbers=list(successes),
-            model=models[0],
-            models=dict(zip(self.needs, models, strict=True)),
+            model=surrogates[0].fitted,
+            models={name: own.fitted for name, own in by_name.items()},
             history=list({step.successes: step for step in (*self.track.history, last)}.values()),
             label=self.goal.title(self.terms),
             names=list(self.inputs.names),
-            outputs=list(self.outputs.names) * self.outputs.named,
+            outputs=list(self.outputs.names) if self.outputs.named else [],
             output=self.needs[0] if self.outputs.named else None,
             units=dict(self.terms.units),
             scale=moved(copy.deepcopy(self.inputs.scale), device),
@@ -127,13 +141,13 @@ class Question:
             warnings=[
                 *simulator_warnings(self.known),
                 *self.typos(),
-                *doubts,
+                *warnings,
                 *self.track.notes,
                 *self.remarks(),
             ],
             wording=self.goal.words(answer, self.terms),
             sentence=self.goal.sentence(answer, self.terms),
-            _background=background,
+            _context=context,
         )
 
     def typos(self) -> list[str]:
@@ -160,23 +174,23 @@ class Question:
             yield
         except ConflictingRunsError as error:
             equal = [number for number, run in self.successes.items() if run.x == error.x]
+            slip = f" If it is a mistake, retract one of the {runs_named(equal)}." if equal else ""
             raise ConflictingRunsError(
                 f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
-                'config file, set noise_variance = "estimate" under [model].'
-                + f" If it is a mistake, retract one of the {runs_named(equal)}."
-                * bool(equal)
+                f'config file, set noise_variance = "estimate" under [model].{slip}'
             ) from None
         except TooFewRunsError as error:
             lacking = [n for n, run in self.known.runs.items() if run.y and not run.has(self.needs)]
             note = f" {listed([*dict.fromkeys(self.needs)])} is missing from {runs_named(lacking)}."
             if any(UNNAMED in self.known.runs[n].y for n in lacking) and self.outputs.named:
                 note += f" To use the output that they hold without a name, call it {UNNAMED!r}."
-            raise ValueError(f"{error}{note * bool(lacking)}") from None
+            raise ValueError(f"{error}{note if lacking else ''}") from None
 
 
 def _words(question: Record) -> str:
     goal, outputs = dict(question["goal"]), [*dict.fromkeys(question["of"])]
-    words = [goal.pop("kind").replace("_", " ") + f" of {listed(outputs)}" * (outputs != [UNNAMED])]
+    kind = goal.pop("kind").replace("_", " ")
+    words = [kind if outputs == [UNNAMED] else f"{kind} of {listed(outputs)}"]
     words += [
         f"{key} = {value}" if isinstance(value, int | float | str) else f"with its own {key}"
         for key, value in goal.items()

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from ..analysis.sensitivity import Sensitivity, sensitivity
 from ..errors import warn
-from ..goals.base import Answer, estimate_words
+from ..goals.base import Answer
+from ..goals.wording import estimate_words
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
-from ..models.kriging import HOST_RUNS
 from ..numerics.modes import outside_inference
-from ..numerics.threads import one_thread
+from .runs import threads_for
+from ..legacy import upgraded_result
 from .card import card
-from .context import Background
+from .context import ResultContext
 from .listing import run_table
 from .prediction import Prediction, predict
 
@@ -44,7 +45,7 @@ class Result:
         names, best_names: of the columns of `X`, and of the entries of `best_x`.
         bounds: `2 x d`, the box in which runs are proposed.
         failures: the runs that did not give the goal's output.
-        warnings: reasons to doubt the answer.
+        warnings: reasons to distrust the answer.
         posterior_mean: of the quantile or the optimum.
         alpha: the quantile's level.
         rmse, q2: the leave-one-out error of an emulator, and the share of variance it explains.
@@ -79,7 +80,7 @@ class Result:
     units: Mapping[str, str] | None = None
     models: Mapping[str, Model] | None = None
     sentence: str = ""
-    _background: Background | None = None
+    _context: ResultContext | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -106,14 +107,14 @@ class Result:
             output: any of the study's; by default the goal's.
         """
         behind = self._behind
-        return predict(behind.emulator(output), behind.law, X, behind.name_of(output))
+        return predict(behind.surrogate(output), behind.nominal, X, behind.name_of(output))
 
     @outside_inference
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """The Sobol indices of an output, by default the goal's. Inputs must be independent."""
         behind = self._behind
-        with one_thread(len(self.X) <= HOST_RUNS):
-            return sensitivity(behind.emulator(output), behind.law, behind.rng())
+        with threads_for(len(self.X)):
+            return sensitivity(behind.surrogate(output), behind.nominal, behind.rng())
 
     def to_frame(self) -> Any:
         """Every finished run, as a pandas frame that `study.tell(frame, frame)` reads back."""
@@ -126,10 +127,10 @@ class Result:
         return pd.DataFrame(rows, columns=header).astype(dict.fromkeys(outputs, float))
 
     @property
-    def _behind(self) -> Background:
-        if self._background is None:
+    def _behind(self) -> ResultContext:
+        if self._context is None:
             raise ValueError("This result has lost its study; get a new one from study.result().")
-        return self._background
+        return self._context
 
     @property
     def _y(self) -> Tensor:
@@ -147,23 +148,24 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         try:
-            pickle.dumps(self._background)
+            pickle.dumps(self._context)
         except Exception as error:  # which must not cost the user the answer
             warn(
-                f"An input's law or the model's fitter cannot be pickled ({error}). The copy keeps "
-                "the answer, the runs and the models, but cannot predict or make a report. For "
-                "those, keep the study's journal."
+                f"An input's distribution or the model's fitter cannot be pickled ({error}). The "
+                "copy keeps the answer, the runs and the models, but cannot predict or make a "
+                "report. For those, keep the study's journal."
             )
-            return vars(self) | {"_background": None}
+            return vars(self) | {"_context": None}
         return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded_result(state))
 
     @property
     def _lines(self) -> list[str]:
         lines = self.wording or estimate_words(self.label, self.estimate, self.interval)
-        return [
-            *lines,
-            f"Runs: {self.runs}" + f", of which {self.failed} failed" * bool(self.failed),
-        ]
+        failed = f", of which {self.failed} failed" if self.failed else ""
+        return [*lines, f"Runs: {self.runs}{failed}"]
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines, *(f"Warning: {warning}" for warning in self.warnings)])

@@ -1,15 +1,11 @@
 """A bound on an output, as failure probabilities and constraints take it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torch import Tensor
-
 from ..numerics.arrays import as_float
-from .base import Terms
-from .shares import fraction, percent
 
 MAX_LIMITS = 100
 
@@ -76,9 +72,9 @@ class Limit:
         """For each bound: -1 if it is broken from below and 1 if from above, and its level."""
         return [(s, x) for s, x in ((-1.0, self.low), (1.0, self.high)) if x is not None]
 
-    def _has_logarithm(self, y: Tensor) -> bool:
-        """Whether a model of log |y| could reach every bound."""
-        return all(level * float(y[0]) > 0 for _, level in self._sides)
+    @property
+    def _levels(self) -> list[float]:
+        return [level for _, level in self._sides]
 
     def _words(self, name: str, unit: str) -> str:
         if self.low is None or self.high is None:
@@ -99,31 +95,3 @@ def as_limits(limits: Any, name: str) -> tuple[Limit, ...]:
             f"{limits!r:.200}."
         )
     return listed
-
-
-def limit_lines(details: Mapping[str, Any], terms: Terms) -> list[str]:
-    """How an optimum stands to each of its limits."""
-    lines = []
-    for i, limit in enumerate(details.get("limits", ())):
-        name, margin = terms.outputs[i + 1] if terms.outputs else "output", details["margins"][i]
-        unit, intervals = terms.unit(name), details.get("probability_intervals")
-        often = (
-            f" in {100 * limit.probability:.6g}% of cases"
-            if limit.probability
-            else " on average" * bool(intervals)
-        )
-        words = [
-            f"{details['limit_values'][i]:.6g}{unit}",
-            f"margin {margin:.3g}{unit}" if margin >= 0 else f"broken by {-margin:.3g}{unit}",
-        ]
-        words += ["binds"] * details["binding"][i]
-        if intervals and limit.probability:
-            digits = math.ceil(-math.log10(1 - limit.probability))
-            chance, low, high = (
-                percent(x, digits) for x in (details["probabilities"][i], *intervals[i])
-            )
-            words.append(f"holds in {chance} ({low} to {high})")
-        elif details["probabilities"] and not intervals:
-            words.append(f"holds with probability {fraction(details['probabilities'][i], 3)}")
-        lines.append(f"Limit {limit._words(name, unit)}{often}: {'; '.join(words)}")
-    return lines

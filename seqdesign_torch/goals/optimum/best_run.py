@@ -1,0 +1,178 @@
+"""With no environment: the best run, among those that meet every limit."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.objective import LinearMCObjective
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from ...inputs.space import Space
+from ...models.adapter import empty_like_model
+from ...models.limit_states import LimitState
+from ...models.limits import Limit
+from ...models.surrogate import Surrogate
+from ...numerics.multipoint import MAX_POINTS
+from ...numerics.seeding import seeded_torch
+from ...search.batches import STRATEGIES
+from ...search.constrained import log_chances, search_constrained
+from ...search.problem import Problem
+from ..base import Answer, Memory, Proposal, Surrogates
+from .rivals import Spread, optimum_spread, peak_of
+from .standing import limit_details, moot_outputs
+
+# With noise, a run counts as feasible if it is this likely to be.
+_LIKELY = 0.9
+
+
+class Ranking(NamedTuple):
+    """The runs, as candidates for the answer."""
+
+    order: Tensor  # the feasible ones by their objective, then the others by how near they come
+    feasible: Tensor
+    values: Tensor  # `n x outputs`, in the user's units
+    chances: Tensor  # `n x limits`
+
+
+def _at_the_runs(surrogate: Surrogate) -> Tensor:
+    """Without noise it is each run's very output, not that output's way back from the scale."""
+    values = surrogate.predict(surrogate.X) if surrogate.moments.noisy else surrogate.y
+    for sentinel, _ in surrogate.sentinels:
+        values = surrogate.y.where(sentinel.rows.to(values.device), values)
+    return values
+
+
+class BestRun(NamedTuple):
+    """`strategy` chooses batches by q-EI, which knows no limits."""
+
+    sign: float
+    limits: Sequence[Limit]
+    strategy: str | None
+
+    def _problem(self, surrogates: Surrogates, space: Space) -> Problem:
+        states = [LimitState(surrogates[0], [(-self.sign, 0.0)])]
+        for surrogate, limit in zip(surrogates[1:], self.limits, strict=True):
+            states += [LimitState.of(surrogate, [side]) for side in limit._sides]
+        return Problem.plain(states, space)
+
+    def _ranking(self, surrogates: Surrogates, problem: Problem) -> Ranking:
+        X, values = surrogates[0].X, torch.stack([_at_the_runs(own) for own in surrogates], 1)
+        chances, broken = torch.ones_like(values[:, 1:]), torch.zeros_like(values[:, 0])
+        modelled = log_chances(problem, X, None)[:, 1:].exp().split(self._side_counts, 1)
+        for i, (own, limit) in enumerate(zip(surrogates[1:], self.limits, strict=True)):
+            y = values[:, i + 1]
+            excess = torch.maximum(limit.ends[0] - y, y - limit.ends[1])
+            if own.moments.noisy:
+                chances[:, i] = (1 - (1 - modelled[i]).sum(1)).clamp_min(0)
+            if own.sentinels or not own.moments.noisy:
+                chances[:, i] *= excess <= 0
+            spread = (y - y.median()).abs().median().clamp_min(1e-300)
+            broken += (excess.clamp_min(0) / spread).square()
+        # Imported runs inform the model wherever they lie, but cannot be the answer.
+        allowed = surrogates[0].inputs.admits(X)
+        allowed |= ~allowed.any()
+        likely = chances.prod(1) * allowed
+        feasible = likely >= likely.max().clamp(0.5, _LIKELY)
+        order = (-self.sign * values[:, 0]).argsort(stable=True)
+        behind = (1 + broken - likely).masked_fill(feasible, -1).masked_fill(~allowed, math.inf)
+        return Ranking(order[behind[order].argsort(stable=True)], feasible, values, chances)
+
+    @property
+    def _side_counts(self) -> list[int]:
+        return [len(limit._sides) for limit in self.limits]
+
+    @torch.no_grad()
+    def estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
+        objective, problem = surrogates[0], self._problem(surrogates, space)
+        ranking = self._ranking(surrogates, problem)
+        row, leaders = int(ranking.order[0]), objective.X[ranking.order[:5]]
+        (estimate, *values), feasible = ranking.values[row].tolist(), bool(ranking.feasible[row])
+        bar = -self.sign * objective.on_scale(estimate) if feasible else None
+        spread, where = self._spread(problem, leaders, estimate, bar, thorough)
+        details = {"posterior_mean": spread.mean}
+        if self.limits:
+            sides = problem.binding(leaders[0]) if thorough and feasible else None
+            noisy = any(own.moments.noisy for own in surrogates[1:])
+            chances = ranking.chances[row].tolist() if noisy else None
+            details |= limit_details(
+                self.limits, values, chances, sides, self._side_counts, feasible
+            )
+        return Answer(
+            estimate,
+            spread.interval,
+            where,
+            leaders[0].clone(),
+            details,
+            moot=moot_outputs(details),
+            workings=(problem, leaders, bar),
+        )
+
+    def _spread(
+        self, problem: Problem, leaders: Tensor, estimate: float, bar: float | None, thorough: bool
+    ) -> tuple[Spread, Tensor]:
+        """From paths at the most hopeful points; and the point that decides it."""
+        space, objective, best = problem.space, problem.states[0].surrogate, leaders[:1]
+        size, error = 4096 if thorough else 256, 0.0
+        X = torch.cat([space.candidates(size // 2), space.around(leaders, size // 2)])
+        hopeful = X[log_chances(problem, X, bar).sum(1).topk(min(size // 4, len(X))).indices]
+        if not self.limits:
+            where = peak_of(objective.moments, self.sign, space, X, 8 if thorough else 0, 100)
+            hopeful = torch.cat([where, hopeful])
+        else:
+            where, starts = best, torch.cat([best.clamp(*space.bounds), hopeful[:1]])
+            for caution in (2.0, 0.0, -2.0, -4.0) if thorough else ():
+                ends = problem.cautious(0.0, caution).ends(starts)
+                hopeful = torch.cat([space.allowed(ends), hopeful])
+            if thorough:
+                slope = objective.scale.slope(objective.moments.mean(best))
+                error = problem.resolution(best[0]) * float(slope)
+        terms = problem.on_paths(torch.cat([best, hopeful]), size // 4, where)
+        values = objective.scale.inverse(-self.sign * terms[..., 0])
+        if not objective.moments.noisy:
+            values[:, 0] = estimate
+        meets = (terms[..., 1:] <= 0).all(2)
+        return optimum_spread(self.sign, estimate, values, meets, bar is not None, error), where
+
+    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
+        (problem, leaders, bar), objective = answer.workings, surrogates[0]
+        if self.strategy is None:
+            starts = leaders[:4].clamp(*space.bounds)
+            X, log_gain = search_constrained(problem, starts, bar, q, objective.pending)
+        else:
+            X = self._batch(objective, space, q, -self.sign * bar)
+            log_gain = log_chances(problem, X.double(), bar).max()
+        if bar is None:
+            return Proposal(X)
+        slope = objective.scale.slope(log_gain.new_full((), -self.sign * bar))
+        return Proposal(X, float(log_gain.exp() * slope))
+
+    def _batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
+        if self.strategy == "monte_carlo":
+            return self._stock_batch(objective, space, q, best)
+        # The closed form takes only so many points, and the liars any number.
+        too_many = self.strategy == "stepwise" and q + len(objective.pending) > MAX_POINTS
+        return STRATEGIES["cl_mix" if too_many else str(self.strategy)](
+            objective.model,
+            space,
+            q,
+            best_f=best,
+            maximize=self.sign > 0,
+            X_pending=objective.pending,
+        )
+
+    def _stock_batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
+        like, pending = empty_like_model(objective.model), objective.pending
+        with seeded_torch(space.rng):
+            stock = qLogExpectedImprovement(
+                objective.model,
+                like.new_tensor(self.sign * best),
+                objective=LinearMCObjective(like.new_tensor([self.sign])),
+                X_pending=pending.to(like) if len(pending) else None,
+            )
+            X, _ = optimize_acqf(stock, space.bounds.to(like), q, num_restarts=10, raw_samples=512)
+        return X.double().clamp(*space.bounds)

@@ -1,0 +1,267 @@
+"""`Minimize` and `Maximize`: their settings and their words."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from ...acquisition.quantile import checked_alpha
+from ...inputs.distributions import Inputs
+from ...inputs.environment import Environment, require_environment
+from ...inputs.space import Space
+from ...models.limits import Limit, as_limits
+from ...numerics.checks import as_count, require_choice
+from ...search.batches import STRATEGIES
+from ..base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from ..wording import Terms, briefly
+from .best_run import BestRun
+from .mean_response import MeanResponse
+from .robust import Robust
+from .standing import limit_lines
+
+RISKS = ("mean", "quantile", "cvar")
+
+
+class _Optimum(Goal):
+    CRITERIA = (*STRATEGIES, "monte_carlo", "random", "integrated")
+    SIGN: ClassVar[float]
+
+    def __init__(
+        self,
+        environment: Environment | None = None,
+        *,
+        output: str | None = None,
+        subject_to: Limit | Iterable[Limit] = (),
+        risk: str = "mean",
+        alpha: float | None = None,
+        criterion: str | None = None,
+        tolerance: float | None = None,
+        patience: int = 3,
+        num_samples: int = 128,
+    ) -> None:
+        self.environment = None if environment is None else require_environment(environment)
+        super().__init__(criterion or ("integrated" if environment else "joint"), tolerance, output)
+        if environment and self.criterion not in ("integrated", "random"):
+            raise ValueError(
+                f"criterion={criterion!r} does not average over an environment; use 'integrated'."
+            )
+        if not environment and self.criterion == "integrated":
+            raise ValueError("criterion='integrated' needs an environment; give one.")
+        self.patience = as_count(patience, "patience")
+        self.num_samples = as_count(num_samples, "num_samples", most=2**20)
+        self.subject_to, self.risk, self.alpha = as_limits(subject_to, "subject_to"), risk, alpha
+        self._check_risk()
+        if self.subject_to and self.criterion not in ("joint", "integrated", "random"):
+            raise ValueError(f"criterion={criterion!r} knows no limits; use the default.")
+        self.label = "Maximum" if self.SIGN > 0 else "Minimum"
+        if environment:
+            self.label += f" {self._risk_in_words}"
+
+    def _check_risk(self) -> None:
+        require_choice(self.risk, "risk", RISKS)
+        if (self.risk == "mean") != (self.alpha is None):
+            raise ValueError("risk='quantile' or 'cvar' and alpha go together, as with alpha=0.95.")
+        often = any(limit.probability for limit in self.subject_to)
+        if self.environment is None and (self.risk != "mean" or often):
+            what = "A limit's probability" if self.risk == "mean" else f"risk={self.risk!r}"
+            raise ValueError(f"{what} is over an environment; give one, or tolerances.")
+        if self._level > 0.9999:
+            raise ValueError(f"alpha must lie between 0.0001 and 0.9999; got {self.alpha}.")
+
+    @property
+    def _level(self) -> float:
+        """Of a quantile or CVaR, counted from the good side."""
+        alpha = 0.5 if self.alpha is None else checked_alpha(self.alpha)
+        return round(max(alpha, 1 - alpha), 12)
+
+    def _solver(self, general: bool = False) -> BestRun | MeanResponse | Robust:
+        """The papers' criteria serve the problems without limits, unless `general`."""
+        special = not (general or self.subject_to)
+        if self.environment is None:
+            return BestRun(self.SIGN, self.subject_to, self.criterion if special else None)
+        if special and self.risk == "mean" and not self.environment.errors:
+            return MeanResponse(self.SIGN, self.environment, self.num_samples)
+        return Robust(self.SIGN, self.environment, self.subject_to, self.risk, self._level)
+
+    @property
+    def _needs(self) -> Needs:
+        # On any other scale, each of a mean response's candidates needs its own sums.
+        origins = () if isinstance(self._solver(), MeanResponse) else (0.0,)
+        outputs = [OutputNeeds(self.output, origins=origins, apart=[-self.SIGN])]
+        for limit in self.subject_to:
+            # A limit at 0 is mostly on a ratio less 1, or on 1 less a ratio.
+            offered = (-1.0, 1.0) if 0 in limit.ends else (0.0,)
+            outputs.append(OutputNeeds(limit.output, limit._levels, offered, harmless=limit.ends))
+        return Needs(
+            outputs,
+            on_sentinels=(
+                "They were left out of the model and the search kept away from them, so a better "
+                "optimum may lie close to them. If you know their edge, bound the inputs there."
+            ),
+            on_failures=(
+                "The search kept away from the failed runs, so a better optimum may lie near them."
+            ),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        question: dict[str, Any] = {"kind": "maximize" if self.SIGN > 0 else "minimize"}
+        if self.environment:
+            question["environment"] = self.environment.describe()
+        if self.subject_to:
+            question["limits"] = [limit._describe() for limit in self.subject_to]
+        if self.risk != "mean":
+            question |= {"risk": self.risk, "alpha": self._level}
+        return question
+
+    def _inputs_for(self, inputs: Inputs) -> Inputs:
+        if self.environment:
+            inputs = self.environment._with_errors(inputs)
+            _check_environment(self.environment, inputs)
+        elif self.criterion == "monte_carlo" and inputs.fixed.any():
+            raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
+        return inputs
+
+    def _estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
+        answer = self._solver().estimate(surrogates, space, memory, thorough)
+        names = list(space.inputs.names)
+        if self.environment:
+            names = [names[i] for i in self.environment._controls(len(names), names)]
+        answer = replace(answer, details={"best_names": names, **answer.details})
+        if answer.details.get("feasible", True):
+            return answer
+        what = "controls were found that meet" if self.environment else "run meets"
+        warning = (
+            f"No {what} every limit, so the answer is only the nearest. Make more runs, or loosen "
+            "a limit."
+        )
+        return replace(answer, warnings=[warning])
+
+    def _propose(
+        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
+    ) -> Proposal:
+        if self.criterion == "random":
+            return Proposal(space.random(q))
+        return self._solver().propose(surrogates, space, answer, q)
+
+    @property
+    def _risk_in_words(self) -> str:
+        share = self._level if self.SIGN < 0 else 1 - self._level
+        return {
+            "mean": "mean response",
+            "quantile": f"{100 * share:.6g}% quantile",
+            "cvar": f"mean of the worst {100 * (1 - self._level):.6g}%",
+        }[self.risk]
+
+    def sentence(self, answer: Answer, terms: Terms) -> str:
+        assert answer.best_x is not None
+        place = terms.assigned(answer.details["best_names"], answer.best_x, digits=4)
+        if not answer.details.get("feasible", True):
+            return f"No design was found that meets the limits. The nearest is {place}."
+        value, unit, what = briefly(answer.estimate, answer.interval)[0], terms.unit(), terms.output
+        if self.environment:
+            what = f"mean {what}" if self.risk == "mean" else f"{self._risk_in_words} of the {what}"
+        best, better = ("highest", "higher") if self.SIGN > 0 else ("lowest", "lower")
+        within = " within the limits" if self.subject_to else ""
+        said = [f"The {best} {what} found{within} is {value}{unit}, at {place}."]
+        loss, gain = sorted(self.SIGN * (end - answer.estimate) for end in answer.interval)
+        rounding = 1e-9 * abs(answer.estimate)
+        if loss < -rounding:
+            said.append(f"That value is an estimate, and may be {-loss:.2g}{unit} worse.")
+        if gain > rounding:
+            said.append(f"The true optimum may be up to {gain:.2g}{unit} {better}.")
+        else:
+            said.append("The model sees no room to improve on it.")
+        return " ".join(said)
+
+    def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
+        solver = self._solver(general=True)
+        if not isinstance(solver, Robust) or answer.best_x is None:
+            return super().cases(inputs, answer, n)
+        sample = solver.environment._conditions(inputs, n, solver.tail)
+        sample.X[:, solver.environment._controls(inputs.dim, inputs.names)] += answer.best_x.cpu()
+        return sample.X, sample.weights, "at the best controls"
+
+    def conditions_in_words(self, inputs: Inputs) -> list[str]:
+        if self.environment is None:
+            return []
+        points, weights, _ = self.environment.weighted(2**14, 0.5)
+        means = weights @ points
+        sds, lines = (weights @ (points - means).square()).sqrt(), []
+        for i, column in enumerate(self.environment.columns(inputs.dim, inputs.names)):
+            name, mean = inputs.names[column], means[i] * (means[i].abs() > 0.005 * sds[i])
+            what = (
+                f"The error in {name}" if i < self.environment.errors else f"{name}, not controlled"
+            )
+            unit = Terms(units=inputs.units).unit(name)
+            lines.append(
+                f"{what}: mean {mean + 0:.3g}{unit}, standard deviation {sds[i]:.2g}{unit}"
+            )
+        return lines
+
+    def words(self, answer: Answer, terms: Terms) -> list[str]:
+        assert answer.best_x is not None
+        best = terms.assigned(answer.details["best_names"], answer.best_x)
+        lines = super().words(answer, terms)
+        if not answer.details.get("feasible", True):
+            lines = [f"None is feasible. At the nearest, {answer.estimate:.6g}{terms.unit()}"]
+        return [*lines, f"At: {best}", *limit_lines(answer.details, terms)]
+
+    def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
+        if self.tolerance is None or not answer.details.get("feasible", True):
+            return False
+        recent, earlier = gains[-self.patience :], gains[: -self.patience]
+        return bool(earlier) and max(recent) <= self.tolerance * max(earlier)
+
+
+def _check_environment(environment: Environment, inputs: Inputs) -> None:
+    columns, first = environment.columns(inputs.dim, inputs.names), environment.errors
+    if inputs.size < math.inf:
+        raise ValueError(
+            "inputs is a table, so controls and environment cannot be chosen apart; give "
+            "ranges or distributions, and make the table the environment's points."
+        )
+    rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(environment.points), 1)
+    rows[:, columns[first:]] = environment.points[:, first:]
+    # A quadrature of an unbounded input may have a few light nodes outside.
+    if (outside := float(environment.weights[~inputs.contains(rows)].sum())) > 0.05:
+        raise ValueError(
+            f"environment has {outside:.0%} of its weight where inputs allow no run; check "
+            "its units, or widen the range of those inputs."
+        )
+
+
+_ARGUMENTS = """
+
+    Args:
+        environment: inputs that cannot be controlled. The goal is then the controls with the best
+            weighted mean response.
+        output: its name, if the study has several.
+        subject_to: `Limit`s that the answer must meet. With an environment, each holds with its
+            `probability`, or else for the mean.
+        risk: with an environment, what is optimised: the output's "mean", its "quantile" on the
+            bad side, or the "cvar", its mean beyond that quantile.
+        alpha: the level of those two. The tail is always the bad one: 0.95 and 0.05 both mean
+            the worst 5%.
+        criterion: how a batch is chosen: "joint" ascent on q-EI (the default), "stepwise" q-EI,
+            "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
+            "monte_carlo" q-EI, which does not avoid failing regions.
+            With an environment, "integrated" (the default) or "random".
+        tolerance: stop when the expected improvement has been at most this share of its largest
+            earlier value, `patience` times in a row.
+        num_samples: draws of the mean response, with an environment.
+    """
+
+
+class Minimize(_Optimum):
+    __doc__ = "The least output, or the least mean response." + _ARGUMENTS
+    SIGN = -1.0
+
+
+class Maximize(_Optimum):
+    __doc__ = "The greatest output, or the greatest mean response." + _ARGUMENTS
+    SIGN = 1.0

@@ -1,0 +1,58 @@
+"""The step of a constrained or robust optimum, for a BoTorch loop."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ...inputs.environment import Environment
+from ...inputs.space import Space
+from ...models.adapter import empty_like_model, moments_of
+from ...models.limits import Limit
+from ...models.surrogate import Surrogate
+from ...numerics.checks import as_count, as_points
+from ...numerics.modes import outside_inference
+from ...search.ascent import box_of
+from .goal import Maximize, Minimize
+
+
+@outside_inference
+@torch.no_grad()
+def propose_design(
+    model: Model,
+    bounds: Any,
+    q: int = 1,
+    *,
+    output: int | None = None,
+    subject_to: Limit | Iterable[Limit] = (),
+    environment: Environment | None = None,
+    risk: str = "mean",
+    alpha: float | None = None,
+    maximize: bool = True,
+    X_pending: Tensor | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """The next q runs, `q x d`, towards the best controls that meet the limits.
+
+    The arguments are those of `Maximize`, with outputs and columns by index. `model` has the
+    objective and every limit's output, as a `ModelListGP` does. `bounds` is `2 x d`; with
+    tolerances it holds the nominal values, and runs may lie beyond it.
+    """
+    kind: Any = Maximize if maximize else Minimize
+    goal = kind(environment, output=output, subject_to=subject_to, risk=risk, alpha=alpha)
+    for name in (name for name in goal.outputs if isinstance(name, str)):
+        raise ValueError(f"A model's outputs have no names; give {name!r} by its index.")
+    q, like, runs = as_count(q, "q"), empty_like_model(model), moments_of(model, output).X
+    box, pending = box_of(bounds, runs.shape[1], model), runs[:0]
+    if X_pending is not None:
+        pending = as_points(X_pending, "X_pending", box.dim, like.device)
+    inputs = box if environment is None else environment._with_errors(box)
+    space = Space.of(inputs, as_count(seed, "seed", 0), like.device, like.dtype)
+    space = replace(space, nominal=box).excluding(runs)
+    read = {i: Surrogate.of(model, inputs, i, pending=pending) for i in set(goal.outputs)}
+    surrogates, solver = [read[i] for i in goal.outputs], goal._solver(general=True)
+    answer = solver.estimate(surrogates, space, {}, thorough=False)
+    return solver.propose(surrogates, space, answer, q).X.to(like)

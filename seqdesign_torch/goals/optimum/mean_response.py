@@ -1,0 +1,55 @@
+"""The best mean over an environment's points, with no limits: Williams, Santner and Notz."""
+
+from typing import NamedTuple
+
+import torch
+
+from ...acquisition.integrated import require_plain
+from ...inputs.environment import Environment, support_of
+from ...inputs.space import Space
+from ...models.adapter import members_of, moments_of
+from ...models.averaged import averaged
+from ...models.inflation import widening
+from ...models.paths import sample_errors
+from ...search.integrated import control_candidates, controls_of, search_integrated
+from ..base import Answer, Memory, Proposal, Surrogates
+from .rivals import optimum_spread, peak_of
+
+
+class MeanResponse(NamedTuple):
+    sign: float
+    environment: Environment
+    num_samples: int
+
+    def _indexed(self, space: Space) -> Environment:
+        columns = self.environment.columns(space.inputs.dim, space.inputs.names)
+        return Environment(columns, self.environment.points, self.environment.weights)
+
+    @torch.no_grad()
+    def estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
+        # A mean does not carry over to another scale.
+        require_plain(members_of(surrogates[0].fitted)[1])
+        moments, size = moments_of(surrogates[0].fitted), 4096 if thorough else 256
+        environment = self._indexed(space)
+        response = averaged(moments, *support_of(environment, moments.dim))
+        controls = controls_of(space, environment)
+        run = controls.allowed(moments.X[:, response.controls])
+        C = torch.cat([run, control_candidates(controls, response, self.sign, size)])
+        peak = peak_of(response, self.sign, controls, C, *((8, 100) if thorough else (1, 10)))
+        where, points = response.rows(peak[0], response.points), response.project_sample(C)
+        hope = self.sign * points.mean + 3 * points.variance.sqrt()
+        hopeful = C[hope.topk(min(size // 4, len(hope))).indices]
+        points = response.project_sample(torch.cat([peak, hopeful]))
+        errors = sample_errors(response, points, size // 4, space.rng) * widening(moments, where)
+        estimate = float(points.mean[0])
+        spread = optimum_spread(self.sign, estimate, points.mean + errors)
+        return Answer(estimate, spread.interval, where, peak[0], {"posterior_mean": spread.mean})
+
+    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
+        model, pending = surrogates[0].fitted, surrogates[0].pending
+        X, log_gain = search_integrated(
+            model, self._indexed(space), space, q, self.sign > 0, self.num_samples, pending
+        )
+        return Proposal(X, float(log_gain.exp()))

@@ -1,0 +1,181 @@
+"""The best controls over an environment or tolerances, under limits, for any measure of risk."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...analysis.excursion import Excursion
+from ...inputs.environment import Environment
+from ...inputs.sample import Sample
+from ...inputs.space import Space
+from ...models.limit_states import LimitState
+from ...models.limits import Limit
+from ...models.surrogate import Surrogate
+from ...search.problem import MEAN, Problem, Span
+from ...search.robust import search_robust, starts_for
+from ..base import Answer, Memory, Proposal, Surrogates
+from .rivals import Spread, optimum_spread
+from .standing import limit_details, moot_outputs
+
+# Conditions for screening controls, for a search among them, for a step's answer and for the last.
+_COARSE, _SEARCH, _QUICK, _FINE = 2**7, 2**9, 2**12, 2**17
+# The answer meets its limits with the outputs this many standard deviations to their bad side.
+_SAFE = 1.5
+# It fails less often than allowed by this share, which covers the finest sample's error.
+_LEAN = 0.005
+# Its rivals reach to the optimum with every output this many standard deviations better.
+_HOPE, _RIVALS = 4.0, 9
+
+
+class Robust(NamedTuple):
+    """`level` is that of a quantile or CVaR, counted from the good side."""
+
+    sign: float
+    environment: Environment
+    limits: Sequence[Limit]
+    risk: str
+    level: float
+
+    @property
+    def tail(self) -> float:
+        return 1 - max([self.level] + [limit.probability or 0.5 for limit in self.limits])
+
+    def _conditions(self, space: Space, size: int) -> Sample:
+        return self.environment._conditions(space.inputs, size, self.tail).to(space.device)
+
+    def _problem(
+        self, surrogates: Surrogates, controls: Space, size: int, lean: float = _LEAN
+    ) -> Problem:
+        conditions = self._conditions(controls, size)
+
+        def quantile(level: float) -> Span:
+            # Over a small sample, a mean of nearby quantiles is smoother than one of them.
+            half = 1e-10 if conditions.is_whole else min(level, 1 - level) * min(0.4, 200 / size)
+            return level - 2e-9 - half, level - 2e-9 + half
+
+        risks = {"mean": MEAN, "quantile": quantile(self.level), "cvar": (self.level, 1.0)}
+        states = [LimitState(surrogates[0], [(-self.sign, 0.0)], self.risk != "quantile")]
+        spans = [risks[self.risk]]
+        for surrogate, limit in zip(surrogates[1:], self.limits, strict=True):
+            if limit.probability:
+                failing = (1 - limit.probability) * (1 if conditions.is_whole else 1 - lean)
+                states.append(LimitState.of(surrogate, limit._sides))
+                spans.append(quantile(1 - failing))
+            else:
+                states += [LimitState(surrogate, [side], in_units=True) for side in limit._sides]
+                spans += [MEAN for _ in limit._sides]
+        return Problem(states, spans, conditions, controls)
+
+    def _known(self, surrogate: Surrogate, controls: Space, last: Tensor | None) -> Tensor:
+        """The last answer, and the controls of the latest runs."""
+        C = controls.snapped(surrogate.X[-6:, list(controls.columns)].clamp(*controls.bounds))
+        return C if last is None else torch.cat([last[None], C])
+
+    def _in_units(self, problem: Problem, excess: Tensor) -> Tensor:
+        state, value = problem.states[0], -self.sign * excess
+        return value if state.in_units else state.surrogate.scale.inverse(value)
+
+    @torch.no_grad()
+    def estimate(
+        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
+    ) -> Answer:
+        coarse, inputs = self._conditions(space, _COARSE), space.inputs
+        controls = space.controls(self.environment._controls(inputs.dim, inputs.names), coarse)
+        problem = self._problem(surrogates, controls, _SEARCH)
+        fine = self._problem(surrogates, controls, _FINE if thorough else _QUICK)
+        last = space.bounds.new_tensor(memory["controls"]) if "controls" in memory else None
+        known, details = self._known(surrogates[0], controls, last), {}
+        if thorough:
+            safe = self._problem(surrogates, controls, 4 * _SEARCH).cautious(0.0, _SAFE)
+            best = safe.solved(starts_for(safe, coarse, known, 4))
+            safe, best = _refined(safe, fine.cautious(0.0, _SAFE), best)
+            values = fine.at(best)
+            lenient = self._problem(surrogates, controls, _FINE, -_LEAN).at(best)
+            problem = replace(problem, corrections=lenient - problem.at(best))
+            rivals = _rivals(problem, coarse, torch.cat([best[None], known]))
+            details = self._standing(surrogates, safe, fine, best, values) if self.limits else {}
+        else:
+            safe = problem.cautious(0.0, _SAFE)
+            best = safe.solved(starts_for(safe, coarse, known, 1), 8)
+            values, rivals = fine.at(best), best[None]
+        estimate = float(self._in_units(fine, values[0]))
+        spread = self._spread(problem, rivals, values, 512 if thorough else 64)
+        weights = problem.conditions.weights
+        return Answer(
+            estimate,
+            spread.interval,
+            problem.rows(best)[weights.topk(min(64, len(weights))).indices],
+            best,
+            details | {"posterior_mean": spread.mean},
+            moot=moot_outputs(details),
+            workings=(problem, coarse),
+        )
+
+    def _spread(self, problem: Problem, rivals: Tensor, values: Tensor, count: int) -> Spread:
+        """`values` are the terms on the finer sample at the first rival, which is the answer."""
+        terms = problem.on_paths(rivals, count, problem.rows(rivals[0]))
+        objective = self._in_units(problem, terms[..., 0] + values[0] - problem.at(rivals[0])[0])
+        estimate, meets = float(self._in_units(problem, values[0])), (terms[..., 1:] <= 0).all(2)
+        return optimum_spread(self.sign, estimate, objective, meets, bool((values[1:] <= 0).all()))
+
+    def _standing(
+        self, surrogates: Surrogates, safe: Problem, fine: Problem, best: Tensor, values: Tensor
+    ) -> dict[str, Any]:
+        counts = [1 if limit.probability else len(limit._sides) for limit in self.limits]
+        sample = replace(fine.conditions, X=fine.rows(best))
+        each = zip(surrogates[1:], self.limits, values[1:].split(counts), strict=True)
+        levels, chances, intervals = zip(
+            *(_at_the_answer(*parts, sample, fine.space) for parts in each), strict=True
+        )
+        feasible, binding = bool((values[1:] <= 0).all()), safe.binding(best)
+        details = limit_details(self.limits, levels, list(chances), binding, counts, feasible)
+        return details | {"probability_intervals": list(intervals)}
+
+    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
+        """The gain is how much better than the answer the first run's controls may be."""
+        (problem, coarse), objective = answer.workings, surrogates[0]
+        known = self._known(objective, problem.space, answer.best_x)
+        X, controls = search_robust(problem, coarse, known, space, q, objective.pending)
+        hope, mean = (
+            self._in_units(problem, problem.cautious(k, 0.0).at(controls)[0]) for k in (-1.0, 0.0)
+        )
+        gain = (hope - mean).abs().maximum(self.sign * (hope - answer.estimate))
+        return Proposal(X, float(gain), {"controls": known[0].tolist()})
+
+
+def _refined(problem: Problem, fine: Problem, controls: Tensor) -> tuple[Problem, Tensor]:
+    """The optimum on the finer sample: the other's error varies slowly with the controls."""
+    corrected = problem
+    for _ in range(0 if problem.conditions.is_whole else 3):
+        room = 2e-6 * problem.steepness(controls)
+        corrected = replace(problem, corrections=fine.at(controls) - problem.at(controls) + room)
+        controls = corrected.solved(controls[None])
+    return corrected, controls
+
+
+def _rivals(problem: Problem, coarse: Sample, known: Tensor) -> Tensor:
+    """The first of the `known` controls, then a line of them towards the most hopeful."""
+    hopeful = problem.cautious(-_HOPE, -_HOPE)
+    near, far = problem.solved(known[:1]), hopeful.solved(starts_for(hopeful, coarse, known, 2))
+    shares = torch.linspace(0, 1, _RIVALS, dtype=near.dtype, device=near.device)[:, None]
+    line = problem.space.allowed(problem.space.snapped(near.lerp(far, shares)))
+    return torch.cat([known[:1], line])
+
+
+def _at_the_answer(
+    surrogate: Surrogate, limit: Limit, excess: Tensor, sample: Sample, space: Space
+) -> tuple[float, float, tuple[float, float]]:
+    """A limit's mean or quantile on the sample, the probability that it holds, and its interval."""
+    state, mean = LimitState.of(surrogate, limit._sides), surrogate.moments.mean(sample.X)
+    excursion = Excursion([state], sample, space.rng)
+    failing, (least, most), _, _ = excursion.probability(sample, excursion.failing, 256)
+    if limit.probability:
+        # The side that is nearer, on average.
+        sign, level = max(state.sides, key=lambda x: x[0] * (float(mean @ sample.weights) - x[1]))
+        value = surrogate.in_units(level + sign * float(excess[0]))
+    else:
+        value = float(surrogate.scale.inverse(mean) @ sample.weights)
+    return value, 1 - failing, (1 - most, 1 - least)

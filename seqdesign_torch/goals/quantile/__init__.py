@@ -1,0 +1,3 @@
+"""What is a quantile of the output?"""
+
+from .goal import Quantile as Quantile

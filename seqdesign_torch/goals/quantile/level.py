@@ -1,0 +1,100 @@
+"""A quantile on a sample: the level beyond which the weight is what was asked, and its paths."""
+
+import torch
+from torch import Tensor
+
+from ...analysis.excursion import PATH_REACH, Excursion
+from ...analysis.rare import Sampler, cloud_of
+from ...inputs.sample import Sample, level_leaving
+from ...inputs.space import Space
+from ...models.limit_states import LimitState
+from ...models.moments import Projection
+from ...models.paths import marginal_moments
+from ...models.surrogate import Surrogate
+from ...numerics.normal import cdf
+
+# However sure the model, this many points are there for the level to move on to.
+_NEAREST = 64
+
+
+def tail_of(alpha: float) -> tuple[float, float]:
+    """The nearer one: 1 if it is the upper and else -1, and its probability."""
+    return (1.0, 1 - alpha) if alpha > 0.5 else (-1.0, alpha)
+
+
+def tail_sampler(surrogate: Surrogate, space: Space, alpha: float) -> Sampler:
+    sign, mass = tail_of(alpha)
+    median = float(surrogate.moments.y.median())
+    side, *regions = LimitState(surrogate, [(sign, median)]).modes
+    clouds = [cloud_of(side, space, uncertain=False, mass=mass)]
+    clouds += [cloud_of(region, space, uncertain=False) for region in regions]
+    moved = LimitState(surrogate, [(sign, median + sign * clouds[0].level)])
+    return Sampler([moved, *regions], space, clouds)
+
+
+class Level:
+    """On the model's own scale.
+
+    Attributes:
+        points, z: the model on the sample, and the output there with any sentinel values.
+        value, error: the quantile of z, and its standard error.
+        excursion: the set beyond it.
+    """
+
+    def __init__(self, surrogate: Surrogate, space: Space, alpha: float, sample: Sample) -> None:
+        self.surrogate, self.alpha, self.sample = surrogate, alpha, sample
+        self.points = marginal_moments(surrogate.moments, sample.X)
+        self.z = surrogate.with_sentinels(sample.X, self.points.mean)
+        self.value, self.error = sample.quantile(self.z, alpha)
+        self.sign, self._within, limit = tail_of(alpha)[0], 0.0, self.value
+        for sentinel, _ in surrogate.sentinels:
+            if surrogate.on_scale(sentinel.value) == self.value:
+                # The quantile stays on that value until its region has lost so much weight.
+                self.sign, beyond = sentinel.side, 1 - alpha if sentinel.side > 0 else alpha
+                self._within = sample.mass(self.z == self.value)[0] - beyond
+                limit = self.sign * float((self.sign * self.points.mean).max())
+        limits = [LimitState(surrogate, [(self.sign, limit)])]
+        self.excursion = Excursion(limits, sample, space.rng, points=self.points)
+
+    @property
+    def with_sentinels(self) -> Projection:
+        """The `points`, but certain of the sentinel values."""
+        points = self.points
+        return points._replace(mean=self.z, variance=points.variance * (self.z == points.mean))
+
+    def output(self, X: Tensor) -> Tensor:
+        return self.surrogate.with_sentinels(X, self.surrogate.moments.mean(X))
+
+    def in_units(self, low: float, high: float) -> tuple[float, float]:
+        """Of an interval. The size of a sentinel value must not spill over to the other side."""
+        surrogate, points = self.surrogate, self.points
+        if surrogate.sentinels:
+            reach = 10 * float(points.variance.max().sqrt())
+            low = max(low, min(float(self.z.min()), float(points.mean.min()) - reach))
+            high = min(high, max(float(self.z.max()), float(points.mean.max()) + reach))
+        low, high = surrogate.in_units(low), surrogate.in_units(high)
+        for sentinel, _ in surrogate.sentinels:  # whose runs need not all have one output
+            slack = 1e-9 * abs(sentinel.value)
+            if low <= sentinel.high + slack and sentinel.low - slack <= high:
+                low, high = min(low, sentinel.low), max(high, sentinel.high)
+        return low, high
+
+    def shifts(self, count: int, widened: bool = True) -> tuple[Tensor, Tensor]:
+        """The quantiles of `count` paths, minus that of the mean; and the points that give them."""
+        surrogate, rng = self.surrogate, self.excursion.rng
+        rows, log_weights = self.excursion.chosen(self._log_relevance(), 4 * count)
+        X, own, weights = self.sample.X[rows], self.sign * self.z[rows], log_weights.exp()
+        paths = surrogate.with_sentinels(X, surrogate.paths(X, count, rng, widened=widened), rng)
+        # The other points stay on their side, so these must keep the weight that they have beyond.
+        mass = (weights @ (own >= self.sign * self.value).double() - self._within) * (1 - 1e-9)
+        levels = level_leaving(torch.cat([own[None], self.sign * paths]), weights, mass)
+        return self.sign * (levels[1:] - levels[0]), X
+
+    def _log_relevance(self) -> Tensor:
+        """As points cross it, the level moves on to others, however well known those are."""
+        found, weights = self.excursion, self.sample.weights
+        gaps, sds = found.margins[0].abs(), PATH_REACH * found.sds
+        # Errors are correlated, so all the uncertain points may go the same way together.
+        reach = -level_leaving(-gaps, weights, weights @ cdf(-gaps / sds[0]))
+        sds[0] += reach.maximum(gaps.kthvalue(min(_NEAREST, len(gaps))).values)
+        return found.log_uncertainty(sds).logsumexp(0)

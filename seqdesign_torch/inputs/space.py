@@ -1,0 +1,240 @@
+"""Where runs may lie, as every search sees it."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics.transfer import moved, together
+from .distributions import Inputs
+from .marginals import Marginal
+from .sample import Sample
+from .scale import Scale
+from .space_filling import farthest_rows
+
+Pointwise = Callable[[Tensor], Tensor]  # `... x d` to `...`
+
+# Points closer than this share of the box in every input are the same point.
+_SAME = 1e-8
+# A search stays where a run is less likely than this to be lost. A wall at a half would bisect the
+# edge of a failing region, and lose every other run to it.
+_WALL = 0.25
+_REFERENCE_STREAM = 4
+
+
+@dataclass(frozen=True)
+class Space:
+    """Some or all `columns` of the inputs, on the model's device. Restricting it gives a new one.
+
+    Attributes:
+        nominal: the inputs as the user gave them, which tolerances take further.
+        bounds: `2 x d`, float64.
+        scale: on which steps and distances are taken.
+        free: `d` flags of the columns that a search may move.
+        discrete: by column, those that a search must then snap to their steps or listed values.
+        resolution: `d`, the least gap in the unit cube between different points.
+        tried: `m x d` points that are not worth a new run.
+        rng: makes every random choice; `seed` gives what is the same at every step.
+        contains: whether each point is allowed, if that is less than the box.
+        log_weight: added to a criterion's logarithm, as for the chance that a run there succeeds.
+        strict: whether one point outside spoils a mean over many, as a sentinel value would.
+    """
+
+    inputs: Inputs
+    nominal: Inputs
+    columns: Sequence[int]
+    bounds: Tensor
+    scale: Scale
+    free: Tensor
+    discrete: Mapping[int, Marginal]
+    resolution: Tensor
+    tried: Tensor
+    rng: np.random.Generator
+    seed: int
+    contains: Pointwise | None = None
+    log_weight: Pointwise | None = None
+    strict: bool = False
+    _references: dict[int, Sample] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, seed: int, device: Any = "cpu", dtype: torch.dtype = torch.float64
+    ) -> Self:
+        """Points that `dtype` cannot tell apart are the same too."""
+        box, device = inputs.bounds, torch.device(device)
+        rounding = inputs.in_box(box * (1 + torch.finfo(dtype).eps)) - inputs.in_box(box)
+        # Only whole rows of a table, or of a distribution that can only be sampled, are allowed.
+        free = (box[1] > box[0]) & (~inputs.fixed | bool(inputs.marginals))
+        discrete = {i: m for i, m in enumerate(inputs.marginals) if m.fixed or m.discrete}
+        bounds, movable, resolution = together([box, free, _SAME + rounding.abs().amax(0)], device)
+        return cls(
+            inputs=inputs,
+            nominal=inputs,
+            columns=range(inputs.dim),
+            bounds=bounds,
+            scale=moved(copy.deepcopy(inputs.scale), device),
+            free=movable,
+            discrete={i: marginal for i, marginal in discrete.items() if free[i]},
+            resolution=resolution,
+            tried=bounds[:0],
+            rng=np.random.default_rng(seed),
+            seed=seed,
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.bounds.device
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        return self.scale.in_box(X, self.bounds)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return self.scale.from_box(unit, self.bounds)
+
+    def snapped(self, X: Tensor, at_random: bool = False) -> Tensor:
+        """At the nearest steps and listed values; or at random, up or down by how near they are."""
+        if not self.discrete:
+            return X
+        rows = X.detach().cpu().numpy().copy()
+        for i, marginal in self.discrete.items():
+            lean = self.rng.uniform(-0.499, 0.499, X.shape[:-1]) if at_random else 0.0
+            rows[..., i] = marginal.snapped(rows[..., i], lean)
+        return X.new_tensor(rows)
+
+    def is_new(self, X: Tensor) -> Tensor:
+        """`... x q x d` to `... x q`: flags of the points that are not tried, or earlier in X."""
+        new, old = (self.to_unit(x) / self.resolution for x in (X, self.tried))
+        flags = (torch.cdist(new.flatten(0, -2), old, p=torch.inf) > 1).all(1).view(X.shape[:-1])
+        if X.shape[-2] < 2:
+            return flags
+        return flags & ~(torch.cdist(new, new, p=torch.inf) <= 1).tril(-1).any(-1)
+
+    def fresh(self, X: Tensor) -> Tensor:
+        """The rows of `X` that are not tried; all of them if none is left."""
+        return _preferring(X, self.is_new(X[:, None])[:, 0])
+
+    def allowed(self, X: Tensor) -> Tensor:
+        """The rows of `X` that the space contains; all of them if it contains none."""
+        return X if self.contains is None else _preferring(X, self.contains(X))
+
+    def sample(self, n: int) -> Tensor:
+        """`n x d` points of the inputs' distribution; all of a table that has fewer rows."""
+        return self.inputs.sample(n, self.rng)[:, list(self.columns)].to(self.bounds)
+
+    def reference(self, n: int) -> Sample:
+        """A large sample on the CPU, the same at every step of a study."""
+        if n not in self._references:
+            rng = np.random.default_rng([self.seed, _REFERENCE_STREAM])
+            sample = Sample.of(self.inputs, n, rng)
+            unit = self.inputs.in_box(sample.X).numpy().astype(np.float32)
+            self._references[n] = replace(sample, unit=unit)
+        return self._references[n]
+
+    def candidates(self, n: int) -> Tensor:
+        """Up to n allowed points, spread over the space."""
+        X = self.sample(n)
+        return self.allowed(X if self.inputs.is_discrete else X.clamp(*self.bounds))
+
+    def around(self, centres: Tensor, n: int) -> Tensor:
+        """Up to n allowed points near the `k x d` centres, at distances of many sizes."""
+        picked = centres[torch.arange(n, device=centres.device) % len(centres)]
+        steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
+        near = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
+        near = near.where(self.free, picked.clamp(*self.bounds))
+        return near if self.contains is None else near[self.contains(near)]
+
+    def random(self, q: int) -> Tensor:
+        X = self.fresh(self.candidates(max(1024, 4 * q)))
+        return X[self.rng.choice(len(X), q, replace=q > len(X))]
+
+    def farthest(self, X: Tensor, q: int) -> Tensor:
+        """q rows of `X`, each farthest from what is tried and from those before it."""
+        return X[farthest_rows(self.to_unit(X), self.to_unit(self.tried), q)]
+
+    def excluding(self, X: Tensor) -> Self:
+        return replace(self, tried=torch.cat([self.tried, X]))
+
+    def reaching(self, X: Tensor) -> Self:
+        """With a box that holds the points too: a distribution's tails reach past its usual one."""
+        return replace(self, bounds=torch.stack(torch.cat([self.bounds, X]).aminmax(dim=0)))
+
+    def holding(self, flags: Tensor) -> Self:
+        return replace(self, free=self.free & ~flags)
+
+    def holding_discrete(self) -> Self:
+        flags = self.free.new_tensor([i in self.discrete for i in range(len(self.free))])
+        return replace(self.holding(flags), discrete={})
+
+    def favouring(self, log_weight: Pointwise) -> Self:
+        before = self.log_weight
+        if before is None:
+            return replace(self, log_weight=log_weight)
+        return replace(self, log_weight=lambda X: before(X) + log_weight(X))
+
+    def avoiding(self, chance: Pointwise, strict: bool = False) -> Self:
+        """Without the parts where a run is likely to be lost, given the `chance` of that."""
+
+        def contains(X: Tensor) -> Tensor:
+            inside = chance(X.detach()) < _WALL
+            return inside if self.contains is None else inside & self.contains(X)
+
+        def log_weight(X: Tensor) -> Tensor:
+            lost = chance(X.double())
+            # A ramp before the wall turns a gradient search back while it is still inside.
+            ramp = (lost / _WALL - 0.5).clamp_min(0).square()
+            return 2 * (-lost.clamp_max(1 - 1e-9)).log1p() - 12 * ramp
+
+        return replace(self.favouring(log_weight), contains=contains, strict=self.strict or strict)
+
+    @cached_property
+    def _placing(self) -> Tensor:
+        identity = torch.eye(self.inputs.dim, dtype=torch.float64, device=self.device)
+        return identity if len(self.columns) == len(identity) else identity[list(self.columns)]
+
+    def rows(self, C: Tensor, offsets: Tensor) -> Tensor:
+        """Whole rows, `... x m x d`: `... x dc` points of this space plus `m x d` offsets."""
+        return (C @ self._placing)[..., None, :] + offsets
+
+    def controls(self, columns: list[int], conditions: Sample) -> "Space":
+        """Of those columns' nominal values. They are allowed where most typical rows are."""
+        whole = self
+        if self.nominal is not self.inputs:
+            whole = replace(Space.of(self.nominal, self.seed, self.device), rng=self.rng)
+        bare = replace(
+            whole,
+            columns=columns,
+            bounds=whole.bounds[:, columns],
+            scale=whole.scale.columns(columns),
+            free=whole.free[columns],
+            discrete={j: whole.discrete[i] for j, i in enumerate(columns) if i in whole.discrete},
+            resolution=whole.resolution[columns],
+            tried=whole.bounds[:0, columns],
+        )
+        typical = _typical(conditions, self.strict)
+
+        def overall(of_rows: Pointwise, C: Tensor) -> Tensor:
+            each = of_rows(bare.rows(C, typical)).double()
+            return each.amin(-1) if self.strict else each.quantile(0.5, -1, interpolation="higher")
+
+        contains, log_weight = self.contains, self.log_weight
+        return replace(
+            bare,
+            contains=contains and (lambda C: overall(contains, C) > 0),
+            log_weight=log_weight and (lambda C: overall(log_weight, C)),
+        )
+
+
+def _preferring(X: Tensor, flags: Tensor) -> Tensor:
+    return X[flags | ~flags.any()]
+
+
+def _typical(conditions: Sample, strict: bool) -> Tensor:
+    if not conditions.is_whole:
+        return conditions.X[: 32 * conditions.replicates : conditions.replicates]
+    count = len(conditions.X) if strict else min(8, len(conditions.X))
+    return conditions.X[conditions.weights.topk(count).indices]

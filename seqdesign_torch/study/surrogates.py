@@ -1,0 +1,103 @@
+"""From the runs to a surrogate of each output that a goal needs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..goals.base import Needs, OutputNeeds
+from ..inputs.distributions import Inputs
+from ..models.fit_options import FitOptions
+from ..models.fitters import as_fitter
+from ..models.regions import Region
+from ..models.sentinels import find_sentinels
+from ..models.surrogate import Surrogate
+from ..numerics.checks import as_device
+from ..numerics.transfer import together
+from .runs import Runs
+
+
+class TooFewRunsError(ValueError):
+    """There is no answer yet."""
+
+
+class Modeller:
+    def __init__(
+        self, needs: Needs, inputs: Inputs, models: Sequence[tuple[str, Any]], device: Any
+    ) -> None:
+        """`models` has the name of each output that is needed, and what fits it."""
+        self.needs, self.inputs, self.device = needs, inputs, as_device(device)
+        self.names = [name for name, _ in models]
+        self.fitters = {name: as_fitter(model) for name, model in models}
+        self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
+
+    def roles(self, name: str) -> list[OutputNeeds]:
+        """An output may be both the objective and limited, or have several limits."""
+        pairs = zip(self.names, self.needs.outputs, strict=True)
+        return [role for own, role in pairs if own == name]
+
+    def crashes(self, runs: Runs) -> Region | None:
+        """A run that failed once, and then succeeded, is no part of the region."""
+        succeeded = set(map(tuple, runs.X.tolist()))
+        failed = runs.failed[[tuple(x) not in succeeded for x in runs.failed.tolist()]]
+        if not (succeeded and len(failed)):
+            return None
+        X = torch.cat([runs.X, failed]).to(self.device)
+        return Region(self.inputs, X, torch.arange(len(X), device="cpu") >= len(runs.X))
+
+    def fit(
+        self,
+        runs: Runs,
+        crashes: Region | None,
+        n_init: int,
+        memory: Mapping[str, Any],
+        rng: np.random.Generator,
+        thorough: bool,
+    ) -> tuple[list[Surrogate], dict[str, Any]]:
+        """The surrogates, and the entries of `memory` from which their next fits start."""
+        if runs.distinct < self.least_runs:
+            raise TooFewRunsError(
+                f"A result needs at least {self.least_runs} distinct successful runs, and the "
+                f"study has {runs.distinct}. Run or tell more."
+            )
+        surrogates, starts = {}, {}
+        for name, fitter in self.fitters.items():
+            index = self.names.index(name)
+            key, y = f"model {index}" if index else "model", runs.Y[:, index]
+            found = find_sentinels(y, self.least_runs, n_init)
+            apart = [self.needs.outputs[index].sets_apart(sentinel) for sentinel in found]
+            sentinels = list(compress(found, apart))
+            kept = torch.ones_like(y, dtype=torch.bool)
+            for sentinel in sentinels:
+                kept &= ~sentinel.rows
+            options = self._options(name, y[kept])
+            pending = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
+            train_X, train_Y, X, y, pending = together(
+                [runs.X[kept], y[kept, None], runs.X, y, pending], self.device
+            )
+            last, typical = memory.get(key), self.inputs.typical
+            model, starts[key] = fitter.refit(
+                train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
+            )
+            surrogates[name] = Surrogate.of(
+                model,
+                self.inputs,
+                X=X,
+                y=y,
+                pending=pending,
+                n_init=n_init,
+                sentinels=[(each, Region(self.inputs, X, each.rows)) for each in sentinels],
+                face_values=[each for each, out in zip(found, apart, strict=True) if not out],
+                crashes=crashes,
+            )
+        return [surrogates[name] for name in self.names], starts
+
+    def _options(self, name: str, y: torch.Tensor) -> FitOptions:
+        first, *rest = (role.origins_for(y) for role in self.roles(name))
+        origins = [x for x in first if all(x in offered for offered in rest)]
+        # Many outputs take turns to choose their models, so that no step is much slower.
+        waiting = (self.names.index(name) + len(y)) % math.ceil(len(self.fitters) / 3) > 0
+        return FitOptions(origins, self.needs.seeks_tail, waiting, self.needs.by_rmse)

@@ -97,7 +97,7 @@ def on_own_scale(model: Model, output: int | None = None) -> tuple[Model, Output
 
 
 def bends_output(model: Model, output: int | None) -> bool:
-    """Whether BoTorch's posterior of that output is a transformed normal law."""
+    """Whether BoTorch's posterior of that output is a transformed normal distribution."""
     try:
         return not all(isinstance(step, Affine) for step in outcome_steps(*_part(model, output)))
     except UnsupportedModelError:

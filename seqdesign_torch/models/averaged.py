@@ -11,8 +11,7 @@ from torch.nn.functional import linear
 
 from ..inputs.scale import Scale
 from ..numerics.chunks import chunk_slices
-from .anova import AnovaKernel
-from .kernels import ProductCorrelationKernel
+from .kernels import NamedKernel
 from .mixture import Mixture, mixed
 from .moments import DoubleModule, FixedSet, Moments, Prior, Projection
 from .warps import Rescale
@@ -30,7 +29,7 @@ def _factorises(prior: Prior) -> bool:
     while type(kernel) is ScaleKernel:
         kernel = kernel.base_kernel
     return (
-        type(kernel) in (ProductCorrelationKernel, AnovaKernel, RBFKernel)
+        (kernel.factorises if isinstance(kernel, NamedKernel) else type(kernel) is RBFKernel)
         and all(type(part) in _COLUMNWISE for part in prior.warp.modules())
         and (prior.mean_module is None or type(prior.mean_module) in (ConstantMean, ZeroMean))
     )

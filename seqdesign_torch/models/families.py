@@ -1,24 +1,27 @@
-"""A kernel's matrix on fixed runs as a function of a vector of free parameters, for fitting."""
+"""A kernel's matrix on fixed runs as a function of a vector of free parameters, for fitting.
+
+`Z` is `n x d`. `limits`, `2 x d`, bound the length scales, and are None if those are fixed.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.chunks import chunk_slices
-from ..numerics.matern import matern_correlation
-from .kernels import ProductCorrelationKernel, correlation, decay, rate
+from .kernels import NamedKernel
 from .moments import kernel_matrix
 
-_SMOOTHNESS_RANGE = (0.5, 20.0)
 _START_SCALES = (0.5, 0.15, 1.5, 0.05, 4.0, 0.3)
 _RANDOM_STARTS = 4
+_Matrix = tuple[Tensor, Callable[[Tensor], np.ndarray]]
 
 
 class Family(Protocol):
     bounds: np.ndarray  # `k x 2`
+    is_scale: np.ndarray  # `k`: which parameters are log length scales
 
     def starts(self) -> list[np.ndarray]: ...
 
@@ -28,16 +31,15 @@ class Family(Protocol):
     def store(self, parameters: np.ndarray) -> None:
         """Write the parameters into the kernel."""
 
-    def matrix(self, parameters: np.ndarray) -> Tensor: ...
-
-    def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        """Carry a derivative in the last `matrix` back to the parameters."""
-
-    def lengthened(self, parameters: np.ndarray, factor: float) -> np.ndarray:
-        """The parameters with every length scale multiplied, as far as the bounds allow."""
+    def matrix(self, parameters: np.ndarray) -> _Matrix:
+        """`n x n`, and until the next call, the map from a derivative in it to the parameters."""
 
 
-def log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
+def family_of(kernel: Any, Z: Tensor, limits: Tensor | None) -> Family:
+    return (NamedFamily if isinstance(kernel, NamedKernel) else ModuleFamily)(kernel, Z, limits)
+
+
+def _log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
     """Equal scales from short to long, then uneven ones. Distances grow as √dim."""
     rng = np.random.default_rng(0)
     even = [np.full(size, math.log(scale)) for scale in _START_SCALES]
@@ -45,89 +47,53 @@ def log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
     return [start + 0.5 * math.log(dim) for start in even + uneven]
 
 
-class PairTable:
-    """The gaps between each pair of runs, in chunks of `d x pairs`."""
+class NamedFamily:
+    """Log length scales, if they are free; then the kernel's `PARAMETERS` on their free scales."""
 
-    def __init__(self, Z: Tensor) -> None:
-        self.runs = len(Z)
-        first, second = torch.triu_indices(len(Z), len(Z), 1, device=Z.device)
-        self.above, self.below = first * len(Z) + second, second * len(Z) + first
-        self.chunks = chunk_slices(len(first), Z.shape[1], Z.device)
-        self.gaps = [
-            (Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in self.chunks
-        ]
-
-    def symmetric(self, pairs: Tensor) -> Tensor:
-        flat = pairs.new_ones(self.runs**2)
-        flat.scatter_(0, self.above, pairs).scatter_(0, self.below, pairs)
-        return flat.view(self.runs, self.runs)
-
-    def by_pair(self, by_matrix: Tensor) -> Tensor:
-        return 2 * by_matrix.reshape(-1).index_select(0, self.above)
-
-
-class ProductFamily(PairTable):
-    """Log length scales, unless `limits` (`2 x d`) is None; then log ν for the general Matérn."""
-
-    def __init__(self, kernel: ProductCorrelationKernel, Z: Tensor, limits: Tensor | None) -> None:
-        super().__init__(Z)
-        self.kernel = kernel
-        self.scales = 0 if limits is None else Z.shape[1]
-        self.free_nu = kernel.name == "matern"
-        rows = [] if limits is None else limits.T.tolist()
-        self.bounds = np.log(rows + [_SMOOTHNESS_RANGE] * self.free_nu).reshape(-1, 2)
+    def __init__(self, kernel: NamedKernel, Z: Tensor, limits: Tensor | None) -> None:
+        self.kernel, self.Z, self.on_runs = kernel, Z, kernel.on_runs(Z)
+        rows = [] if limits is None else np.log(limits.T.tolist()).tolist()
+        self.scales, self.places, self.rest = len(rows), [], []
+        for parameter in kernel.PARAMETERS:
+            size = getattr(kernel, parameter.name).numel()
+            self.places.append((parameter, slice(len(rows), len(rows) + size)))
+            rows += [parameter.bounds] * size
+            self.rest += [parameter.start] * size
+        self.bounds, self.is_scale = np.reshape(rows, (-1, 2)), np.arange(len(rows)) < self.scales
 
     def starts(self) -> list[np.ndarray]:
-        starts = log_lengthscale_starts(self.scales, len(self.gaps[0]))
-        return [np.append(x, [math.log(2.5)] * self.free_nu) for x in starts]
+        scales = _log_lengthscale_starts(self.scales, self.Z.shape[1])
+        return [np.append(start, self.rest) for start in scales]
 
     def current(self) -> np.ndarray:
-        scales = self.kernel.lengthscale[0, : self.scales].tolist()
-        return np.log(scales + [self.kernel.nu] * self.free_nu)
+        free = np.log(self.kernel.lengthscale[0, : self.scales].tolist())
+        for parameter in self.kernel.PARAMETERS:
+            value = np.array(getattr(self.kernel, parameter.name).tolist())
+            free = np.append(free, parameter.to_free(value))
+        return free
 
-    def _unpack(self, parameters: np.ndarray) -> tuple[Tensor, float]:
-        nu = math.exp(parameters[-1]) if self.free_nu else self.kernel.nu
+    def _values(self, parameters: np.ndarray) -> list[Tensor]:
+        """The length scales, then each of the `PARAMETERS`."""
+        others = [self.Z.new_tensor(p.from_free(parameters[place])) for p, place in self.places]
         if not self.scales:
-            return self.kernel.lengthscale[0].detach(), nu
-        return self.gaps[0].new_tensor(np.exp(parameters[: self.scales])), nu
+            return [self.kernel.lengthscale[0].detach(), *others]
+        return [self.Z.new_tensor(np.exp(parameters[: self.scales])), *others]
 
     def store(self, parameters: np.ndarray) -> None:
-        lengthscale, self.kernel.nu = self._unpack(parameters)
+        lengthscale, *others = self._values(parameters)
         if self.scales:
             self.kernel.lengthscale = lengthscale
+        for parameter, value in zip(self.kernel.PARAMETERS, others, strict=True):
+            setattr(self.kernel, parameter.name, value)
 
-    def matrix(self, parameters: np.ndarray) -> Tensor:
-        lengthscale, self.nu = self._unpack(parameters)
-        self.rates = rate(self.kernel.name, self.nu) / lengthscale[:, None]
-        if self.free_nu:
-            self.bessel = [matern_correlation(gap * self.rates, self.nu) for gap in self.gaps]
-            self.pairs = torch.cat([value.prod(0) for value, _, _ in self.bessel])
-        else:
-            self.pairs = torch.cat(
-                [correlation(self.kernel.name, gap * self.rates, self.nu) for gap in self.gaps]
-            )
-        return self.symmetric(self.pairs)
+    def matrix(self, parameters: np.ndarray) -> _Matrix:
+        matrix, by_values = self.on_runs(*self._values(parameters))
 
-    def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        by_log_pair = self.pairs * self.by_pair(by_matrix)
-        by_scale, by_nu = torch.zeros_like(self.rates[:, 0]), 0.0
-        for i, (chunk, gap) in enumerate(zip(self.chunks, self.gaps, strict=True)):
-            r = gap * self.rates
-            if self.free_nu:
-                value, slope, value_by_nu = self.bessel[i]
-                steepness = slope / value
-                by_nu += float((value_by_nu / value).sum(0) @ by_log_pair[chunk])
-            else:
-                steepness = decay(self.kernel.name, r, self.nu)
-            by_scale += r.square_().mul_(steepness) @ by_log_pair[chunk]
-        gradient = by_scale.tolist()
-        # ν also stretches every distance, by √(2ν).
-        by_log_nu = [self.nu * by_nu - sum(gradient) / 2] if self.free_nu else []
-        return np.array(gradient[: self.scales] + by_log_nu)
+        def gradient(by_matrix: Tensor) -> np.ndarray:
+            by_scale, *others = (part.tolist() for part in by_values(by_matrix))
+            return np.concatenate([by_scale[: self.scales], *others])
 
-    def lengthened(self, parameters: np.ndarray, factor: float) -> np.ndarray:
-        step = math.log(factor) * (np.arange(len(parameters)) < self.scales)
-        return np.minimum(parameters + step, self.bounds[:, 1])
+        return matrix, gradient
 
 
 class ModuleFamily:
@@ -156,7 +122,7 @@ class ModuleFamily:
 
     def starts(self) -> list[np.ndarray]:
         own = self.current()
-        scales = log_lengthscale_starts(len(own), self.Z.shape[1])
+        scales = _log_lengthscale_starts(len(own), self.Z.shape[1])
         return [own, *(np.where(self.is_scale, start, own) for start in scales)]
 
     def current(self) -> np.ndarray:
@@ -177,20 +143,16 @@ class ModuleFamily:
             parameter.data.copy_(raw)
 
     @torch.enable_grad()
-    def matrix(self, parameters: np.ndarray) -> Tensor:
+    def matrix(self, parameters: np.ndarray) -> _Matrix:
         self.store(parameters)
-        self.point = self.Z.new_tensor(parameters).requires_grad_()
-        self.graph = kernel_matrix(self.kernel, self.Z, self.Z)
-        return self.graph.detach()
+        graph = kernel_matrix(self.kernel, self.Z, self.Z)
 
-    @torch.enable_grad()
-    def gradient(self, by_matrix: Tensor) -> np.ndarray:
-        if not self.free:
-            return np.empty(0)
-        by_raw = torch.autograd.grad(
-            self.graph, [p for p, _ in self.free], by_matrix, materialize_grads=True
-        )
-        return np.array(torch.autograd.grad(self._raw(self.point), self.point, by_raw)[0].tolist())
+        @torch.enable_grad()
+        def gradient(by_matrix: Tensor) -> np.ndarray:
+            if not self.free:
+                return np.empty(0)
+            raw, point = [p for p, _ in self.free], self.Z.new_tensor(parameters).requires_grad_()
+            by_raw = torch.autograd.grad(graph, raw, by_matrix, materialize_grads=True)
+            return np.array(torch.autograd.grad(self._raw(point), point, by_raw)[0].tolist())
 
-    def lengthened(self, parameters: np.ndarray, factor: float) -> np.ndarray:
-        return np.minimum(parameters + math.log(factor) * self.is_scale, self.bounds[:, 1])
+        return graph.detach(), gradient

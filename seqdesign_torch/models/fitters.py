@@ -30,7 +30,7 @@ class Fitter(Protocol):
         last: Any,
         *,
         thorough: bool,
-        hints: FitOptions,
+        hints: FitOptions,  # the released name of the fit options
         rng: np.random.Generator,
     ) -> tuple[Model, Any]:
         """The model, and plain data from which the next fit starts as `last`."""
@@ -51,11 +51,11 @@ class FunctionFitter(NamedTuple):
 
 
 def as_fitter(model: Any) -> Fitter:
-    if model is not None and (isinstance(model, Model) or not callable(model)):
+    if model is None:
+        return KrigingFitter()
+    if isinstance(model, Model) or not callable(model):
         raise ValueError(
             "model must be a function from (X, Y) to a fitted model, such as "
             f"KrigingFitter(noise_variance=None); got a {type(model).__name__}."
         )
-    return (
-        model if isinstance(model, Fitter) else FunctionFitter(model) if model else KrigingFitter()
-    )
+    return model if isinstance(model, Fitter) else FunctionFitter(model)

@@ -1,6 +1,7 @@
 """Universal kriging as a BoTorch model."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -17,10 +18,8 @@ from torch import Tensor, nn
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import moved
-from .additive import ADDITIVE_NAMES, AdditiveFamily, AdditiveKernel
-from .anova import ANOVA_NAMES, AnovaFamily, AnovaKernel
-from .families import Family, ModuleFamily, ProductFamily
-from .kernels import KERNEL_NAMES, ProductCorrelationKernel
+from .families import family_of
+from .kernels import KERNELS, NamedKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
@@ -29,16 +28,6 @@ from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
-KERNELS: dict[str, Any] = {
-    **dict.fromkeys(KERNEL_NAMES, ProductCorrelationKernel),
-    **dict.fromkeys(ANOVA_NAMES, AnovaKernel),
-    **dict.fromkeys(ADDITIVE_NAMES, AdditiveKernel),
-}
-_FAMILIES: dict[type, Any] = {
-    ProductCorrelationKernel: ProductFamily,
-    AnovaKernel: AnovaFamily,
-    AdditiveKernel: AdditiveFamily,
-}
 TRENDS = ("constant", "linear")
 OUTPUT_SCALES = ("plain", "log")
 # In multiples of each input's range. The long end lets an input that does nothing drop out.
@@ -217,13 +206,21 @@ class Kriging(Model, GP, FantasizeMixin):
         self._require_named_kernel("hyperparameters()")
         values: dict[str, Any] = {"lengthscale": self.lengthscale.tolist()}
         values["noise_ratio"] = float(self.train_noise.mean() / self.variance)
-        if self.covar_module.name == "matern":
-            values["smoothness"] = self.smoothness
-        weights = self.covar_module.named_buffers(recurse=False)
-        return values | {name: value.tolist() for name, value in weights}
+        kernel = self.covar_module
+        return values | {p.name: getattr(kernel, p.name).tolist() for p in kernel.PARAMETERS}
+
+    def _adopt(self, start: Mapping[str, Any]) -> None:
+        """Give the kernel what it shares with the `hyperparameters()` of any named kernel."""
+        self._require_named_kernel("start")
+        kernel, unit = self.covar_module, self.warp[1].unit
+        if "lengthscale" in self._estimated:
+            kernel.lengthscale = as_positive(start["lengthscale"], "start", len(unit), unit) / unit
+        for parameter in kernel.PARAMETERS:
+            if parameter.name in start:
+                setattr(kernel, parameter.name, unit.new_tensor(start[parameter.name]))
 
     def _require_named_kernel(self, name: str) -> None:
-        if type(self.covar_module) not in _FAMILIES:
+        if not isinstance(self.covar_module, NamedKernel):
             raise ValueError(
                 f"{name} needs a kernel given by name. With a GPyTorch kernel, carry a fit over "
                 "by state_dict() and load_state_dict()."
@@ -255,34 +252,32 @@ class Kriging(Model, GP, FantasizeMixin):
         """
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
         like, self._cache = self.train_X, None
-        self._on(torch.device("cpu") if len(like) <= HOST_RUNS else like.device).double()
+        self._on(fitting_device(like)).double()
         y = self._targets
         y_scale = float((y - y.mean()).square().mean().sqrt()) if y.max() > y.min() else 1.0
         whole = self._likelihood(slice(None), y_scale)
         starts = []
         if start is not None:
-            self._require_named_kernel("start")
-            if "lengthscale" in self._estimated:
-                scales = as_positive(start["lengthscale"], "start", self.train_X.shape[1], y)
-                self.covar_module.lengthscale = scales / self.warp[1].unit
-            if "smoothness" in start and self.covar_module.name == "matern":
-                self.covar_module.nu = start["smoothness"]
-            for name in start.keys() & dict(self.covar_module.named_buffers(recurse=False)):
-                setattr(self.covar_module, name, y.new_tensor(start[name]))
+            self._adopt(start)
             starts.append(whole.with_ratio(whole.family.current(), start["noise_ratio"]))
         if not len(whole.bounds) or y.max() == y.min():
             estimate = whole.estimate(whole.starts()[0])
         else:
-            large = len(y) > _SEARCH_RUNS
-            if large and num_starts:
-                subset = self._likelihood(slice(None, None, -(-len(y) // _SEARCH_RUNS)), y_scale)
-                starts.append(subset.minimize(subset.best_starts(num_starts)).parameters)
-            elif num_starts:
-                starts += whole.best_starts(num_starts)
-            steps = min(maxiter, 15) if large else maxiter
+            starts += self._fresh_starts(whole, num_starts, y_scale)
+            steps = min(maxiter, 15) if len(y) > _SEARCH_RUNS else maxiter
             estimate = whole.avoid_white_noise(whole.minimize(starts, steps))
-        self._store(whole.family, estimate, y_scale)
+        whole.family.store(estimate.parameters[whole.of_kernel])
+        self._store(estimate, y_scale)
         return self._on(like.device).to(like.dtype)
+
+    def _fresh_starts(self, whole: RestrictedLikelihood, count: int, y_scale: float) -> list[Any]:
+        if not count:
+            return []
+        stride = math.ceil(len(self.train_X) / _SEARCH_RUNS)
+        if stride == 1:
+            return whole.best_starts(count)
+        subset = self._likelihood(slice(None, None, stride), y_scale)
+        return [subset.minimize(subset.best_starts(count)).parameters]
 
     def _on(self, device: torch.device) -> Self:
         if device == self.train_X.device:
@@ -293,11 +288,10 @@ class Kriging(Model, GP, FantasizeMixin):
     def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
         Z, y = self.warp(self.train_X[rows]), self._targets
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
-        family = _FAMILIES.get(type(self.covar_module), ModuleFamily)(self.covar_module, Z, limits)
         noise = float(self.train_noise.mean())
         known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
-            family,
+            family_of(self.covar_module, Z, limits),
             self._basis(Z),
             (y[rows] - y.median()) / y_scale,
             self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
@@ -305,8 +299,7 @@ class Kriging(Model, GP, FantasizeMixin):
             None if "noise" in self._estimated else noise / y_scale**2,
         )
 
-    def _store(self, family: Family, estimate: Estimate, y_scale: float) -> None:
-        family.store(estimate.parameters[: len(family.bounds)])
+    def _store(self, estimate: Estimate, y_scale: float) -> None:
         if "variance" in self._estimated:
             self.amplitude.fill_(estimate.variance * y_scale**2)
         if "noise" in self._estimated:
@@ -354,7 +347,7 @@ class Kriging(Model, GP, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
-        """The joint normal law at `X`, `batch x q x d`."""
+        """The joint normal distribution at `X`, `batch x q x d`."""
         options = (observation_noise, posterior_transform)
         return posterior_of(self.own_moments, self.scale, X, self.train_X, *options)
 
@@ -398,10 +391,15 @@ class Kriging(Model, GP, FantasizeMixin):
             self.train_noise.fill_(float(noise))
 
 
+def fitting_device(X: Tensor) -> torch.device:
+    """A fit is thousands of small steps, each of which would wait for a GPU."""
+    return torch.device("cpu") if len(X) <= HOST_RUNS else X.device
+
+
 def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
     if not isinstance(kernel, Kernel):
         require_choice(kernel, "kernel", tuple(KERNELS))
-        return KERNELS[kernel](kernel, dim)
+        return KERNELS[kernel].make(kernel, dim)
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape: Kriging models one output.")
     if kernel.active_dims is None and kernel.ard_num_dims not in (None, dim):

@@ -146,7 +146,7 @@ class Moments(DoubleModule):
         X, Z, y, train_noise: the runs, `n x d`, `n x d`, `n` and `n`.
         noise: the noise variance of a new run.
         floor: a variance no larger than this is rounding error.
-        dof: n - p if the process variance was estimated and its law has a variance, else None.
+        dof: n - p, if that is above 2 and the process variance was estimated; else None.
     """
 
     X: Tensor

@@ -1,4 +1,4 @@
-"""A posterior as GPyTorch's normal law, without its floors, which are large in some units."""
+"""A posterior as GPyTorch's normal distribution, without floors that are large in some units."""
 
 from typing import Any
 
@@ -33,11 +33,6 @@ class _Normal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean)
 
 
-def normal_law(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
-    """From `batch x q` means, and covariances that broadcast to `batch x q x q`."""
-    return _Normal(mean, _Covariance(covariance.expand(*mean.shape, -1)))
-
-
 def joint_moments(
     moments: Moments, scale: OutputScale, X: Tensor, noisy: bool = False
 ) -> tuple[Tensor, Tensor]:
@@ -68,5 +63,6 @@ def posterior_of(
     mean, covariance = joint_moments(moments, scale, X, not given and bool(observation_noise))
     if isinstance(observation_noise, Tensor):
         covariance = covariance + torch.diag_embed(observation_noise[..., 0].expand_as(mean))
-    posterior = GPyTorchPosterior(normal_law(mean.to(like), covariance.to(like)))
+    covariance = covariance.to(like).expand(*mean.shape, -1)
+    posterior = GPyTorchPosterior(_Normal(mean.to(like), _Covariance(covariance)))
     return posterior if posterior_transform is None else posterior_transform(posterior)

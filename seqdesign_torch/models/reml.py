@@ -50,6 +50,7 @@ class RestrictedLikelihood:
     ) -> None:
         self.family, self.noise_shape = family, noise_shape
         self.variance, self.noise = variance, noise
+        self.of_kernel = slice(len(family.bounds))
         self.targets = torch.cat([basis, y[:, None]], 1)
         self.dof = len(y) - basis.shape[1]
         # With a known noise, the ratio is how σ² is searched; otherwise σ² has a closed form.
@@ -75,12 +76,13 @@ class RestrictedLikelihood:
             for i, start in enumerate(self.family.starts())
         ]
 
-    def _factorise(self, parameters: np.ndarray) -> tuple[Estimate, Tensor, Tensor, float]:
+    def _factorise(
+        self, parameters: np.ndarray, matrix: Tensor
+    ) -> tuple[Estimate, Tensor, Tensor, float]:
         if self.ratio_is_free:
-            ratio, matrix = math.exp(parameters[-1]), self.family.matrix(parameters[:-1])
+            ratio = math.exp(parameters[-1])
         else:
             ratio = (self.noise or 0.0) / (self.variance or 1.0)
-            matrix = self.family.matrix(parameters)
         if ratio:
             matrix = matrix + torch.diag(ratio * self.noise_shape)
         factor, _ = nugget_cholesky(matrix)
@@ -99,15 +101,17 @@ class RestrictedLikelihood:
         return Estimate(parameters, loss, variance, ratio * variance), factor, orthonormal, misfit
 
     def estimate(self, parameters: np.ndarray) -> Estimate:
-        return self._factorise(parameters)[0]
+        matrix, _ = self.family.matrix(parameters[self.of_kernel])
+        return self._factorise(parameters, matrix)[0]
 
     def loss_and_gradient(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        estimate, factor, orthonormal, misfit = self._factorise(parameters)
+        matrix, by_parameters = self.family.matrix(parameters[self.of_kernel])
+        estimate, factor, orthonormal, misfit = self._factorise(parameters, matrix)
         if self.dof:
             orthonormal[:, -1] *= math.sqrt(misfit)
         directions = torch.linalg.solve_triangular(factor.T, orthonormal, upper=True)
         by_matrix = torch.cholesky_inverse(factor).addmm_(directions, directions.T, alpha=-1)
-        gradient = self.family.gradient(by_matrix)
+        gradient = by_parameters(by_matrix)
         if self.ratio_is_free:
             by_ratio = math.exp(parameters[-1]) * float(by_matrix.diagonal() @ self.noise_shape)
             if self.ratio_sets_variance:
@@ -138,12 +142,13 @@ class RestrictedLikelihood:
         The likelihood of a few scattered runs is often highest there, yet such a model predicts
         the trend everywhere and can guide no design.
         """
-        parameters, size = estimate.parameters, len(self.family.bounds)
+        parameters, scales = estimate.parameters, np.flatnonzero(self.family.is_scale)
         for _ in range(40):
-            matrix = self.family.matrix(parameters[:size])
+            matrix = self.family.matrix(parameters[self.of_kernel])[0]
             scale = matrix.diagonal().rsqrt()
             nearest = (matrix * scale * scale[:, None]).fill_diagonal_(0).amax(1)
-            longer = np.append(self.family.lengthened(parameters[:size], 1.3), parameters[size:])
+            longer = parameters.copy()
+            longer[scales] = np.minimum(longer[scales] + math.log(1.3), self.bounds[scales, 1])
             if nearest.quantile(0.5) >= 0.2 or np.array_equal(longer, parameters):
                 break
             parameters = longer

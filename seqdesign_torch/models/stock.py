@@ -37,7 +37,8 @@ def _check(model: Any) -> None:
         refuse(model, "it has several tasks")
     if any(getattr(model, part, None) is None for part in ("covar_module", "mean_module")):
         refuse(model, "it is not fitted, or has no covar_module or no mean_module")
-    if model.train_targets.ndim > 1 + (is_ensemble(model) or model.num_outputs > 1):
+    has_members = is_ensemble(model) or model.num_outputs > 1
+    if model.train_targets.ndim > (2 if has_members else 1):
         refuse(model, "it is a batch of models")
     gaussian = isinstance(model.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
     noise = getattr(model.likelihood, "noise_covar", None)

@@ -60,10 +60,11 @@ def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tens
 
 def check_trend(basis: Tensor, trend: str, estimating: bool) -> None:
     runs, terms = basis.shape
-    if runs < terms + estimating:
+    least = terms + 1 if estimating else terms
+    if runs < least:
         raise ValueError(
             f"train_X has {runs} distinct runs, but trend={trend!r} has {terms} terms and needs "
-            f"at least {terms + estimating} runs. Add runs"
+            f"at least {least} runs. Add runs"
             + (", or use trend='constant'." if terms > 1 else ".")
         )
     if terms > 1 and torch.linalg.matrix_rank(basis, rtol=1e-10) < terms:

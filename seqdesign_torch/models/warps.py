@@ -1,7 +1,10 @@
 """Maps from the user's inputs to a kernel's."""
 
-import torch
 from torch import Tensor, nn
+
+from ..legacy import keep_old_names
+
+keep_old_names(__name__)
 
 
 class Rescale(nn.Module):
@@ -19,21 +22,7 @@ class Rescale(nn.Module):
         return (X - self.origin) / self.unit
 
 
-class Unskew(nn.Module):
-    """What models pickled by release 0.1.0 hold in place of a `Scale`."""
-
-    median: Tensor
-    bend: Tensor
-    least: Tensor
-
-    def forward(self, X: Tensor) -> Tensor:
-        bend = self.bend.masked_fill(self.bend == 0, 1)
-        ratio = 1 + bend * (X - self.median)
-        inside = torch.maximum(ratio, self.least)
-        return torch.where(self.bend == 0, X, (inside.log() + (ratio - inside) / self.least) / bend)
-
-
-class Turn(nn.Module):
+class Rotate(nn.Module):
     """X times a square matrix."""
 
     matrix: Tensor

@@ -5,12 +5,13 @@ import pytest
 import torch
 
 from seqdesign_torch import Emulate, Kriging, KrigingFitter, Study
-from seqdesign_torch.models.additive import ADDITIVE_NAMES, AdditiveKernel
-from seqdesign_torch.models.anova import ANOVA_NAMES, AnovaKernel
 from seqdesign_torch.models.averaged import averaged
 from seqdesign_torch.models.inflation import fitted_count
+from seqdesign_torch.models.kernels import KERNELS
 from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
+ANOVA_NAMES = ("anova_matern52", "anova_rbf")
+ADDITIVE_NAMES = {"additive_matern52": "anova_matern52", "additive_rbf": "anova_rbf"}
 CORRELATIONS = {
     "anova_rbf": lambda h: np.exp(-(h**2) / 2),
     "anova_matern52": lambda h: (1 + 5**0.5 * h + 5 * h**2 / 3) * np.exp(-(5**0.5) * h),
@@ -23,7 +24,8 @@ def points(*shape, seed=0):
 
 @pytest.mark.parametrize("name", ANOVA_NAMES)
 def test_the_kernel_matches_its_formula_and_has_true_gradients(name):
-    kernel, scales, shares = AnovaKernel(name, 3).double(), points(3) + 0.2, points(3, seed=1)
+    kernel = KERNELS[name].make(name, 3).double()
+    scales, shares = points(3) + 0.2, points(3, seed=1)
     kernel.lengthscale, kernel.shares = scales, shares
     first, second = points(2, 4, 3, seed=2), points(2, 5, 3, seed=3)
     h = ((first[:, :, None] - second[:, None]).abs() / scales).numpy()
@@ -37,7 +39,7 @@ def test_the_kernel_matches_its_formula_and_has_true_gradients(name):
 
 @pytest.mark.parametrize(("name", "anova"), ADDITIVE_NAMES.items())
 def test_an_additive_kernel_matches_its_formula_and_has_true_gradients(name, anova):
-    kernel, scales = AdditiveKernel(name, 3).double(), points(3) + 0.2
+    kernel, scales = KERNELS[name].make(name, 3).double(), points(3) + 0.2
     w, m = points(3, seed=1), points(3, seed=4) / 3
     kernel.lengthscale, kernel.shares, kernel.mains = scales, w, m
     first, second = points(2, 4, 3, seed=2), points(2, 5, 3, seed=3)
@@ -58,19 +60,9 @@ def test_an_additive_fit_is_the_kernel_that_it_stores_and_restarts_from(name):
     model = Kriging(X, y, kernel=name).fit()
     family, Z = model._likelihood(slice(None), 1.0).family, model.warp(X)
     stored = model.covar_module(Z).to_dense().detach()
-    np.testing.assert_allclose(family.matrix(family.current()), stored, rtol=1e-10)
+    np.testing.assert_allclose(family.matrix(family.current())[0], stored, rtol=1e-10)
     again = Kriging(X, y, kernel=name).fit(start=model.hyperparameters(), num_starts=0, maxiter=1)
     assert again.loss == pytest.approx(model.loss, abs=0.01)
-
-
-@pytest.mark.parametrize("name", [*ANOVA_NAMES, *ADDITIVE_NAMES])
-def test_the_likelihood_gradient_matches_differences(name):
-    X = points(12, 3)
-    likelihood = Kriging(X, X.sum(1).sin(), kernel=name)._likelihood(slice(None), 1.0)
-    at = np.array([-1, -0.5, -0.8, 0.3, -1, 1, -2, 0.5, -1])[: len(likelihood.bounds)]
-    loss = lambda step: likelihood.estimate(at + step).loss  # noqa: E731
-    differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(len(at))]
-    np.testing.assert_allclose(likelihood.loss_and_gradient(at)[1], differences, atol=1e-6)
 
 
 def test_the_default_model_learns_an_additive_function_far_better_than_a_product():

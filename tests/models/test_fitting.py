@@ -10,6 +10,7 @@ from scipy import stats
 
 from seqdesign_torch import Kriging, KrigingFitter
 from seqdesign_torch.inputs.scale import Scale
+from seqdesign_torch.models.fit_options import FitOptions
 
 X, NEW = unit_points(24, 2), unit_points(20, 2, seed=1)
 SKEWED = stats.lognorm(1.2)
@@ -69,6 +70,22 @@ def test_a_refit_starts_from_plain_data_and_chooses_again_as_runs_grow():
     assert warm.loss < cold.loss + 0.5
     assert fitter.refit(X, y, None, record)[1]["chosen_at"] == 24
     assert KrigingFitter(kernel="matern32").refit(X[:19], y[:19], None, last)[0].smoothness == 1.5
+
+
+def test_a_hurry_puts_off_the_choice_but_not_for_ever():
+    fitter, y, hurry = KrigingFitter(), smooth(X), FitOptions(hurry=True)
+    last = fitter.refit(X[:15], y[:15])[1]
+    assert fitter.refit(X[:19], y[:19], None, last)[1]["chosen_at"] == 19
+    assert fitter.refit(X[:19], y[:19], None, last, hints=hurry)[1]["chosen_at"] == 15
+    assert fitter.refit(X, y, None, last, hints=hurry)[1]["chosen_at"] == 24
+
+
+def test_a_rotation_is_kept_between_choices_while_it_is_allowed():
+    fitter, options, sample = KrigingFitter(), FitOptions(may_rotate=True), unit_points(256, 2)
+    y = (X.sum(1) - 1).abs()
+    last = fitter.refit(X[:22], y[:22], sample, hints=options)[1]
+    assert fitter.refit(X, y, sample, last, hints=options)[1]["frame"] == last["frame"]
+    assert "frame" not in fitter.refit(X, y, sample, last)[1]
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,16 @@
-"""Kernels that are products over the inputs of a correlation g(|Δx| / lengthscale)."""
+"""What product kernels share: evaluation in blocks, its gradient, and the pairs of runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..numerics.chunks import chunk_elements, chunk_slices, needs_gradient
-from ..numerics.matern import matern_correlation
-
-KERNEL_NAMES = ("matern32", "matern52", "rbf", "matern")
-# g takes r = RATE * h, which removes the constants from its formula.
-_RATE = {"matern32": math.sqrt(3), "matern52": math.sqrt(5), "rbf": math.sqrt(0.5)}
+from ...numerics.chunks import chunk_elements, chunk_slices, needs_gradient
+from .base import NamedKernel, WithGradient
 
 
 def exp_minus_(x: Tensor) -> Tensor:
@@ -22,37 +18,9 @@ def exp_minus_(x: Tensor) -> Tensor:
     return x.mul_(-math.log2(math.e)).exp2_()
 
 
-def rate(name: str, smoothness: float) -> float:
-    return math.sqrt(2 * smoothness) if name == "matern" else _RATE[name]
-
-
-def correlation(name: str, r: Tensor, smoothness: float) -> Tensor:
-    """The product of g over the first dimension of the distances `r`, `d x ...`.
-
-    `r` is overwritten: a second tensor of its size would push both out of the cache.
-    """
-    if name == "matern":
-        return matern_correlation(r, smoothness)[0].prod(0)
-    if name == "rbf":
-        return exp_minus_(r.square_().sum(0))
-    # Starting from the exponential keeps the product of polynomials from overflowing.
-    value = exp_minus_(r.sum(0))
-    for term in (r if name == "matern32" else r.addcmul_(r, r, value=1 / 3)).unbind():
-        value.addcmul_(value, term)
-    return value
-
-
-def decay(name: str, r: Tensor, smoothness: float) -> Tensor:
-    """-g'(r) / (r g(r)), elementwise."""
-    if name == "matern":
-        value, slope, _ = matern_correlation(r, smoothness)
-        return slope.div_(value)
-    if name == "rbf":
-        return r.new_full((), 2.0)
-    shifted = r + 1
-    if name == "matern32":
-        return shifted.reciprocal_()
-    return shifted.div_((3 * shifted).addcmul_(r, r))
+def rate(nu: float) -> float:
+    """g takes r = rate × |Δx| / lengthscale, which removes the constants from its formula."""
+    return math.sqrt(0.5 if nu == math.inf else 2 * nu)
 
 
 def _differences(x1: Tensor, x2: Tensor) -> Tensor:
@@ -74,7 +42,7 @@ def _blocks(x1: Tensor, x2: Tensor) -> list[tuple[slice, slice]]:
 
 
 def _gradients(pull: Tensor, needed: Sequence[bool], shared: bool) -> list[Tensor | None]:
-    """From the derivatives in each difference, with their signs turned."""
+    """From the derivatives in each difference, with their signs reversed."""
     first = pull.sum(-1).neg_().movedim(0, -1) if needed[0] else None
     if not needed[1]:
         return [first, None]
@@ -116,23 +84,49 @@ class _Product(torch.autograd.Function):
         return totals[0].reshape(saved[0].shape), totals[1], None
 
 
-class ProductKernel(Kernel):
-    """A product over the inputs of a function g of r = rate × |Δx|, with g(0) = 1."""
-
-    has_lengthscale = True
+class ProductKernel(NamedKernel):
+    """A function of each input's r that is 1 where all are 0, such as a product of g(r)."""
 
     @property
     def rates(self) -> Tensor:
         """`d`."""
-        raise NotImplementedError
+        return rate(self.nu) / self.lengthscale[0]
 
     def _product(self, r: Tensor) -> Tensor:
-        """Over the first dimension of `r`, which it may overwrite."""
+        """The kernel at `r`, `d x ...`. Overwriting `r` keeps the work within the cache."""
         raise NotImplementedError
 
     def _decay(self, r: Tensor) -> Tensor:
         """-g'(r) / (r g(r)), elementwise. It may overwrite `r`."""
         raise NotImplementedError
+
+    def _on_pairs(self, gaps: Tensor, lengthscale: Tensor, *values: Tensor) -> WithGradient:
+        """The kernel at each |Δx| of `gaps`, `d x pairs`, with these values of its parameters."""
+        raise NotImplementedError
+
+    def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
+        n, dim = Z.shape
+        first, second = torch.triu_indices(n, n, 1, device=Z.device)
+        above, below = first * n + second, second * n + first
+        chunks = chunk_slices(len(first), dim, Z.device)
+        gaps = [(Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in chunks]
+        # Replaced chunk by chunk. Freed all at once, their memory would go back to the system and
+        # have to be paged in again at each step of a fit.
+        latest: list[Any] = [None] * len(chunks)
+
+        def matrix(*values: Tensor) -> WithGradient:
+            for i, gap in enumerate(gaps):
+                latest[i] = self._on_pairs(gap, *values)
+            pairs = torch.cat([value for value, _ in latest])
+            flat = pairs.new_ones(n * n).scatter_(0, above, pairs).scatter_(0, below, pairs)
+            return flat.view(n, n), gradient
+
+        def gradient(by_matrix: Tensor) -> list[Tensor]:
+            by_pair = 2 * by_matrix.reshape(-1).index_select(0, above)
+            each = [back(by_pair[chunk]) for (_, back), chunk in zip(latest, chunks, strict=True)]
+            return [reduce(torch.add, terms) for terms in zip(*each, strict=True)]
+
+        return matrix
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         x1, x2 = x1 * self.rates, x2 * self.rates
@@ -158,32 +152,3 @@ class ProductKernel(Kernel):
             gap = _differences(x1[..., rows, :], x2[..., columns, :])
             value[..., rows, columns] = self._product(gap.abs_())
         return whole
-
-
-class ProductCorrelationKernel(ProductKernel):
-    """A product of Matérn or Gaussian correlations, one for each input.
-
-    GPyTorch's `MaternKernel` is radial, and its `ProductKernel` builds a matrix for each factor.
-    """
-
-    def __init__(self, name: str, ard_num_dims: int) -> None:
-        super().__init__(ard_num_dims=ard_num_dims)
-        self.name = name
-        # A Python number, so that evaluating the kernel never waits for a GPU.
-        self.nu = {"matern32": 1.5, "rbf": math.inf}.get(name, 2.5)
-
-    def get_extra_state(self) -> Tensor:
-        return self.raw_lengthscale.new_tensor(self.nu)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self.nu = float(state)
-
-    @property
-    def rates(self) -> Tensor:
-        return rate(self.name, self.nu) / self.lengthscale[0]
-
-    def _product(self, r: Tensor) -> Tensor:
-        return correlation(self.name, r, self.nu)
-
-    def _decay(self, r: Tensor) -> Tensor:
-        return decay(self.name, r, self.nu)

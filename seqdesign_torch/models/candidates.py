@@ -1,0 +1,97 @@
+"""The models among which `KrigingFitter` chooses, and what it remembers of its choice."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs.scale import Scale
+from .fit_options import FitOptions
+from .kernels import KERNELS
+from .output_scale import has_one_sign
+
+INPUT_SCALES = ("plain", "own", "log")
+
+
+class Choice(NamedTuple):
+    kernel: str
+    trend: str
+    input_scale: str
+    output_scale: str
+
+
+class Memory(NamedTuple):
+    """The last fit. Journals store it, so its keys never change."""
+
+    choice: Choice
+    chosen_at: int  # the number of runs
+    start: dict[str, Any]  # its hyperparameters
+    rotation: list[list[float]] | None
+
+    @classmethod
+    def read(cls, data: Mapping[str, Any]) -> "Memory":
+        # Journals of release 0.1.0 say `unskew`, and know no other output scale.
+        input_scale = data.get("input_scale", "own" if data.get("unskew") else "plain")
+        output_scale = data.get("output_scale", "plain")
+        choice = Choice(data["kernel"], data["trend"], input_scale, output_scale)
+        return cls(choice, data["chosen_at"], data["start"], data.get("frame"))
+
+    def written(self) -> dict[str, Any]:
+        data = {**self.choice._asdict(), "chosen_at": self.chosen_at, "start": self.start}
+        return data if self.rotation is None else data | {"frame": self.rotation}
+
+
+class Candidates(NamedTuple):
+    """What is on offer for each field of a `Choice`, favourite first."""
+
+    kernels: list[str]
+    trends: list[str]
+    input_scales: dict[str, Scale | None]
+    output_scales: dict[str, float]  # with the origin of each logarithm
+
+    @property
+    def favourite(self) -> Choice:
+        return Choice(*(next(iter(offered)) for offered in self))
+
+    def include(self, choice: Choice) -> bool:
+        return all(name in offered for name, offered in zip(choice, self, strict=True))
+
+
+def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:
+    """`X`, `n x d`, holds the inputs that vary."""
+    if setting != "auto":
+        return [setting]
+    runs, dim = X.unique(dim=0).shape
+    return [name for name, spec in KERNELS.items() if spec.is_offered(runs, dim, options)]
+
+
+def trends(setting: str, X: Tensor) -> list[str]:
+    if setting != "auto":
+        return [setting]
+    runs, dim = X.unique(dim=0).shape
+    spread = X.std(0).nan_to_num().clamp_min(1e-300)
+    determined = torch.linalg.matrix_rank((X - X.mean(0)) / spread, rtol=1e-6) == dim
+    return ["linear", "constant"] if determined and runs >= 2 * dim + 8 else ["constant"]
+
+
+def input_scales(setting: str, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:
+    """Those that differ. Without a `sample`, runs alone do not show a distribution's skew."""
+    points = X if sample is None else sample.to(X)
+    own = Scale.of(points)
+    scales = {"plain": None, "own": own, "log": Scale.of(points, log_if_positive=True)}
+    if setting != "auto":
+        return {setting: scales[setting]}
+    names = ["plain"]
+    if sample is not None and not own.is_linear:
+        names = ["own", "plain"] if own.decades.any() else ["plain", "own"]
+    if (points.amin(0) > 0).any():
+        names.append("log")
+    return {name: scales[name] for name in names}
+
+
+def output_scales(setting: str, Y: Tensor, options: FitOptions) -> dict[str, float]:
+    if setting != "auto":
+        return {setting: 0.0}
+    origins = [x for x in options.origins if has_one_sign(Y - x)]
+    return {"plain": 0.0} | {f"log{-x:+g}" if x else "log": x for x in origins}

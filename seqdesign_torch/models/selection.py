@@ -1,0 +1,156 @@
+"""The scores of fitted models, and the search among the candidates for the lowest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from .candidates import Candidates, Choice, Memory
+from .kernels import KERNELS
+from .kriging import Kriging
+from .warps import Rotate
+
+# Cross-validation is noisy: a change of trend or input scale must win by this much.
+_MARGIN = 4.0
+# And the logarithm of the output, at any time, by this much.
+_LOG_HANDICAP = 6.0
+
+
+class Fit(NamedTuple):
+    choice: Choice
+    model: Kriging
+    rotation: Tensor | None  # `d x d`, applied after the inputs' scale
+
+    @property
+    def loss(self) -> float:
+        """-2 log restricted likelihood, which compares fits with one trend and output scale."""
+        return self.model.loss or 0.0
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Fits any candidate to one set of runs."""
+
+    X: Tensor  # `n x d`
+    Y: Tensor
+    columns: list[int]  # the inputs that vary
+    noise_variance: float | None
+    candidates: Candidates
+    last: Memory | None
+
+    def model(self, choice: Choice, rotation: Tensor | None) -> Kriging:
+        """Not yet fitted."""
+        warp: nn.Module | None = self.candidates.input_scales[choice.input_scale]
+        if rotation is not None:
+            warp = nn.Sequential(warp or nn.Identity(), Rotate(rotation))
+        return Kriging(
+            self.X,
+            self.Y,
+            kernel=choice.kernel,
+            trend=choice.trend,
+            noise_variance=self.noise_variance,
+            input_transform=warp,
+            output_scale="plain" if choice.output_scale == "plain" else "log",
+            output_origin=self.candidates.output_scales[choice.output_scale],
+            trend_columns=self.columns if len(self.columns) < self.X.shape[1] else None,
+        )
+
+    def last_start(self, choice: Choice, rotation: Tensor | None) -> dict[str, Any] | None:
+        """The last fit's hyperparameters, if it was of the same model."""
+        last = self.last
+        if last and last.choice == choice and (last.rotation is None) == (rotation is None):
+            return last.start
+        return None
+
+    def fit(
+        self,
+        choice: Choice,
+        *,
+        num_starts: int = 1,
+        near: Fit | None = None,
+        rotation: Tensor | None = None,
+    ) -> Fit:
+        """From fresh starts, and from the last fit of this model or else from `near`."""
+        start = self.last_start(choice, rotation)
+        if start is None and near is not None:
+            start = near.model.hyperparameters()
+        model = self.model(choice, rotation).fit(start=start, num_starts=num_starts)
+        return Fit(choice, model, rotation)
+
+
+def _kernel_score(fit: Fit, dim: int) -> float:
+    spec = KERNELS[fit.choice.kernel]
+    return fit.loss + (spec.handicap + 2 * dim * spec.weights_per_input)
+
+
+def _density_score(model: Kriging) -> float:
+    """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
+    moments = model.own_moments
+    mean, variance = moments.leave_one_out()
+    score = float(((moments.y - mean).square() / variance + variance.log()).sum())
+    if model.output_scale == "plain":
+        return score
+    log_jacobian = float((model.train_targets - model.output_origin).abs().log().sum())
+    return score + 2 * log_jacobian + _LOG_HANDICAP
+
+
+def _rmse_score(model: Kriging) -> float:
+    """The same if all errors, in the user's units, had one variance.
+
+    The density rewards a logarithm for being exact on tiny outputs, which an RMSE does not notice.
+    """
+    errors = model.scale.inverse(model.own_moments.leave_one_out()[0]) - model.train_targets
+    score = len(errors) * float(errors.square().mean().log())
+    return score if model.output_scale == "plain" else score + _LOG_HANDICAP
+
+
+def select(trials: Trials, by_rmse: bool) -> Fit:
+    """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
+    first = _best_kernel(trials, trials.last.choice if trials.last else trials.candidates.favourite)
+    best = _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
+    if best.choice.output_scale != first.choice.output_scale:
+        best = _best_kernel(trials, best.choice)
+    return _best_trend(trials, best)
+
+
+def _best_kernel(trials: Trials, base: Choice) -> Fit:
+    favourite, *others = trials.candidates.kernels
+    fits = {favourite: trials.fit(base._replace(kernel=favourite), num_starts=2 if others else 3)}
+    scores = {favourite: _kernel_score(fits[favourite], len(trials.columns))}
+    for name in others:
+        spec = KERNELS[name]
+        if spec.is_promising(scores):
+            near = fits[spec.starts_from] if spec.starts_from else None
+            fits[name] = trials.fit(base._replace(kernel=name), near=near)
+            scores[name] = _kernel_score(fits[name], len(trials.columns))
+    return fits[min(scores, key=scores.__getitem__)]
+
+
+def _best_scales(trials: Trials, first: Fit, output_score: Callable[[Kriging], float]) -> Fit:
+    best, candidates = first, trials.candidates
+    for output_scale in candidates.output_scales:
+        for input_scale in candidates.input_scales:
+            choice = first.choice._replace(input_scale=input_scale, output_scale=output_scale)
+            # Logarithms of the inputs serve power laws, so they are tried with that of the output.
+            lone_log = input_scale == "log" and output_scale == "plain"
+            if choice == first.choice or (lone_log and len(candidates.input_scales) > 1):
+                continue
+            rival = trials.fit(choice)
+            if output_scale == best.choice.output_scale:
+                best = _clearly_better(rival, best)
+            elif output_score(rival.model) < output_score(best.model):
+                best = rival
+    return best
+
+
+def _best_trend(trials: Trials, first: Fit) -> Fit:
+    best = first
+    for trend in trials.candidates.trends:
+        if trend != first.choice.trend:
+            best = _clearly_better(trials.fit(best.choice._replace(trend=trend), near=best), best)
+    return best
+
+
+def _clearly_better(rival: Fit, best: Fit) -> Fit:
+    return rival if _density_score(rival.model) + _MARGIN < _density_score(best.model) else best

@@ -3,8 +3,10 @@
 import json
 import pickle
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -28,10 +30,12 @@ from seqdesign_torch import (
     Minimize,
     Quantile,
     Study,
+    legacy,
 )
 from seqdesign_torch.cli.main import app
 from seqdesign_torch.config.replications import load_rows
 from seqdesign_torch.errors import InputWarning
+from seqdesign_torch.models.fit_options import FitOptions
 
 FIRST, SECOND = (Path(__file__).parents[1] / "data" / f"release_{x}" for x in ("0.1.0", "0.2.0"))
 FIRST_INPUTS = {"a": (0.0, 1.0), "b": stats.lognorm(0.5)}
@@ -91,8 +95,8 @@ def has(instance, member):
 
 
 def test_the_fitter_takes_the_calls_of_both_releases():
-    law = stats.lognorm(2.0)
-    sample = torch.tensor(law.ppf(stats.qmc.Sobol(2, seed=0).random(1024)))
+    distribution = stats.lognorm(2.0)
+    sample = torch.tensor(distribution.ppf(stats.qmc.Sobol(2, seed=0).random(1024)))
     quantiles = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
     fitter, X = KrigingFitter(trend="linear"), sample[:16]
     assert {fitter.least_runs(x) for x in (2, sample)} == {5}
@@ -174,6 +178,47 @@ def test_a_pickled_kriging_predicts_as_it_did_and_can_be_fitted_again():
         assert_close(model.posterior(X).mean, stored["mean"], 1e-6)
         assert_close(LogPosteriorVariance(model)(X[:, None]).exp(), stored["variance"][:, 0], 1e-5)
         model.fit().load_state_dict(stored["state_dict"])
+
+
+@each_release
+def test_each_pickled_kernel_predicts_as_it_did_and_is_fitted_alike(release):
+    data = unpickled("kernels", release)
+    for name, stored in data["models"].items():
+        model = pickle.loads(pickle.dumps(stored["model"]))
+        for _ in range(2):
+            assert_close(model.posterior(data["new"]).mean, stored["mean"], 1e-6)
+            assert_close(model.posterior(data["new"]).variance, stored["variance"], 1e-5)
+            assert model.fit().loss == pytest.approx(stored["loss"], abs=0.01), name
+            model.load_state_dict(stored["state_dict"])
+
+
+def test_a_pickled_fitter_goes_on_from_the_memory_of_a_rotated_model():
+    data, options = unpickled("kernels", SECOND), FitOptions(may_rotate=True)
+    last = data["memory"]
+    model, memory = data["fitter"].refit(data["X"], data["Y"], data["sample"], last, hints=options)
+    assert memory | {"start": last["start"]} == last
+    assert memory["start"].keys() == last["start"].keys()
+    assert_close(model.posterior(data["new"]).mean, data["models"]["rotated"]["mean"], 1e-3)
+
+
+def test_a_model_of_the_first_release_can_be_pickled_again():
+    stored = unpickled("kriging")
+    assert "Unskew" in str(stored["model"].warp)
+    twin = pickle.loads(pickle.dumps(stored["model"]))
+    assert_close(twin.posterior(stored["X"]).mean, stored["mean"], 1e-6)
+
+
+@pytest.mark.parametrize("path", legacy._RENAMED)
+def test_every_old_path_leads_to_a_class(path):
+    module, _, name = f"seqdesign_torch.{path}".rpartition(".")
+    assert isinstance(getattr(import_module(module), name), type)
+    assert not hasattr(import_module(module), "NeverReleased")
+
+
+def test_old_paths_open_before_anything_else_is_imported():
+    script = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
+    command = [sys.executable, "-c", script, SECOND / "kernels.pickle"]
+    subprocess.run(command, check=True, cwd=Path(legacy.__file__).parents[1])
 
 
 def test_a_pickled_result_keeps_its_fields():

@@ -54,10 +54,8 @@ class Averaged(DoubleModule):
         self.moments = moments
         controls = [i for i in range(moments.dim) if i not in dims]
         columns = torch.tensor(controls + dims, device=moments.X.device)
-        self.register_buffer("points", points.to(moments.X), persistent=False)
-        self.register_buffer("weights", weights.to(moments.X), persistent=False)
-        self.register_buffer("order", columns.argsort(), persistent=False)
-        self.register_buffer("controls", columns[: len(controls)], persistent=False)
+        self._hold(points=points.to(moments.X), weights=weights.to(moments.X))
+        self._hold(order=columns.argsort(), controls=columns[: len(controls)])
 
     @property
     def pair_cost(self) -> int:
@@ -131,17 +129,14 @@ class FactoredAveraged(Averaged):
     def __init__(self, moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> None:
         super().__init__(moments, dims, points, weights)
         support = moments.prior.warp(self.rows(moments.X[0, self.controls], self.points))
-        self.register_buffer("support", support, persistent=False)
-        self.register_buffer("centre", self.weights @ support, persistent=False)
-        self.register_buffer("is_control", self.order < len(self.controls), persistent=False)
+        is_control = self.order < len(self.controls)
+        self._hold(support=support, centre=self.weights @ support, is_control=is_control)
         # A whole row is one product, with any environment that the warp can take.
         placing = torch.eye(moments.dim, dtype=support.dtype, device=support.device)
-        self.register_buffer("placing", placing[:, self.controls], persistent=False)
-        self.register_buffer("some_environment", moments.X[0] * ~self.is_control, persistent=False)
-        self.register_buffer("with_runs", self._environment_factor(moments.Z), persistent=False)
+        self._hold(placing=placing[:, self.controls], some_environment=moments.X[0] * ~is_control)
         chunks = chunk_slices(len(support), len(support), support.device)
         each = torch.cat([self._environment_factor(support[rows]) for rows in chunks])
-        self.register_buffer("with_itself", each @ self.weights, persistent=False)
+        self._hold(with_runs=self._environment_factor(moments.Z), with_itself=each @ self.weights)
 
     @property
     def pair_cost(self) -> int:

@@ -19,6 +19,11 @@ class Choice(NamedTuple):
     trend: str
     input_scale: str
     output_scale: str
+    rotation: list[list[float]] | None = None  # `d x d`, applied after the input scale
+
+    def is_like(self, other: "Choice") -> bool:
+        """Whether they differ at most in the angles of a rotation."""
+        return self[:4] == other[:4] and (self.rotation is None) == (other.rotation is None)
 
 
 class Memory(NamedTuple):
@@ -27,23 +32,23 @@ class Memory(NamedTuple):
     choice: Choice
     chosen_at: int  # the number of runs
     start: dict[str, Any]  # its hyperparameters
-    rotation: list[list[float]] | None
 
     @classmethod
     def read(cls, data: Mapping[str, Any]) -> "Memory":
         # Journals of release 0.1.0 say `unskew`, and know no other output scale.
         input_scale = data.get("input_scale", "own" if data.get("unskew") else "plain")
         output_scale = data.get("output_scale", "plain")
-        choice = Choice(data["kernel"], data["trend"], input_scale, output_scale)
-        return cls(choice, data["chosen_at"], data["start"], data.get("frame"))
+        choice = Choice(data["kernel"], data["trend"], input_scale, output_scale, data.get("frame"))
+        return cls(choice, data["chosen_at"], data["start"])
 
     def written(self) -> dict[str, Any]:
-        data = {**self.choice._asdict(), "chosen_at": self.chosen_at, "start": self.start}
-        return data if self.rotation is None else data | {"frame": self.rotation}
+        data = self.choice._asdict() | {"chosen_at": self.chosen_at, "start": self.start}
+        rotation = data.pop("rotation")
+        return data if rotation is None else data | {"frame": rotation}
 
 
 class Candidates(NamedTuple):
-    """What is on offer for each field of a `Choice`, favourite first."""
+    """What is on offer for a `Choice` before any rotation, favourite first."""
 
     kernels: list[str]
     trends: list[str]
@@ -52,10 +57,11 @@ class Candidates(NamedTuple):
 
     @property
     def favourite(self) -> Choice:
-        return Choice(*(next(iter(offered)) for offered in self))
+        kernel, trend, input_scale, output_scale = (next(iter(offered)) for offered in self)
+        return Choice(kernel, trend, input_scale, output_scale)
 
     def include(self, choice: Choice) -> bool:
-        return all(name in offered for name, offered in zip(choice, self, strict=True))
+        return all(name in offered for name, offered in zip(choice[:4], self, strict=True))
 
 
 def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:

@@ -1,11 +1,13 @@
 """A kernel's matrix on fixed runs as a function of a vector of free parameters, for fitting.
 
 `Z` is `n x d`. `limits`, `2 x d`, bound the length scales, and are None if those are fixed.
+A family has `k x 2` `bounds` and some `starts`, and `is_scale` marks its log length scales.
+`current` reads the parameters from the kernel, and `store` writes them there.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,27 +18,8 @@ from .moments import kernel_matrix
 
 _START_SCALES = (0.5, 0.15, 1.5, 0.05, 4.0, 0.3)
 _RANDOM_STARTS = 4
+# `n x n`; and until the next is made, the map from a derivative in it to that in the parameters.
 _Matrix = tuple[Tensor, Callable[[Tensor], np.ndarray]]
-
-
-class Family(Protocol):
-    bounds: np.ndarray  # `k x 2`
-    is_scale: np.ndarray  # `k`: which parameters are log length scales
-
-    def starts(self) -> list[np.ndarray]: ...
-
-    def current(self) -> np.ndarray:
-        """The parameters that the kernel has now."""
-
-    def store(self, parameters: np.ndarray) -> None:
-        """Write the parameters into the kernel."""
-
-    def matrix(self, parameters: np.ndarray) -> _Matrix:
-        """`n x n`, and until the next call, the map from a derivative in it to the parameters."""
-
-
-def family_of(kernel: Any, Z: Tensor, limits: Tensor | None) -> Family:
-    return (NamedFamily if isinstance(kernel, NamedKernel) else ModuleFamily)(kernel, Z, limits)
 
 
 def _log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
@@ -53,17 +36,17 @@ class NamedFamily:
     def __init__(self, kernel: NamedKernel, Z: Tensor, limits: Tensor | None) -> None:
         self.kernel, self.Z, self.on_runs = kernel, Z, kernel.on_runs(Z)
         rows = [] if limits is None else np.log(limits.T.tolist()).tolist()
-        self.scales, self.places, self.rest = len(rows), [], []
+        self.scales, self.places, self.other_starts = len(rows), [], []
         for parameter in kernel.PARAMETERS:
             size = getattr(kernel, parameter.name).numel()
             self.places.append((parameter, slice(len(rows), len(rows) + size)))
             rows += [parameter.bounds] * size
-            self.rest += [parameter.start] * size
+            self.other_starts += [parameter.start] * size
         self.bounds, self.is_scale = np.reshape(rows, (-1, 2)), np.arange(len(rows)) < self.scales
 
     def starts(self) -> list[np.ndarray]:
         scales = _log_lengthscale_starts(self.scales, self.Z.shape[1])
-        return [np.append(start, self.rest) for start in scales]
+        return [np.append(start, self.other_starts) for start in scales]
 
     def current(self) -> np.ndarray:
         free = np.log(self.kernel.lengthscale[0, : self.scales].tolist())
@@ -137,9 +120,8 @@ class ModuleFamily:
         ]
 
     def store(self, parameters: np.ndarray) -> None:
-        for (parameter, _), raw in zip(
-            self.free, self._raw(self.Z.new_tensor(parameters)), strict=True
-        ):
+        raws = self._raw(self.Z.new_tensor(parameters))
+        for (parameter, _), raw in zip(self.free, raws, strict=True):
             parameter.data.copy_(raw)
 
     @torch.enable_grad()
@@ -156,3 +138,6 @@ class ModuleFamily:
             return np.array(torch.autograd.grad(self._raw(point), point, by_raw)[0].tolist())
 
         return graph.detach(), gradient
+
+
+Family = NamedFamily | ModuleFamily

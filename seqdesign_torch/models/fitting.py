@@ -33,13 +33,6 @@ def _is_due(last: Memory, runs: int, hurry: bool) -> bool:
     return runs >= (_GROWTH**2 if hurry else _GROWTH) * last.chosen_at
 
 
-def _follow(trials: Trials, last: Memory, rotation: Tensor | None) -> Fit:
-    start = trials.last_start(last.choice, rotation)
-    model = trials.model(last.choice, rotation)
-    model.fit(start=start, num_starts=1 if start is None else 0, maxiter=WARM_STEPS)
-    return Fit(last.choice, model, rotation)
-
-
 def _varying(sample: Tensor) -> list[int]:
     return (sample.amax(0) > sample.amin(0)).nonzero()[:, 0].tolist()
 
@@ -113,8 +106,7 @@ class KrigingFitter:
         X, Y = together([X, Y], fitting_device(X))
         trials = self._trials(X, Y, sample, Memory.read(last) if last else None, options)
         fit, chosen_at = self._scheduled_fit(trials, sample, options, thorough)
-        rotation = None if fit.rotation is None else fit.rotation.tolist()
-        memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters(), rotation)
+        memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters())
         return fit.model._on(device), memory.written()
 
     def _trials(
@@ -137,16 +129,16 @@ class KrigingFitter:
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool
     ) -> tuple[Fit, int]:
         """The fit, and the number of runs at which its model was chosen."""
-        last, X = trials.last, trials.X
+        last, runs = trials.last, len(trials.X)
         is_free = self.kernel == self.input_scale == "auto"
         may_rotate = options.may_rotate and is_free and sample is not None
-        rotation = X.new_tensor(last.rotation) if may_rotate and last and last.rotation else None
-        if last and not thorough and not _is_due(last, len(X), options.hurry):
-            return _follow(trials, last, rotation), last.chosen_at
+        if last and not thorough and not _is_due(last, runs, options.hurry):
+            choice = last.choice if may_rotate else last.choice._replace(rotation=None)
+            return trials.fit(choice, num_starts=0, maxiter=WARM_STEPS), last.chosen_at
         fit = select(trials, options.by_rmse)
         if may_rotate and sample is not None:
-            fit = best_rotation(trials, fit, sample.to(X), rotation)
-        return fit, len(X)
+            fit = best_rotation(trials, fit, sample.to(trials.X))
+        return fit, runs
 
 
 def _as_sample(sample: Tensor | None, quantiles: Tensor | None) -> Tensor | None:

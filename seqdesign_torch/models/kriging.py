@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import moved
-from .families import family_of
+from .families import ModuleFamily, NamedFamily
 from .kernels import KERNELS, NamedKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
@@ -288,10 +288,11 @@ class Kriging(Model, GP, FantasizeMixin):
     def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
         Z, y = self.warp(self.train_X[rows]), self._targets
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
+        family = NamedFamily if isinstance(self.covar_module, NamedKernel) else ModuleFamily
         noise = float(self.train_noise.mean())
         known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
-            family_of(self.covar_module, Z, limits),
+            family(self.covar_module, Z, limits),
             self._basis(Z),
             (y[rows] - y.median()) / y_scale,
             self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),

@@ -35,6 +35,11 @@ class DoubleModule(nn.Module):
         # In training mode BoTorch's transforms would learn again from the candidates.
         return super().train(False)
 
+    def _hold(self, **tensors: Tensor | None) -> None:
+        """As buffers, which move with the module but stay out of its state dict."""
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor, persistent=False)
+
     def _derive(self) -> None:
         """Cache what follows from the rest."""
 
@@ -88,8 +93,7 @@ class Prior(DoubleModule):
         self._derive()
 
     def _derive(self) -> None:
-        own = isinstance(self.kernel, ProductKernel)
-        self.register_buffer("rates", self.kernel.rates if own else None, persistent=False)
+        self._hold(rates=self.kernel.rates if isinstance(self.kernel, ProductKernel) else None)
 
     def position(self, Z: Tensor) -> Tensor:
         """The columns that the kernel sees."""
@@ -192,31 +196,22 @@ class Moments(DoubleModule):
         along_trend = orthonormal.mT @ whitened
         residual = whitened - orthonormal @ along_trend
         n, p = basis.shape[-2:]
-        buffers = {
-            "X": X,
-            "Z": Z,
-            "y": y,
-            "train_noise": train_noise,
-            "noise": noise,
-            "floor": X.new_full((), 2 * nugget),
-            "factor": factor,
-            "whitened_basis": basis,
-            "trend_factor": trend_factor,
-            "beta": torch.linalg.solve_triangular(trend_factor, along_trend, upper=True),
-            "weights": torch.linalg.solve_triangular(factor.mT, residual, upper=True),
-            "signs": torch.cat([X.new_full((n,), -1), X.new_ones(p)]),
-        }
-        for name, value in buffers.items():
-            self.register_buffer(name, value, persistent=False)
+        self._hold(X=X, Z=Z, y=y, train_noise=train_noise, noise=noise)
+        self._hold(factor=factor, whitened_basis=basis, trend_factor=trend_factor)
+        self._hold(
+            floor=X.new_full((), 2 * nugget),
+            beta=torch.linalg.solve_triangular(trend_factor, along_trend, upper=True),
+            weights=torch.linalg.solve_triangular(factor.mT, residual, upper=True),
+            signs=torch.cat([X.new_full((n,), -1), X.new_ones(p)]),
+        )
         self._derive()
 
     def _derive(self) -> None:
         """[c, f] times the inverse of `upper` is [v, u], and times `coefficients` the mean."""
         basis, trend = self.whitened_basis, self.trend_factor
         rows = appended(self.factor.mT, basis, -1), appended(0 * basis.mT, trend, -1)
-        self.register_buffer("upper", appended(*rows, -2).mT.contiguous().mT, persistent=False)
-        coefficients = appended(self.weights, self.beta, -2)
-        self.register_buffer("coefficients", coefficients, persistent=False)
+        self._hold(upper=appended(*rows, -2).mT.contiguous().mT)
+        self._hold(coefficients=appended(self.weights, self.beta, -2))
 
     @property
     def dim(self) -> int:
@@ -240,16 +235,8 @@ class Moments(DoubleModule):
     ) -> Projection:
         """Project any linear functional of the process, given its prior moments."""
         if self.coefficients.ndim == 2 and not self.coefficients.requires_grad:
-            parts = (
-                cross,
-                basis,
-                prior_mean,
-                prior_variance,
-                self.upper,
-                self.coefficients,
-                self.signs,
-            )
-            return Projection(Z, *solved(*parts))
+            prior = cross, basis, prior_mean, prior_variance
+            return Projection(Z, *solved(*prior, self.upper, self.coefficients, self.signs))
         # Fantasies have a batch of runs, which may need gradients themselves.
         features = appended(cross, basis, -1)
         solves = torch.linalg.solve_triangular(self.upper, features, upper=True, left=False)
@@ -351,8 +338,7 @@ class FixedSet(DoubleModule):
 
     def __init__(self, projection: Projection, with_runs: Tensor | None = None) -> None:
         super().__init__()
-        for name, value in {**projection._asdict(), "with_runs": with_runs}.items():
-            self.register_buffer(name, value, persistent=False)
+        self._hold(**projection._asdict(), with_runs=with_runs)
 
     @property
     def points(self) -> Projection:

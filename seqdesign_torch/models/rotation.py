@@ -20,34 +20,32 @@ def _slopes(fit: Fit) -> Tensor:
     prior, Z = moments.prior, moments.Z.clone().requires_grad_()
     mean = moments.mean_from(prior.covariance(Z, moments.Z), prior.basis(Z), prior.mean(Z))
     slopes = torch.autograd.grad(mean.sum(), Z)[0] / fit.model.warp[1].unit
-    return slopes if fit.rotation is None else slopes @ fit.rotation.T
+    rotation = fit.choice.rotation
+    return slopes if rotation is None else slopes @ slopes.new_tensor(rotation).T
 
 
-def _principal_axes(fit: Fit, spread: Tensor, columns: list[int]) -> Tensor:
+def _principal_axes(fit: Fit, spread: Tensor, columns: list[int]) -> list[list[float]]:
     """The `d x d` rotation to those of the slopes' directions. `spread` is each input's."""
     directions = torch.nn.functional.normalize((_slopes(fit) * spread)[:, columns], dim=1)
     axes = torch.linalg.eigh(directions.T @ directions)[1]
     rotation = torch.eye(len(spread), dtype=spread.dtype, device=spread.device)
     index = torch.tensor(columns, device=spread.device)
     rotation[index[:, None], index] = axes / spread[index, None]
-    return rotation
+    return rotation.tolist()
 
 
-def best_rotation(trials: Trials, fit: Fit, sample: Tensor, last: Tensor | None) -> Fit:
-    """`fit`, or a likelier one on other axes. Their search starts from the `last` rotation."""
+def best_rotation(trials: Trials, fit: Fit, sample: Tensor) -> Fit:
+    """`fit`, or a likelier one on other axes. `sample`, `n x d`, is of the inputs."""
     dim = len(trials.columns)
     if dim < 2 or len(fit.model.train_X) < dim * (dim + 1) / 2 + 3 * dim:
         return fit
     scale = trials.candidates.input_scales[fit.choice.input_scale]
     spread = (sample if scale is None else scale(sample)).std(0)
-
-    def rotated(kernel: str, rotation: Tensor) -> Fit:
-        return trials.fit(fit.choice._replace(kernel=kernel), rotation=rotation)
-
-    axes = _principal_axes(fit, spread, trials.columns) if last is None else last
-    first = rotated("matern52", axes)
-    axes = _principal_axes(first, spread, trials.columns)
-    rivals = [first, rotated("matern52", axes), rotated("matern32", axes)]
+    last = trials.last.choice.rotation if trials.last else None
+    axes = last or _principal_axes(fit, spread, trials.columns)
+    first = trials.fit(fit.choice._replace(kernel="matern52", rotation=axes))
+    refined = first.choice._replace(rotation=_principal_axes(first, spread, trials.columns))
+    rivals = [first, trials.fit(refined), trials.fit(refined._replace(kernel="matern32"))]
     best = min(rivals, key=lambda rival: rival.loss)
     handicap = _HANDICAP * (1 + dim * (dim - 1) / 2)
     return best if best.loss + handicap < fit.loss else fit

@@ -1,8 +1,7 @@
 """The scores of fitted models, and the search among the candidates for the lowest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -20,7 +19,6 @@ _LOG_HANDICAP = 6.0
 class Fit(NamedTuple):
     choice: Choice
     model: Kriging
-    rotation: Tensor | None  # `d x d`, applied after the inputs' scale
 
     @property
     def loss(self) -> float:
@@ -28,8 +26,7 @@ class Fit(NamedTuple):
         return self.model.loss or 0.0
 
 
-@dataclass(frozen=True)
-class Trials:
+class Trials(NamedTuple):
     """Fits any candidate to one set of runs."""
 
     X: Tensor  # `n x d`
@@ -39,11 +36,22 @@ class Trials:
     candidates: Candidates
     last: Memory | None
 
-    def model(self, choice: Choice, rotation: Tensor | None) -> Kriging:
-        """Not yet fitted."""
+    def fit(
+        self, choice: Choice, *, num_starts: int = 1, near: Fit | None = None, maxiter: int = 60
+    ) -> Fit:
+        """From fresh starts, and from the last fit of a like model, or else from `near`."""
+        start = near.model.hyperparameters() if near else None
+        if self.last and self.last.choice.is_like(choice):
+            start = self.last.start
+        if start is None:
+            num_starts = max(num_starts, 1)
+        model = self._model(choice)
+        return Fit(choice, model.fit(start=start, num_starts=num_starts, maxiter=maxiter))
+
+    def _model(self, choice: Choice) -> Kriging:
         warp: nn.Module | None = self.candidates.input_scales[choice.input_scale]
-        if rotation is not None:
-            warp = nn.Sequential(warp or nn.Identity(), Rotate(rotation))
+        if choice.rotation is not None:
+            warp = nn.Sequential(warp or nn.Identity(), Rotate(self.X.new_tensor(choice.rotation)))
         return Kriging(
             self.X,
             self.Y,
@@ -55,28 +63,6 @@ class Trials:
             output_origin=self.candidates.output_scales[choice.output_scale],
             trend_columns=self.columns if len(self.columns) < self.X.shape[1] else None,
         )
-
-    def last_start(self, choice: Choice, rotation: Tensor | None) -> dict[str, Any] | None:
-        """The last fit's hyperparameters, if it was of the same model."""
-        last = self.last
-        if last and last.choice == choice and (last.rotation is None) == (rotation is None):
-            return last.start
-        return None
-
-    def fit(
-        self,
-        choice: Choice,
-        *,
-        num_starts: int = 1,
-        near: Fit | None = None,
-        rotation: Tensor | None = None,
-    ) -> Fit:
-        """From fresh starts, and from the last fit of this model or else from `near`."""
-        start = self.last_start(choice, rotation)
-        if start is None and near is not None:
-            start = near.model.hyperparameters()
-        model = self.model(choice, rotation).fit(start=start, num_starts=num_starts)
-        return Fit(choice, model, rotation)
 
 
 def _kernel_score(fit: Fit, dim: int) -> float:
@@ -107,7 +93,10 @@ def _rmse_score(model: Kriging) -> float:
 
 def select(trials: Trials, by_rmse: bool) -> Fit:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
-    first = _best_kernel(trials, trials.last.choice if trials.last else trials.candidates.favourite)
+    base = (
+        trials.last.choice._replace(rotation=None) if trials.last else trials.candidates.favourite
+    )
+    first = _best_kernel(trials, base)
     best = _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
     if best.choice.output_scale != first.choice.output_scale:
         best = _best_kernel(trials, best.choice)

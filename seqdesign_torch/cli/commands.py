@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import warnings
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -14,21 +15,21 @@ from ..config.loading import Replications, load
 from ..config.replications import Replicate, finished_rows, plan, run_replicates, select
 from ..config.schema import Config, Machines
 from ..config.section import validate
-from ..errors import StudyError, UserError, count, runs_named, spans
+from ..config.unsaved import listing_unsaved
+from ..errors import InputWarning, UserError, count, runs_named, spans
 from ..inputs.naming import heading
 from ..report.answer_json import study_json
 from ..report.replications_page import write_replications_report
 from ..report.summary import Summary
 from ..simulators.executors import open_executor
+from ..simulators.outputs import UNNAMED
 from ..simulators.program import JOURNAL, Program
-from ..study.unsaved import listing_unsaved
-from .messages import note
-from .sheets import print_predictions, print_rows, print_runs
+from ..tables.sheets import check_decimal, to_csv
+from .messages import note, warnings_last
+from .predictions import print_predictions
 
 if TYPE_CHECKING:
     from ..study.study import Study
-
-_MOST_REMARKS = 10
 
 
 def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None:
@@ -55,8 +56,6 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     note(_taken(study))
     if done := _finished(study):
         note(f"{out} already holds {count(done, 'run')}; the budget is {budget}.")
-    for remark in study._question.remarks():
-        note(remark)
     threads = isinstance(simulator, Program)
     cure = (
         "To keep them, copy the lines below to a CSV file, and give it to `seqdesign tell` before "
@@ -79,7 +78,7 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
         ["run", *study.names],
         *([n, *row] for n, row in zip(numbers, points.tolist(), strict=True)),
     ]
-    print_rows([row[not numbered :] for row in table])
+    print(to_csv(table if numbered else [row[1:] for row in table], integers=True), end="")
     if numbers and not numbered:
         note(f"In order, {runs_named(numbers)}.")
     if earlier:
@@ -88,38 +87,25 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
 
 def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     builder = _single(path, "tell")
-    _check_decimal(how["decimal"])
-    from ..study.csv_import import Reading
-
+    check_decimal(how["decimal"], "--decimal")
     study = _opened(builder, out)
-    names = study._outputs.names
-    noisy = frozenset(name for name in names if builder.config.model_of(name).noisy)
-    before = {*study._known.runs}
-    try:
-        sheet = study._tell_sheet(file, Reading(**how, noisy=noisy))
-    except StudyError:
-        if reason := study._recorder.write_error:
-            raise StudyError(f"{reason} Nothing was added: tell {file} once more.") from None
-        raise
-    told, added = sheet.told, study._known.runs.keys() - before
-    failed = sum(failure.number in added for failure in study.failures)
-    print(
-        f"Added {count(len(added), 'run')}: {len(told.settled)} asked for, "
-        f"{len(added) - len(told.settled)} imported, {failed} of them failed. "
-        f"Skipped {len(told.known) + len(told.withdrawn)} already known and {sheet.empty} with no "
-        f"{how['column'] or (names[0] if len(names) == 1 else 'output')}."
-    )
-    if added:
-        print(f"New: {runs_named(added)}.")
-    if told.corrected:
-        print(f"Corrected: {runs_named(told.corrected.values())}.")
-    _print_counts(study)
-    remarks = [*sheet.remarks(), *(study._question.typos() if added else ())]
-    for remark in remarks[:_MOST_REMARKS]:
-        note(f"Warning: {remark}")
-    if len(remarks) > _MOST_REMARKS:
-        note(f"Warning: and {len(remarks) - _MOST_REMARKS} more like these.")
-    if (waiting := study.pending_numbers) and len(added) > len(told.settled):
+    outputs = study.outputs or [UNNAMED]
+    with warnings_last():
+        told = study.tell_csv(file, **how)
+        added = [*told.settled, *told.imported]
+        failed = sum(failure.number in added for failure in study.failures)
+        print(
+            f"Added {count(len(added), 'run')}: {len(told.settled)} asked for, "
+            f"{len(told.imported)} imported, {failed} of them failed. "
+            f"Skipped {len(told.skipped)} already known and {told.unfinished} with no "
+            f"{how['column'] or (outputs[0] if len(outputs) == 1 else 'output')}."
+        )
+        if added:
+            print(f"New: {runs_named(added)}.")
+        if told.corrected:
+            print(f"Corrected: {runs_named(told.corrected)}.")
+        _print_counts(study)
+    if (waiting := study.pending_numbers) and told.imported:
         note(
             f"Still pending: {runs_named(waiting)}. To settle a run, tell it with the inputs that "
             "`ask --pending` prints. If it will not be made as asked, retract it: seqdesign "
@@ -141,21 +127,15 @@ def retract(path: Path, out: Path, words: list[str]) -> None:
     _require_study(out)
     # Not `_opened`: this may be the very cure for runs that cannot be read again.
     study = builder.study(out)
-    before = set(study._known.retracted)
-    study.retract(chain(*ranges))
-    fresh = study._known.retracted - before
+    fresh = study.retract(chain(*ranges))
     print(f"Retracted {runs_named(fresh)}." if fresh else "Those runs were retracted already.")
     _print_counts(study)
 
 
 def accept(path: Path, out: Path) -> None:
-    from ..study.provenance import outdated
-
     builder = _single(path, "accept")
     _require_study(out)
-    study = _opened(builder, out, quiet=True)
-    numbers = outdated(study._known)
-    study.accept()
+    numbers = _opened(builder, out, quiet=True).accept()
     print(f"Accepted {runs_named(numbers)}." if numbers else "No run is from an earlier simulator.")
 
 
@@ -182,7 +162,7 @@ def report(path: Path, out: Path, as_json: bool) -> None:
 
 def predict(path: Path, out: Path, file: Path, outputs: list[str], decimal: str | None) -> None:
     builder = _single(path, "predict")
-    _check_decimal(decimal)
+    check_decimal(decimal, "--decimal")
     _require_study(out)
     print_predictions(_opened(builder, out, quiet=True), file, outputs, decimal)
 
@@ -190,7 +170,7 @@ def predict(path: Path, out: Path, file: Path, outputs: list[str], decimal: str 
 def export(path: Path, out: Path) -> None:
     builder = _single(path, "export")
     _require_study(out)
-    print_runs(_opened(builder, out))
+    print(_opened(builder, out).to_csv(), end="")
 
 
 def _words(config: Config) -> str | None:
@@ -202,11 +182,6 @@ def _words(config: Config) -> str | None:
         if simulator.command
         else simulator.function or simulator.problem
     )
-
-
-def _check_decimal(decimal: str | None) -> None:
-    if decimal not in (None, ".", ","):
-        raise UserError(f"--decimal: should be . or , and not {decimal!r}.")
 
 
 def _single(path: Path, command: str) -> Builder:
@@ -223,22 +198,21 @@ def _require_study(out: Path) -> None:
 
 def _opened(builder: Builder, out: Path, quiet: bool = False) -> "Study":
     """The study, brought in line with the simulator as it is now."""
-    from ..study.provenance import simulator_warnings
-
     study, simulator = builder.study(out), None
     with suppress(UserError):  # a study may be sent on without its simulator's files
         simulator = builder.recorded(out)
-    if study._adopt(simulator) and not quiet:
-        for doubt in simulator_warnings(study._known):
-            note(f"Warning: {doubt}")
+    if simulator is not None:
+        with warnings.catch_warnings():
+            if quiet:
+                warnings.simplefilter("ignore", InputWarning)
+            study.reconcile(simulator)
     return study
 
 
 def _taken(study: "Study") -> str:
-    units = study._question.terms.units
     inputs, outputs = (
-        ", ".join(heading(name, units.get(name)) for name in names)
-        for names in (study.names, study._outputs.names)
+        ", ".join(heading(name, study.units.get(name)) for name in names)
+        for names in (study.names, study.outputs or [UNNAMED])
     )
     return f"Inputs: {inputs}\nOutputs: {outputs}"
 

@@ -16,6 +16,17 @@ def note(message: str) -> None:
 
 
 @contextmanager
+def warnings_last() -> Iterator[None]:
+    """Hold warnings back, so that they come below what the block prints."""
+    with warnings.catch_warnings(record=True) as held:
+        try:
+            yield
+        finally:
+            for each in held:
+                show_warning(each.message, each.category, each.filename)
+
+
+@contextmanager
 def warnings_as_notes() -> Iterator[None]:
     """Show the log, and the warnings that concern the user, as plain lines."""
     log, handler = logging.getLogger("seqdesign_torch"), logging.StreamHandler(sys.stderr)

@@ -14,11 +14,11 @@ from typing import Any
 from ..errors import UserError, blame, suggest
 from ..simulators.base import Simulator
 from ..simulators.executors import as_executor, first_done, open_executor
-from ..study.unsaved import listing_unsaved
 from ..tables.files import write_whole
 from .build import Builder
 from .loading import Replications, Variant, default_out, load
 from .schema import Machines
+from .unsaved import listing_unsaved
 
 COLUMNS = (
     *("variant", "seed", "estimate", "low", "high"),

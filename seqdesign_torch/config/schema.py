@@ -119,10 +119,6 @@ class ModelSection(_Subsection):
         self.allow_only(["kind", *MODEL_KEYS[self.kind]], f"the model {self.kind!r}")
         return self
 
-    @property
-    def noisy(self) -> bool:
-        return self.kind != "kriging" or self.noise_variance != 0
-
 
 class OutputSection(_Subsection):
     pattern: Annotated[Text, AfterValidator(check_pattern)] | None = None

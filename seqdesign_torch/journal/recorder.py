@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from ..capacity import MAX_RUNS
 from ..errors import StudyError
 from ..simulators.base import Outcome
 from ..simulators.outputs import UNNAMED
@@ -95,6 +96,11 @@ class Recorder:
         finally:
             self._writing = False
 
+    def save_unsaved(self) -> None:
+        if self.unsaved:
+            with self.writing():
+                pass
+
     def commit(self, *records: Record) -> None:
         with _uninterrupted():
             while self._staged:
@@ -107,6 +113,13 @@ class Recorder:
     def _append(self, record: Record) -> None:
         if self.file is not None:
             self.file.append(record)
+
+    def require_room(self, new: int, name: str) -> None:
+        if self.known.size + new > MAX_RUNS:
+            raise ValueError(
+                f"{name} would add {new:,} runs to {self.known.size:,}, but a study holds at "
+                f"most {MAX_RUNS:,}. Use fewer."
+            )
 
     def finish(
         self, runs: Iterable[Finished], by: str = "", corrected: Mapping[int, Outcome] | None = None

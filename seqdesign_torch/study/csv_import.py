@@ -1,59 +1,113 @@
 """Runs told as a CSV file, whose numbers may have been rounded."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..capacity import MAX_RUNS
-from ..errors import UserError, runs_named, warn
+from ..errors import StudyError, UserError, runs_named, warn
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
-from ..journal.replay import Replay
+from ..journal.recorder import Recorder
+from ..journal.records import tell_record
 from ..simulators.outputs import Outputs
 from ..tables.numbers import Shown
-from ..tables.sheets import Record, Sheet, read_sheet
+from ..tables.sheets import Record, Sheet, check_decimal, read_sheet
 from .advisor import matrix
-from .telling import Row, Sorted, points_of, sort_rows, undecided
+from .telling import Row, points_of, sort_rows, undecided
+from .typos import typo_warnings
 
 # "0, 1" is also what (0.3, 0.8) rounds to. Beyond this share of an input's range, on its own
 # scale, the digits alone do not show that a row is a rounded run.
 _NEAR = 0.01
+_MOST_WARNINGS = 10
 
 
-class Reading(NamedTuple):
-    """How to take a file."""
+@dataclass(frozen=True)
+class ImportSummary:
+    """What the rows of a file were to a study. The lists hold run numbers.
 
-    column: str | None = None  # of a study's only output
-    decimal: str | None = None
-    exact: bool = False  # take the inputs as they are written, not as rounded
-    replace: bool = False
-    noisy: frozenset[str] = frozenset()  # the outputs that may differ at equal inputs
+    Attributes:
+        settled: pending runs that are now finished.
+        imported: new runs that were not asked for.
+        corrected: finished runs whose outputs were replaced or completed.
+        skipped: runs that were known, if only as they were before a retraction or correction.
+        unfinished: how many rows had no output, and were left out.
+    """
+
+    settled: list[int]
+    imported: list[int]
+    corrected: list[int]
+    skipped: list[int]
+    unfinished: int
 
 
-class ToldSheet:
-    """A file's rows, sorted against a study's runs; or refused as a whole."""
+class CsvImport:
+    """A file's rows, sorted against a study's runs; or refused as a whole.
+
+    `noisy` are the outputs that may differ at equal inputs. The rest are `Study.tell_csv`'s.
+    """
 
     def __init__(
-        self, path: Path, inputs: Inputs, outputs: Outputs, known: Replay, how: Reading
+        self,
+        path: Path,
+        inputs: Inputs,
+        outputs: Outputs,
+        recorder: Recorder,
+        noisy: Collection[str],
+        *,
+        column: str | None,
+        decimal: str | None,
+        exact: bool,
+        replace: bool,
     ) -> None:
-        self.inputs, self.known, self.how = inputs, known, how
-        self.sheet, self.outputs = _read(path, inputs, outputs, how)
+        self.inputs, self.outputs, self.noisy = inputs, outputs.names, noisy
+        self.recorder, self.known = recorder, recorder.known
+        self.exact, self.replace = exact, replace
+        self.sheet = _read(path, inputs, outputs, column, decimal)
         given = [record for record in self.sheet.rows if any(record[1][inputs.dim :])]
-        self.records, self.empty = given, len(self.sheet.rows) - len(given)
-        points = points_of(known)
+        self.records, points = given, points_of(self.known)
         self.numbers, self.points = np.array(list(points), int), matrix(points.values(), inputs.dim)
         self.unit_points = inputs.in_box(self.points)
         self.alike: list[list[int]] = []
         self._slacks: list[dict[str, float]] = []
         rows = [self._row(record) for record in given]
-        self.told: Sorted = sort_rows(rows, known, points.keys(), replace=how.replace)
+        self.told = sort_rows(rows, self.known, points.keys(), replace=replace)
         self._check_pairs()
         self._check_repeats(rows)
-        self._small_changes = list(self._within_rounding()) if how.replace else []
+        self._small_changes = list(self._within_rounding()) if replace else []
+
+    def record(self, needs: list[str]) -> ImportSummary:
+        """Write the rows as one line, then warn of likely mistakes in them or in `needs`."""
+        told, known, first = self.told, self.known, self.known.next_number
+        if told.added or told.corrected:
+            with self.recorder.writing():
+                self.recorder.require_room(len(told.imported), str(self.sheet.path))
+                record = tell_record(first, told.finished(known), "user", told.corrections(known))
+                try:  # unlike other runs, these need not be kept for later: the file has them
+                    self.recorder.commit(record)
+                except StudyError as error:
+                    raise StudyError(
+                        f"{error} Nothing was added: tell {self.sheet.path} once more."
+                    ) from error.__cause__
+        warnings = self._row_warnings()
+        if told.added:
+            warnings += typo_warnings(known.runs, self.inputs, needs)
+        for warning in warnings[:_MOST_WARNINGS]:
+            warn(warning)
+        if len(warnings) > _MOST_WARNINGS:
+            warn(f"and {len(warnings) - _MOST_WARNINGS} more like these.")
+        return ImportSummary(
+            settled=sorted(told.settled.values()),
+            imported=list(range(first, known.next_number)),
+            corrected=sorted(told.corrected.values()),
+            skipped=sorted([*told.known.values(), *told.withdrawn.values()]),
+            unfinished=len(self.sheet.rows) - len(self.records),
+        )
 
     def line(self, index: int) -> int:
         return self.records[index][0]
@@ -61,7 +115,7 @@ class ToldSheet:
     def _row(self, record: Record) -> Row:
         shown = [self._input(record, column) for column in range(self.inputs.dim)]
         x = np.array([number.value for number in shown])
-        rounding = np.array([0.0 if self.how.exact else number.rounding for number in shown])
+        rounding = np.array([0.0 if self.exact else number.rounding for number in shown])
         # Spreadsheets keep 15 digits, and may cut the rest off instead of rounding.
         gaps = np.maximum(np.abs(self.points.numpy() - x) - 1e-14 * np.abs(x), 0)
         alike = (gaps <= rounding).all(1)
@@ -72,7 +126,7 @@ class ToldSheet:
         cells = enumerate(self.outputs, self.inputs.dim)
         y = {name: self._output(record, column) for column, name in cells if record[1][column]}
         failed = [
-            f"{name} " * (len(self.outputs) > 1) + f"told as {text!r}"
+            f"{name} told as {text!r}" if len(self.outputs) > 1 else f"told as {text!r}"
             for name, text in zip(self.outputs, record[1][self.inputs.dim :], strict=True)
             if text and math.isnan(y[name].value)
         ]
@@ -84,7 +138,7 @@ class ToldSheet:
             {name: number.value for name, number in y.items()},
             "; ".join(failed) or None,
             self.numbers[alike & (apart <= _NEAR).all(1)].tolist(),
-            in_full if self.how.replace and unrounded else self._slacks[-1],
+            in_full if self.replace and unrounded else self._slacks[-1],
         )
 
     def _input(self, record: Record, column: int) -> Shown:
@@ -117,16 +171,17 @@ class ToldSheet:
                     "its own.",
                 )
             waiting.pop(told.settled.get(i, -1), None)
-        if doubt := undecided(told):
+        if ambiguous := undecided(told):
+            index, numbers = ambiguous
             raise self.sheet.error(
-                self.line(doubt[0]),
-                f"this row could replace any of {runs_named(doubt[1])}. Put them all in the file, "
+                self.line(index),
+                f"this row could replace any of {runs_named(numbers)}. Put them all in the file, "
                 "or retract the wrong one and tell this row without --replace.",
             )
 
     def _check_repeats(self, rows: list[Row]) -> None:
         """Without noise, a repeat must have the same outputs, and takes the first run's digits."""
-        told, exact = self.told, set(self.outputs) - self.how.noisy
+        told, exact = self.told, set(self.outputs) - set(self.noisy)
         made = {number: (run.x, run.y) for number, run in self.known.runs.items()}
         made |= {n: (made[n][0], outcome.y) for n, outcome in told.corrections(self.known).items()}
         imported: dict[tuple[float, ...], int] = {}
@@ -150,8 +205,9 @@ class ToldSheet:
             self.line(index),
             f"these inputs already gave {earlier!r}, not {self.told.rows[index].y[name]!r}, for "
             f"{name}. To correct the earlier run, pass --replace. Otherwise remove the row; or for "
-            'a noisy simulator set noise_variance = "estimate" under [model]; or pass --exact if '
-            "this is another run nearby.",
+            'a noisy simulator set noise_variance = "estimate" under [model] (in a Study, '
+            "model=KrigingFitter(noise_variance=None)); or pass --exact if this is another run "
+            "nearby.",
         )
 
     def _within_rounding(self) -> Iterator[tuple[int, str]]:
@@ -168,17 +224,17 @@ class ToldSheet:
                         f"run {number} keeps {name} = {old!r}, since {new!r} may be that rounded, "
                         "as the row's inputs are. If it is a correction, write more decimals.",
                     )
-                elif not self.how.exact:
+                elif not self.exact:
                     yield (
                         i,
                         f"{name} = {new!r} replaces {old!r} in run {number}. If it is only "
                         "rounded, replace it again with all its digits.",
                     )
 
-    def remarks(self) -> list[str]:
+    def _row_warnings(self) -> list[str]:
         """On the rows that were taken, but may be mistakes. They name the line and the column."""
         told, inputs, said = self.told, self.inputs, list(self._small_changes)
-        for i in (i for i in told.added if i not in told.settled):
+        for i in told.imported:
             x = matrix([told.rows[i].x], inputs.dim)
             if not inputs.admits(x):
                 said.append((i, f"{inputs.outside(x[0])}. It is recorded; check it."))
@@ -202,12 +258,17 @@ def _slack(number: Shown) -> float:
     return min(number.rounding, _NEAR * abs(number.value)) + 1e-14 * abs(number.value)
 
 
-def _read(path: Path, inputs: Inputs, outputs: Outputs, how: Reading) -> tuple[Sheet, list[str]]:
-    """The sheet, with the inputs and then the outputs; and the names of those."""
+def _read(
+    path: Path, inputs: Inputs, outputs: Outputs, column: str | None, decimal: str | None
+) -> Sheet:
+    """The sheet, with the inputs and then the outputs."""
+    check_decimal(decimal, "decimal")
+    if not isinstance(column, str | None):
+        raise ValueError(f"column must be the heading of the output's column; got {column!r:.200}.")
     names = list(outputs.names)
-    if how.column and len(names) > 1:
+    if column and len(names) > 1:
         raise UserError(f"--column: the columns of the outputs are {listed(names)}; leave it out.")
-    columns = [how.column] if how.column else names
+    columns = [column] if column else names
     if columns[0] in inputs.names:
         raise UserError(f"{columns[0]!r} is an input; name the column of outputs with --column.")
     optional = [*inputs.constants, *(columns if len(columns) > 1 else ())]
@@ -215,7 +276,7 @@ def _read(path: Path, inputs: Inputs, outputs: Outputs, how: Reading) -> tuple[S
     units |= {
         c: outputs.units[n] for c, n in zip(columns, names, strict=True) if n in outputs.units
     }
-    sheet = read_sheet(path, [*inputs.names, *columns], how.decimal, MAX_RUNS, optional, units)
+    sheet = read_sheet(path, [*inputs.names, *columns], decimal, MAX_RUNS, optional, units)
     if sheet.summaries:
         line, label = sheet.summaries[0]
         raise sheet.error(
@@ -226,4 +287,4 @@ def _read(path: Path, inputs: Inputs, outputs: Outputs, how: Reading) -> tuple[S
         if absent == columns:
             raise UserError(f"{path} has a column for none of the outputs: {listed(columns)}.")
         warn(f"{path} has no column {listed(absent)}. Only the other outputs are recorded.")
-    return sheet, names
+    return sheet

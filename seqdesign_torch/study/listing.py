@@ -1,16 +1,30 @@
 """A study's runs as a table, which `tell` reads back."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from ..inputs.naming import folded
-from ..journal.records import Point
+from ..journal.records import Finished, Point
 from ..journal.replay import Run
+from ..tables.sheets import to_csv, unused
 
 
-def unused(name: str, taken: Collection[str]) -> str:
-    """A heading of ours, which must not be read as one of the user's."""
-    return unused(f"{name}_", taken) if folded(name) in map(folded, taken) else name
+@dataclass(frozen=True)
+class Unsaved:
+    """Finished runs that are not in the journal.
+
+    Attributes:
+        reason: why the write failed.
+        csv: the runs, as the text of a file that `Study.tell_csv` reads.
+    """
+
+    reason: str
+    csv: str
+
+
+def finished_csv(runs: Iterable[Finished], inputs: Sequence[str], outputs: Sequence[str]) -> str:
+    rows = ([*x, *(outcome.y.get(name, "failed") for name in outputs)] for _, x, outcome in runs)
+    return to_csv([[*inputs, *outputs], *rows])
 
 
 def run_table(

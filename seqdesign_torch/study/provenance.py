@@ -15,7 +15,7 @@ from ..simulators.base import Identity, Outcome, Setting
 LOG = logging.getLogger("seqdesign_torch")
 
 
-def adopt(simulator: Any, recorder: Recorder, setting: Setting) -> bool:
+def reconcile(simulator: Any, recorder: Recorder, setting: Setting) -> bool:
     """Stage the simulator, with what must be read again. Returns whether any run is affected."""
     known = recorder.known
     if not hasattr(simulator, "_identity"):

@@ -231,6 +231,19 @@ class Runner:
         ]
 
 
+def how_to_resume(recorder: Recorder) -> str:
+    finished = len(recorder.known.runs)
+    if recorder.file is None:
+        return (
+            f"The study keeps its {finished} finished runs in memory. To resume, call run on it "
+            "again."
+        )
+    return (
+        f"{finished} finished runs are saved in {recorder.file.path}. To resume, run the same "
+        "command or call again."
+    )
+
+
 def _receive(task: Any) -> None:
     """Runs nothing; only unpickles it."""
 

@@ -20,6 +20,7 @@ from ..inputs.parsing import as_inputs
 from ..journal.recorder import Recorder
 from ..journal.records import Failure, Point, Step, ask_record, numbers_record, question_record
 from ..journal.replay import Run
+from ..models.fitters import as_fitter
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
 from ..numerics.threads import one_thread
@@ -27,14 +28,16 @@ from ..simulators.base import Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
+from ..tables.sheets import to_csv
 from .advisor import matrix
-from .csv_import import Reading, ToldSheet
+from .csv_import import CsvImport, ImportSummary
+from .listing import Unsaved, finished_csv, run_table
 from .progress import Progress
-from .provenance import adopt, outdated, simulator_warnings
+from .provenance import LOG, outdated, reconcile, simulator_warnings
 from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
-from .running import Runner
-from .telling import Sorted, placed, points_of, remarks_on, rows_of, sort_rows, undecided
+from .running import Runner, how_to_resume
+from .telling import placed, points_of, remarks_on, rows_of, sort_rows, undecided
 
 Fit = Callable[[Tensor, Tensor], Model]
 
@@ -118,7 +121,17 @@ class Study:
     @property
     def outputs(self) -> list[str]:
         """The names of the columns of `Y`; none if its one column has no name."""
-        return list(self._outputs.names) * self._outputs.named
+        return list(self._outputs.names) if self._outputs.named else []
+
+    @property
+    def units(self) -> dict[str, str]:
+        """By name, of the inputs and outputs that have one."""
+        return {**self._inputs.units, **self._outputs.units}
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d`, the box in which runs are proposed."""
+        return self._inputs.bounds.to(self._device, copy=True)
 
     @property
     def seed(self) -> int:
@@ -163,6 +176,14 @@ class Study:
         """The answer as it stood at each proposal after the starting design."""
         return list(self._question.track.history)
 
+    @property
+    def unsaved(self) -> Unsaved | None:
+        """The finished runs that a failed write left out of the journal, until they are saved."""
+        if not (runs := self._recorder.unsaved):
+            return None
+        csv = finished_csv(runs, self.names, self._outputs.names)
+        return Unsaved(self._recorder.write_error, csv)
+
     def __repr__(self) -> str:
         return (
             f"<Study of {len(self.names)} inputs: {len(self.numbers)} successful runs, "
@@ -181,7 +202,7 @@ class Study:
             pending = self._known.pending
             numbers = [n for n in pending if reissue and n not in self._handed_out][:q]
             if new := q - len(numbers):
-                self._require_room(new, "q")
+                self._recorder.require_room(new, "q")
                 numbers += self._propose(new, may_stop=False)
             self._handed_out.update(numbers)
             return self._matrix(pending[n] for n in numbers)
@@ -218,19 +239,66 @@ class Study:
             told = sort_rows(
                 rows, self._known, earlier, handed_out=self._handed_out, replace=replace
             )
-            if doubt := undecided(told):
+            if ambiguous := undecided(told):
+                row, numbers = ambiguous
                 raise ValueError(
-                    f"Row {doubt[0]} of X could replace any of {runs_named(doubt[1])}. Tell them "
+                    f"Row {row} of X could replace any of {runs_named(numbers)}. Tell them "
                     "all, or retract the wrong one and tell this row without replace."
                 )
-            self._record(told)
+            self._recorder.require_room(len(told.imported), "X")
+            self._recorder.finish(told.finished(self._known), "user", told.corrections(self._known))
             remarks = list(remarks_on(told, self._inputs, earlier))
             self._inherited -= {*told.known.values(), *told.withdrawn.values()}
         for remark in remarks:
             warn(remark)
 
-    def retract(self, numbers: int | Iterable[int]) -> None:
-        """Withdraw finished or pending runs, by number. The journal keeps what they were."""
+    def tell_csv(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        column: str | None = None,
+        decimal: str | None = None,
+        exact: bool = False,
+        replace: bool = False,
+    ) -> ImportSummary:
+        """Record the finished runs of a CSV file, as `seqdesign tell` does: all of them, or none.
+
+        Unlike `tell`, it matches rounded rows to their runs, and never adds a known run again.
+
+        Args:
+            column: the heading of a study's only output, if that is not its name.
+            decimal: "." or ",", where the file is ambiguous.
+            exact: take the inputs as written, never as rounded.
+            replace: correct the outputs of the finished runs that have these inputs.
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"path must be the name of a CSV file; got {path!r:.200}.")
+        self._recorder.save_unsaved()  # the file may hold those runs too
+        fitters = self._question.fitters
+        rows = CsvImport(
+            Path(path),
+            self._inputs,
+            self._outputs,
+            self._recorder,
+            noisy=[name for name in fitters if not as_fitter(fitters[name]).interpolates],
+            column=column,
+            decimal=decimal,
+            exact=exact,
+            replace=replace,
+        )
+        return rows.record(self._question.needs)
+
+    def to_csv(self) -> str:
+        """Every finished or pending run, as the text of a file that `tell_csv` reads back."""
+        known, outputs = self._known, self._outputs.names
+        table = run_table(known.runs, known.pending, self.names, outputs, "failed")
+        return to_csv(table, integers=True)
+
+    def retract(self, numbers: int | Iterable[int]) -> list[int]:
+        """Withdraw finished or pending runs, by number. The journal keeps what they were.
+
+        Returns those of the numbers that were not retracted before.
+        """
         known, given = self._known, getattr(numbers, "tolist", lambda: numbers)()
         chosen: dict[int, None] = {}
         with self._recorder.writing():
@@ -246,12 +314,25 @@ class Study:
             if fresh := [number for number in chosen if number not in known.retracted]:
                 self._recorder.commit(numbers_record("retract", fresh))
                 self._inherited -= set(fresh)
+        return fresh
 
-    def accept(self) -> None:
-        """Vouch for the runs that were made before the simulator changed."""
+    def reconcile(self, f: Function | Simulator) -> None:
+        """Bring the runs in line with the simulator as it is now, without running it.
+
+        As at the start of `run`, a `Program`'s new outputs or patterns are read from the runs'
+        folders, and any other change draws a warning. The journal gets this with its next record.
+        """
+        _require_simulator(f)
+        if reconcile(f, self._recorder, self._setting(None)):
+            for warning in simulator_warnings(self._known):
+                warn(warning)
+
+    def accept(self) -> list[int]:
+        """Vouch for the runs that were made before the simulator changed. Returns their numbers."""
         with self._recorder.writing():
             if numbers := outdated(self._known):
                 self._recorder.commit(numbers_record("accept", numbers))
+        return numbers
 
     def result(self, goal: Goal | None = None) -> Result:
         """The answer from the runs finished so far. Changes neither the study nor its journal.
@@ -285,8 +366,9 @@ class Study:
             executor: a `concurrent.futures` executor or a Dask client. Each run is one task.
             progress: show a bar with the current estimate.
         """
-        if not callable(f) and not isinstance(f, Simulator):
-            raise ValueError(f"f must be a function of an n x d tensor; got {f!r:.200}.")
+        _require_simulator(f)
+        for remark in self._question.remarks():
+            LOG.info(remark)
         budget = as_count(budget, "budget", most=MAX_RUNS)
         if max(budget, len(self._known.runs)) < (least := self._question.advisor.least_runs):
             raise ValueError(
@@ -300,10 +382,10 @@ class Study:
         propose = partial(self._propose, may_stop=True)
         try:
             with self._recorder.writing():
-                if self._adopt(f):
+                if reconcile(f, self._recorder, self._setting(None)):
                     self._recorder.commit()
-                for doubt in simulator_warnings(self._known):
-                    warn(doubt)
+                for warning in simulator_warnings(self._known):
+                    warn(warning)
                 with Progress(self._question, budget, progress) as bar:
                     parts = self._question, self._recorder, propose, bar.show
                     Runner(f, budget, batch_size, *parts).run(executor)
@@ -311,22 +393,8 @@ class Study:
                     bar.show(result.estimate)
                 return result
         except KeyboardInterrupt as interrupt:
-            interrupt.add_note(self._how_to_resume())
+            interrupt.add_note(how_to_resume(self._recorder))
             raise
-
-    def _adopt(self, simulator: Any) -> bool:
-        return adopt(simulator, self._recorder, self._setting(None))
-
-    def _tell_sheet(self, path: Path, how: Reading) -> ToldSheet:
-        sheet = ToldSheet(path, self._inputs, self._outputs, self._known, how)
-        if sheet.told.added or sheet.told.corrected:
-            with self._recorder.writing():
-                self._record(sheet.told)
-        return sheet
-
-    def _record(self, told: Sorted) -> None:
-        self._require_room(len(told.added) - len(told.settled), "X")
-        self._recorder.finish(told.finished(self._known), "user", told.corrections(self._known))
 
     def _setting(self, executor: Any) -> Setting:
         file, whole = self._recorder.file, self._inputs.whole_names()
@@ -339,7 +407,7 @@ class Study:
         advice, first = question.advise(q, may_stop), known.next_number
         # Advice to stop leaves no record, so that a study extended later equals an unbroken one.
         if len(advice.X):
-            turn = [question_record(question.record)] * (known.tracks[-1] is not question.track)
+            turn = [] if known.tracks[-1] is question.track else [question_record(question.record)]
             record = ask_record(first, advice.X.tolist(), advice.memory, advice.step, advice.notes)
             self._recorder.commit(*turn, record)
         for note in advice.notes:
@@ -360,21 +428,7 @@ class Study:
         names = self._outputs.names
         return {n: run for n, run in self._known.runs.items() if run.y.keys() & names}
 
-    def _require_room(self, new: int, name: str) -> None:
-        if self._known.size + new > MAX_RUNS:
-            raise ValueError(
-                f"{name} would add {new:,} runs to {self._known.size:,}, but a study holds at "
-                f"most {MAX_RUNS:,}. Use fewer."
-            )
 
-    def _how_to_resume(self) -> str:
-        finished, journal = len(self._known.runs), self._recorder.file
-        if journal is None:
-            return (
-                f"The study keeps its {finished} finished runs in memory. To resume, call run on "
-                "it again."
-            )
-        return (
-            f"{finished} finished runs are saved in {journal.path}. To resume, run the same "
-            "command or call again."
-        )
+def _require_simulator(f: Any) -> None:
+    if not callable(f) and not isinstance(f, Simulator):
+        raise ValueError(f"f must be a function of an n x d tensor; got {f!r:.200}.")

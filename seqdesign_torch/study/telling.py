@@ -59,6 +59,11 @@ class Sorted:
         skipped = {*self.known, *self.withdrawn, *self.corrected}
         return [i for i in range(len(self.rows)) if i not in skipped]
 
+    @property
+    def imported(self) -> list[int]:
+        """Those of them that were not asked for."""
+        return [i for i in self.added if i not in self.settled]
+
     def finished(self, known: Replay) -> list[Finished]:
         runs = []
         for i in self.added:
@@ -173,7 +178,7 @@ def placed(rows: Sequence[Row], points: Mapping[int, Point]) -> list[Row]:
 
 def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterator[str]:
     """Warnings on rows that were told from Python."""
-    imported = [i for i in told.added if i not in told.settled]
+    imported = told.imported
     X = inputs.bounds.new_tensor([told.rows[i].x for i in imported]).reshape(-1, inputs.dim)
     if len(outside := (~inputs.admits(X)).nonzero()[:, 0]):
         yield (

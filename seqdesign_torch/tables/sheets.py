@@ -11,7 +11,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import UserError
-from ..inputs.naming import is_summary, places
+from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
 from .numbers import Shown, read_cell
 from .units import is_row_of_units
@@ -88,6 +88,11 @@ class Sheet:
     def values(self) -> list[list[float]]:
         columns = range(len(self.names))
         return [[self.finite(row, column).value for column in columns] for row in self.rows]
+
+
+def check_decimal(decimal: object, argument: str) -> None:
+    if decimal not in (None, ".", ","):
+        raise UserError(f"{argument}: should be . or , and not {decimal!r}.")
 
 
 def read_sheet(
@@ -234,10 +239,20 @@ def _unquoted(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
-def to_csv(rows: Iterable[Sequence[object]]) -> str:
-    """Numbers at full precision; text that a spreadsheet would run gets an apostrophe."""
+def unused(name: str, taken: Collection[str]) -> str:
+    """A heading of ours, which must not be read as one of the user's."""
+    return unused(f"{name}_", taken) if folded(name) in map(folded, taken) else name
+
+
+def to_csv(rows: Iterable[Sequence[object]], *, integers: bool = False) -> str:
+    """Numbers at full precision; text that a spreadsheet would run gets an apostrophe.
+
+    With `integers`, whole numbers have no decimal point.
+    """
 
     def cell(value: object) -> str:
+        if integers and isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+            return str(int(value))
         if not isinstance(value, str):
             return "" if value is None else repr(value)
         runs = value.lstrip(" ").startswith(_FORMULA_STARTS) and not _NEGATIVE.fullmatch(value)

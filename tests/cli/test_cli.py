@@ -334,6 +334,8 @@ def test_an_edited_function_is_reported_until_the_earlier_runs_are_accepted():
     seqdesign("run", "s.toml")
     Path("model.py").write_text("def bowl(X):\n    return X.sum(1)\n")
     assert "changed at run 6 (the function model.py:bowl)" in answer()["warnings"][0]
+    assert "changed" not in seqdesign("report", "s.toml", "--json").stderr
+    assert "Warning: The simulator changed" in seqdesign("export", "s.toml").stderr
     assert "Warning: The simulator changed" in seqdesign("run", "s.toml").stderr
     assert "Accepted runs 0-5" in seqdesign("accept", "s.toml").stdout
     assert not any("changed" in warning for warning in answer()["warnings"])

@@ -30,8 +30,8 @@ def test_a_retraction_appends_frees_the_budget_and_drops_the_steps_that_saw_the_
     before = path.read_bytes()
     with pytest.raises(ValueError, match="no run 10 to retract; the study has runs 0-9"):
         study.retract([5, 10])
-    study.retract(torch.tensor([5, 9]))
-    study.retract(5)
+    assert study.retract(torch.tensor([5, 9])) == [5, 9]
+    assert study.retract(5) == []
     assert path.read_bytes().startswith(before)
     again = open_study(path)
     assert (again.numbers, again.pending_numbers) == ([0, 1, 2, 3, 4, 6, 7], [8])
@@ -137,6 +137,34 @@ def test_a_changed_command_is_said_at_once_and_in_every_result_until_it_is_settl
     assert "changed at run 3" in study.result().warnings[0]
     cure(study)
     assert open_study(path).run(printing(GAIN, "; true"), 6).warnings == []
+
+
+@posix
+@instant
+def test_reconciling_reads_the_folders_again_but_runs_and_writes_nothing(path):
+    open_study(path).run(printing(GAIN), 3)
+    before, study = path.read_bytes(), open_study(path)
+    study.reconcile(wave)  # a plain function leaves no trace to compare with
+    assert torch.equal(study.Y, study.X[:, :1])
+    study.reconcile(printing(BW))
+    assert torch.equal(study.Y, study.X[:, 1:])
+    assert (study.numbers, path.read_bytes()) == ([0, 1, 2], before)
+    study.ask()
+    assert torch.equal(open_study(path).Y, study.Y)
+    with pytest.raises(ValueError, match="f must be a function"):
+        study.reconcile("solver")
+
+
+@posix
+@instant
+def test_a_change_is_noticed_and_accepted_without_a_run(path):
+    open_study(path).run(printing(GAIN), 3)
+    study, changed = open_study(path), printing(GAIN, "; true")
+    assert study.accept() == []
+    with pytest.warns(InputWarning, match="changed at run 3"):
+        study.reconcile(changed)
+    assert (study.accept(), study.accept()) == ([0, 1, 2], [])
+    assert open_study(path).run(changed, 4).warnings == []
 
 
 @posix

@@ -28,7 +28,7 @@ Out = Annotated[
     typer.Option(metavar="DIR", help="The study's folder; by default NAME.study beside NAME.toml."),
 ]
 Decimal = Annotated[
-    str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file leaves doubt.")
+    str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file is ambiguous.")
 ]
 
 

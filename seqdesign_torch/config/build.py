@@ -14,7 +14,7 @@ from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
 from ..tables.files import read_bytes
 from ..tables.sheets import read_sheet
-from .distributions import Correlation, JointNormal, JointPoints, Law, Observed, Points
+from .distributions import Correlation, Distribution, JointNormal, JointPoints, Observed, Points
 from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
@@ -102,8 +102,9 @@ class Builder:
             if len(own) != len(self.names) or (own != self.names and set(own) == set(self.names)):
                 raise UserError(f"inputs: {self.config.problem} takes, in order: {', '.join(own)}.")
         if isinstance(section, dict):
-            laws = {name: _marginal(law, f"inputs.{name}") for name, law in section.items()}
-            return _correlated(laws, self.config.correlation) if self.config.correlation else laws
+            marginals = {name: _marginal(x, f"inputs.{name}") for name, x in section.items()}
+            correlation = self.config.correlation
+            return _correlated(marginals, correlation) if correlation else marginals
         names = self.names
         from ..inputs.distributions import MultivariateNormal, Table
 
@@ -139,9 +140,9 @@ class Builder:
                 return goal(*limits, **options)
             return goal(**options, **({"subject_to": limits} if limits else {}))
 
-    def _laws(self, section: Any, key: str) -> dict[str, Any]:
+    def _marginals(self, section: Any, key: str) -> dict[str, Any]:
         self._require_inputs(section, key)
-        return {name: _environmental(law, f"{key}.{name}") for name, law in section.items()}
+        return {name: _environmental(x, f"{key}.{name}") for name, x in section.items()}
 
     def _require_inputs(self, names: Any, key: str) -> None:
         for name in names:
@@ -149,8 +150,8 @@ class Builder:
                 raise UserError(f"{key}: {name!r} is not in [inputs]. {suggest(name, self.names)}")
 
     def _tolerances(self) -> Any:
-        errors = self._laws(self.config.goal.tolerances, "goal.tolerances")
-        conditions = self._laws(self.config.goal.environment or {}, "goal.environment")
+        errors = self._marginals(self.config.goal.tolerances, "goal.tolerances")
+        conditions = self._marginals(self.config.goal.environment or {}, "goal.environment")
         from ..inputs.environment import Environment
 
         with blame("goal.tolerances"):
@@ -176,9 +177,9 @@ class Builder:
         if not isinstance(section, dict):
             with blame(key):
                 return Environment(names, points, weights)
-        laws, nodes = self._laws(section, key), self.config.goal.num_nodes
+        marginals, nodes = self._marginals(section, key), self.config.goal.num_nodes
         with blame(key):
-            return Environment.independent(laws, **({"num_nodes": nodes} if nodes else {}))
+            return Environment.independent(marginals, **({"num_nodes": nodes} if nodes else {}))
 
     def model(self) -> Any:
         if self.outputs is None:
@@ -235,16 +236,16 @@ class Builder:
         return digest.hexdigest()[:8]
 
 
-def _correlated(laws: dict[str, Any], section: Correlation) -> Any:
+def _correlated(marginals: dict[str, Any], section: Correlation) -> Any:
     import numpy as np
 
     from ..inputs.copula import GaussianCopula
 
-    index = [list(laws).index(name) for name in section.names or laws]
-    matrix = np.eye(len(laws))
+    index = [list(marginals).index(name) for name in section.names or marginals]
+    matrix = np.eye(len(marginals))
     matrix[np.ix_(index, index)] = section.matrix
     with blame("correlation.matrix"):
-        return GaussianCopula(laws, matrix)
+        return GaussianCopula(marginals, matrix)
 
 
 def _fitter(section: ModelSection) -> Any:
@@ -264,14 +265,14 @@ def _names_of(problem: Any) -> list[str]:
     return list(as_inputs(problem.inputs).names)
 
 
-def _marginal(law: Law, key: str) -> Any:
+def _marginal(section: Distribution, key: str) -> Any:
     with blame(key):
-        return law.build()
+        return section.build()
 
 
-def _environmental(law: Law | Points, key: str) -> Any:
-    if isinstance(law, Points):
-        return law.points, law.weights
-    if law.values is not None:
-        return law.values, law.weights
-    return _marginal(law, key)
+def _environmental(section: Distribution | Points, key: str) -> Any:
+    if isinstance(section, Points):
+        return section.points, section.weights
+    if section.values is not None:
+        return section.values, section.weights
+    return _marginal(section, key)

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from ..capacity import MAX_INPUTS
 from .section import BadKey, NonNegative, Positive, Section, Text, check_choice
 
-# The required and the optional parameters. Every law also takes low and high.
+# The required and the optional parameters. Every distribution also takes low and high.
 PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "uniform": (("low", "high"), ()),
     "normal": (("mean", "sd"), ()),
@@ -44,7 +44,7 @@ def _check_weights(weights: list[float] | None, size: int) -> None:
         raise BadKey("weights", f"should be {size} numbers, not all zero.")
 
 
-class Law(Section):
+class Distribution(Section):
     """One input: a range, a named distribution, a list of values or a fixed one."""
 
     distribution: str = "uniform"
@@ -116,9 +116,9 @@ class Law(Section):
         if self.value is not None:
             return self.given()
         extras = {key: x for key, x in self.given().items() if key in ("step", "unit")}
-        return {"law": self._law(), **extras} if extras else self._law()
+        return {"law": self._marginal(), **extras} if extras else self._marginal()
 
-    def _law(self) -> Any:
+    def _marginal(self) -> Any:
         """`(low, high)` or a frozen SciPy distribution."""
         from scipy import stats
 
@@ -128,7 +128,7 @@ class Law(Section):
             return stats.rv_discrete(values=(self.values, chances))()
         low, high = self._ends(0.0, 1.0)
         p = dict(self)
-        # For these four laws, low and high are the support; they truncate the others.
+        # For these four, low and high are the support; they truncate the others.
         match self.distribution:
             case "uniform":
                 return low, high
@@ -140,25 +140,25 @@ class Law(Section):
             case "beta":
                 return stats.beta(self.a, self.b, low, high - low)
             case "normal":
-                law = stats.norm(self.mean, self.sd)
+                whole = stats.norm(self.mean, self.sd)
             case "lognormal" if self.log_mean is not None:
-                law = stats.lognorm(self.log_sd, scale=math.exp(self.log_mean))
+                whole = stats.lognorm(self.log_sd, scale=math.exp(self.log_mean))
             case "lognormal":
                 variance = math.log1p((p["sd"] / p["mean"]) ** 2)
-                law = stats.lognorm(variance**0.5, scale=p["mean"] * math.exp(-variance / 2))
+                whole = stats.lognorm(variance**0.5, scale=p["mean"] * math.exp(-variance / 2))
             case "gumbel":
-                law = stats.gumbel_r(self.location, self.scale)
+                whole = stats.gumbel_r(self.location, self.scale)
             case "weibull":
-                law = stats.weibull_min(self.shape, self.location, self.scale)
+                whole = stats.weibull_min(self.shape, self.location, self.scale)
             case "gamma":
-                law = stats.gamma(self.shape, self.location, self.scale)
+                whole = stats.gamma(self.shape, self.location, self.scale)
             case _:
-                law = stats.expon(self.location, self.scale)
+                whole = stats.expon(self.location, self.scale)
         if self.low is None and self.high is None:
-            return law
+            return whole
         from ..inputs.marginals import truncated
 
-        return truncated(law, *self._ends(-math.inf, math.inf))
+        return truncated(whole, *self._ends(-math.inf, math.inf))
 
 
 class JointNormal(Section):
@@ -187,7 +187,7 @@ class Correlation(Section):
 
     def check(self, inputs: Any) -> None:
         if not isinstance(inputs, dict):
-            raise BadKey("correlation", "needs a law for each input under [inputs].")
+            raise BadKey("correlation", "needs a distribution for each input under [inputs].")
         for name in self.names or ():
             check_choice("correlation.names", name, inputs)
         size = len(self.names or inputs)
@@ -244,13 +244,14 @@ def _form(**tag_by_key: str) -> Discriminator:
 
 
 Inputs = Annotated[
-    Annotated[dict[str, Law], AfterValidator(_check_names), Tag("<each>")]
+    Annotated[dict[str, Distribution], AfterValidator(_check_names), Tag("<each>")]
     | Annotated[Observed, Tag("<table>")]
     | Annotated[JointNormal, Tag("<joint>")],
     _form(table="<table>", distribution="<joint>", covariance="<joint>"),
 ]
 _Marginal = Annotated[
-    Annotated[Law, Tag("<each>")] | Annotated[Points, Tag("<points>")], _form(points="<points>")
+    Annotated[Distribution, Tag("<each>")] | Annotated[Points, Tag("<points>")],
+    _form(points="<points>"),
 ]
 Marginals = Annotated[dict[str, _Marginal], AfterValidator(_check_names)]
 Environments = Annotated[

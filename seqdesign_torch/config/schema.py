@@ -93,7 +93,9 @@ class GoalSection(_Subsection):
         if self.num_nodes is not None and not isinstance(self.environment, dict):
             raise BadKey("num_nodes", "applies only to distributions in [goal.environment].")
         if self.tolerances and not isinstance(self.environment, dict | None):
-            raise BadKey("tolerances", "goes only with a law for each input in [goal.environment].")
+            raise BadKey(
+                "tolerances", "goes only with a distribution for each input in [goal.environment]."
+            )
         return self
 
 

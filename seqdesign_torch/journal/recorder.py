@@ -54,7 +54,7 @@ class Recorder:
             assert self.file is not None
             what = "inputs" if key == "names" else key
             if key == "inputs":
-                change = _changed_law(header[key]["law"], value["law"], header["names"])
+                change = _changed_inputs(header[key]["law"], value["law"], header["names"])
             else:
                 change = f"{key} was {header[key]!r:.200} and is now {value!r:.200}"
             raise JournalError(
@@ -158,16 +158,16 @@ def _listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
     )
 
 
-def _changed_law(old: Any, new: Any, names: Sequence[str]) -> str:
+def _changed_inputs(old: Any, new: Any, names: Sequence[str]) -> str:
     """Which inputs differ. Their fingerprints would mean nothing to the user."""
     per_input = all(
-        isinstance(law, list) and len(law) == len(names) and all(isinstance(m, list) for m in law)
-        for law in (old, new)
+        isinstance(x, list) and len(x) == len(names) and all(isinstance(m, list) for m in x)
+        for x in (old, new)
     )
     if not per_input:
-        return "their law or table has changed"
+        return "their distribution or table has changed"
     changed = [name for name, was, now in zip(names, old, new, strict=True) if was != now]
-    return f"the range or law of {', '.join(changed)} has changed"
+    return f"the range or distribution of {', '.join(changed)} has changed"
 
 
 @contextmanager

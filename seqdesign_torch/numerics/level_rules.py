@@ -73,7 +73,7 @@ def _interpolation(grid: Grid, device: torch.device) -> tuple[Tensor, ...]:
     """The inner edges; each cell's origin, nodes along and across, and Lagrange coefficients.
 
     The nodes along z are Gauss's for the normal density on the cell, which doubles the order.
-    Those across are Gauss's for a normal law with a fourth moment of 1.
+    Those across are Gauss's for a normal distribution with a fourth moment of 1.
     """
     x, w = legendre.leggauss(60)
     across = hermite_e.hermegauss(grid.across)[0] / 3**0.25

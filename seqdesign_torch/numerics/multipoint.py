@@ -199,7 +199,7 @@ def _orthants(
     """
     q, b = len(mean) - 1, mean.shape[1]
     leader, rivals, tied = _terms(q, mean.device)
-    # The law of each rival minus the leader. Subtracting in two steps keeps close pairs exact.
+    # The moments of each rival minus the leader. Subtracting in two steps keeps close pairs exact.
     limits = mean[leader] - mean[rivals]
     with_leader = covariance[rivals, leader] - covariance[leader, leader]
     gaps = covariance[rivals[:, None], rivals].sub_(covariance[leader, rivals])

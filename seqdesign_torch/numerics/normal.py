@@ -1,4 +1,4 @@
-"""The normal law in one dimension."""
+"""The normal distribution in one dimension."""
 
 import math
 from typing import Any

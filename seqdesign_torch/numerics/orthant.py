@@ -130,7 +130,7 @@ def _draw_below(limit: Tensor, nodes: Tensor, far: bool) -> Tensor:
     draw = torch.special.ndtri(cdf(near) * nodes)
     if not far:
         return draw
-    # Far out, (z² - limit²)(1 + 1/limit²) has the same law whatever the limit.
+    # Far out, (z² - limit²)(1 + 1/limit²) has the same distribution whatever the limit.
     depth = limit.clamp_max(_FAR_TAIL).square()
     stretch = (1 + _FAR_TAIL**-2) / (1 + 1 / depth)
     moved = torch.addcmul(depth, draw.square().sub_(_FAR_TAIL**2), stretch).sqrt_().neg_()

@@ -17,7 +17,7 @@ from .chunks import chunk_elements, favours_few_calls
 from .modes import unrecorded
 from .sweep_cells import Cells, Lines, cut, flagged_columns, kept_lines, size_groups, whole_range
 
-# The normal law has 2e-9 of its mass beyond this.
+# The normal distribution has 2e-9 of its mass beyond this.
 Z_MAX = 6.0
 # Steps of the walk between two checks for finished cells, each of which waits for a GPU.
 _STRIDE = 7

@@ -1,4 +1,4 @@
-"""Laws that several problems share."""
+"""Distributions that several problems share."""
 
 import math
 from typing import Any

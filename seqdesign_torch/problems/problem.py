@@ -45,8 +45,8 @@ class Problem:
     def quantiles(self, *alphas: float) -> list[float]:
         """From four million Sobol points."""
         if missing := {*alphas, 0.05, 0.95} - set(self._quantiles):
-            law, rng = as_inputs(self.inputs), np.random.default_rng(_TRUTH_SEED)
-            samples = (law.sample(2**20, rng) for _ in range(4))
+            inputs, rng = as_inputs(self.inputs), np.random.default_rng(_TRUTH_SEED)
+            samples = (inputs.sample(2**20, rng) for _ in range(4))
             y = torch.cat([self(X) for sample in samples for X in sample.split(2**13)])
             self._quantiles.update({alpha: float(level_of(y, alpha)) for alpha in missing})
         return [self._quantiles[alpha] for alpha in alphas]
@@ -56,11 +56,11 @@ class Problem:
         controls = controls.cpu().double()
         if self.environment is None:
             return float(self(controls[None]))
-        law, support = as_inputs(self.inputs), self.environment.points
-        columns = self.environment.columns(law.dim, law.names)
-        rows = support.new_empty(len(support), law.dim)
+        inputs, support = as_inputs(self.inputs), self.environment.points
+        columns = self.environment.columns(inputs.dim, inputs.names)
+        rows = support.new_empty(len(support), inputs.dim)
         rows[:, columns] = support
-        rows[:, [i for i in range(law.dim) if i not in columns]] = controls
+        rows[:, [i for i in range(inputs.dim) if i not in columns]] = controls
         return float(self(rows) @ self.environment.weights)
 
     def emulation_error(self, result: Result) -> float:

@@ -73,8 +73,14 @@ def _normals(dim: int, mean: float = 0.0) -> dict[str, Any]:
 
 
 def _pulse(force: float, sd: float) -> dict[str, Any]:
-    laws = {"m": (1, 0.05), "c1": (1, 0.1), "c2": (0.1, 0.01), "r": (0.5, 0.05), "F": (force, sd)}
-    return {name: stats.norm(*law) for name, law in (laws | {"t": (1, 0.2)}).items()}
+    return {
+        "m": stats.norm(1, 0.05),
+        "c1": stats.norm(1, 0.1),
+        "c2": stats.norm(0.1, 0.01),
+        "r": stats.norm(0.5, 0.05),
+        "F": stats.norm(force, sd),
+        "t": stats.norm(1, 0.2),
+    }
 
 
 def _four_branch_rare(X: Tensor) -> Tensor:
@@ -123,4 +129,4 @@ _TABLE: dict[str, tuple[Callable[[Tensor], Tensor], Any, float]] = {
     "rp111": (four_corners, _normals(2), 8.03509e-7),
     "short_column_correlated": (short_column, _COLUMN, 5.96889e-3),
 }
-RELIABILITY = {name: Problem(f, law, probability=p) for name, (f, law, p) in _TABLE.items()}
+RELIABILITY = {name: Problem(f, inputs, probability=p) for name, (f, inputs, p) in _TABLE.items()}

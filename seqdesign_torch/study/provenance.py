@@ -67,8 +67,8 @@ def _read_again(
         found = None if run.told else program._read_again(number, run.x, setting)
         if found is None:
             # With no record of how it was read, an output that is there is taken to be right.
-            doubtful = any(name in before or name not in run.y for name in names)
-            gone += [number] * bool(run.y and doubtful and not run.told)
+            uncertain = any(name in before or name not in run.y for name in names)
+            gone += [number] * bool(run.y and uncertain and not run.told)
             continue
         y = {name: x for name, x in run.y.items() if name not in names}
         y |= {name: x for name, x in found.y.items() if name in names}

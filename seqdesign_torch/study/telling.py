@@ -182,10 +182,10 @@ def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterat
     X = inputs.bounds.new_tensor([told.rows[i].x for i in imported]).reshape(-1, inputs.dim)
     if len(outside := (~inputs.admits(X)).nonzero()[:, 0]):
         yield (
-            f"{len(outside)} of the {len(imported)} imported runs lie outside the range or law of "
-            f"the inputs: in row {imported[outside[0]]}, {inputs.outside(X[outside[0]])}. They are "
-            "recorded; check their units, and that the columns are in the order "
-            f"{', '.join(inputs.names)}."
+            f"{len(outside)} of the {len(imported)} imported runs lie outside the range or "
+            f"distribution of the inputs: in row {imported[outside[0]]}, "
+            f"{inputs.outside(X[outside[0]])}. They are recorded; check their units, and that the "
+            f"columns are in the order {', '.join(inputs.names)}."
         )
     if told.withdrawn:
         yield (

@@ -98,26 +98,28 @@ def test_a_code_page_is_not_guessed_where_it_matters(tmp_path):
     ],
 )
 def test_distributions_have_the_documented_parameters(name, parameters, mean, sd):
-    law = distributions.Law(distribution=name, **parameters).build()
-    assert (law.mean(), law.std()) == pytest.approx((mean, sd), rel=1e-5)
+    made = distributions.Distribution(distribution=name, **parameters).build()
+    assert (made.mean(), made.std()) == pytest.approx((mean, sd), rel=1e-5)
 
 
 def test_low_truncates_and_values_are_weighted():
-    half = distributions.Law(distribution="normal", mean=0, sd=1, low=0).build()
+    half = distributions.Distribution(distribution="normal", mean=0, sd=1, low=0).build()
     assert half.ppf(0.5) == pytest.approx(0.67449, rel=1e-5)
-    listed = as_inputs({"n": distributions.Law(values=[2.5, 1], weights=[3, 1]).build()}).marginals[0]
+    listed = as_inputs(
+        {"n": distributions.Distribution(values=[2.5, 1], weights=[3, 1]).build()}
+    ).marginals[0]
     assert listed.quantile([0.2, 0.3]).tolist() == [1, 2.5]
 
 
 def test_joint_inputs(tmp_path):
     normal = '[inputs]\ndistribution = "multivariate_normal"\nnames = ["a", "b"]\nmean = [1, 2]\n'
-    law = built(tmp_path, GOAL + normal + "covariance = [[1, 0.5], [0.5, 2]]").inputs()
-    assert (law.names, law.covariance.tolist()) == (["a", "b"], [[1, 0.5], [0.5, 2]])
+    made = built(tmp_path, GOAL + normal + "covariance = [[1, 0.5], [0.5, 2]]").inputs()
+    assert (made.names, made.covariance.tolist()) == (["a", "b"], [[1, 0.5], [0.5, 2]])
     with pytest.raises(UserError, match="inputs: covariance must be positive definite"):
         built(tmp_path, GOAL + normal + "covariance = [[1, 5], [5, 2]]").inputs()
     (tmp_path / "seen.csv").write_text("day;a;b\nMon;1,5;2\nTue;3;4\nWed;5;6\n")
-    law = built(tmp_path, GOAL + '[inputs]\ntable = "seen.csv"\nnames = ["b", "a"]').inputs()
-    assert law.rows.tolist() == [[2, 1.5], [4, 3], [6, 5]]
+    made = built(tmp_path, GOAL + '[inputs]\ntable = "seen.csv"\nnames = ["b", "a"]').inputs()
+    assert made.rows.tolist() == [[2, 1.5], [4, 3], [6, 5]]
 
 
 def test_an_input_may_be_called_table(tmp_path):
@@ -192,7 +194,7 @@ def test_limits_tolerances_and_a_correlation(tmp_path):
     with pytest.raises(UserError, match=r"limits: 'Y' .* 'y'"):
         built(tmp_path, text.replace("\ny =", "\nY ="))
     text = BASE + "u = { low = 0, high = 1 }\nv = { low = 0, high = 1 }\n[correlation]\n"
-    law = built(tmp_path, text + 'names = ["v", "x"]\nmatrix = [[1, 0.5], [0.5, 1]]').inputs()
-    assert law.correlation.tolist() == [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]
+    made = built(tmp_path, text + 'names = ["v", "x"]\nmatrix = [[1, 0.5], [0.5, 1]]').inputs()
+    assert made.correlation.tolist() == [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]
     with pytest.raises(UserError, match=r"correlation\.matrix: .* x and v is 2"):
         built(tmp_path, text + 'names = ["v", "x"]\nmatrix = [[1, 2], [2, 1]]').inputs()

@@ -114,7 +114,7 @@ def test_a_fresh_seed_and_n_init_are_recorded(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"inputs": {**BOX, "b": (-2.0, 4.0)}}, "the range or law of b has changed"),
+        ({"inputs": {**BOX, "b": (-2.0, 4.0)}}, "the range or distribution of b has changed"),
         ({"inputs": dict(reversed(BOX.items()))}, "different inputs"),
         ({"seed": 1}, "seed was 0 and is now 1"),
         ({"n_init": 9}, "n_init was 4 and is now 9"),

@@ -29,7 +29,7 @@ def single_ei(mean, sd):
     return mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd)
 
 
-def random_law(q, *batch):
+def random_normal(q, *batch):
     generator = torch.Generator().manual_seed(q)
     draws = torch.randn(*batch, q, 2 * q + 1, dtype=torch.float64, generator=generator)
     return 0.5 * draws[..., 0], draws[..., 1:] @ draws[..., 1:].mT / (2 * q)
@@ -72,9 +72,9 @@ def test_one_point_is_expected_improvement(mean):
 
 @pytest.mark.parametrize("q", [2, 3, 5, 7, 9, 14, 20])
 def test_value_and_gradient_match_quadrature(q):
-    mean, common = random_law(q)[0], torch.linspace(-0.5, 0.9, q).double()
+    mean, common = random_normal(q)[0], torch.linspace(-0.5, 0.9, q).double()
     own = torch.linspace(0.8, 0.4, q).double()
-    truth, *slopes = gradients(lambda *law: one_factor_quadrature(*law, 9), mean, common, own)
+    truth, *slopes = gradients(lambda *normal: one_factor_quadrature(*normal, 9), mean, common, own)
     value, *ours = gradients(one_factor_tallis, mean, common, own)
     assert abs(value - truth) < tolerance(q)
     assert (torch.cat(ours) - torch.cat(slopes)).norm() < 1e-3 * torch.cat(slopes).norm()
@@ -85,21 +85,21 @@ def test_value_and_gradient_match_quadrature(q):
 def test_the_log_is_right_far_below_the_threshold(q, depth):
     # Correlated so strongly that the sum of the single EIs is no answer.
     own = torch.full((q,), 1.5 / depth, dtype=torch.float64)
-    law = -depth - torch.linspace(0, 0.5, q).double() / depth, (1 - own**2).sqrt(), own
-    value, slope, *_ = gradients(one_factor_tallis, *law)
+    normal = -depth - torch.linspace(0, 0.5, q).double() / depth, (1 - own**2).sqrt(), own
+    value, slope, *_ = gradients(one_factor_tallis, *normal)
 
     def conditional_on_own_parts(mean):
-        # The maximum of the own parts has a law in closed form, and the common part gives an EI.
+        # The maximum of the own parts has a closed-form CDF, and the common part gives an EI.
         s = torch.linspace(-8, 12, 2001, dtype=torch.float64)[:, None] * own[0] - depth
         scores = (s - mean) / own
         below = torch.special.log_ndtr(scores)
         density = below.sum(1) + (-(scores**2) / 2 - below).logsumexp(1)
-        u = -s[:, 0] / law[1][0]
+        u = -s[:, 0] / normal[1][0]
         mills = math.sqrt(math.pi / 2) * torch.special.erfcx(u / math.sqrt(2))
-        log_ei = law[1][0].log() - u**2 / 2 + (1 - u * mills).log()
+        log_ei = normal[1][0].log() - u**2 / 2 + (1 - u * mills).log()
         return (density + log_ei).logsumexp(0) + math.log(0.01 / (2 * math.pi))
 
-    truth, true_slope = gradients(conditional_on_own_parts, law[0])
+    truth, true_slope = gradients(conditional_on_own_parts, normal[0])
     assert abs(value - truth) < 2e-3
     assert (slope - true_slope).norm() < 2e-3 * true_slope.norm()
 
@@ -114,19 +114,21 @@ def test_a_hopeless_batch_follows_its_best_point(depth):
 
 @pytest.mark.parametrize("q", [1, 2, 3, 4])
 def test_gradcheck(q):
-    inputs = [x.requires_grad_() for x in (*random_law(q), tensor(0.3))]
+    inputs = [x.requires_grad_() for x in (*random_normal(q), tensor(0.3))]
     assert torch.autograd.gradcheck(qei, inputs)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if len(c["mean"]) > 4], ids=lambda c: c["name"])
 def test_large_gradients_match_a_much_finer_lattice(case):
     def slope(num_points):
-        law = tensor(case["mean"]), tensor(case["cov"])
+        normal = tensor(case["mean"]), tensor(case["cov"])
         # Through the Cholesky factor, both parts of the gradient are in the same units.
         _, by_mean, by_covariance = gradients(
-            lambda *x: qei(*x, case["best_f"], num_points=num_points), *law
+            lambda *x: qei(*x, case["best_f"], num_points=num_points), *normal
         )
-        return torch.cat([by_mean, (2 * by_covariance @ torch.linalg.cholesky(law[1])).flatten()])
+        return torch.cat(
+            [by_mean, (2 * by_covariance @ torch.linalg.cholesky(normal[1])).flatten()]
+        )
 
     fine = slope(32768)
     assert (slope(None) - fine).norm() < 1e-3 * fine.norm()
@@ -134,8 +136,8 @@ def test_large_gradients_match_a_much_finer_lattice(case):
 
 @pytest.mark.parametrize("q", [2, 3, 4, 7])
 def test_a_symmetric_batch_has_equal_derivatives(q):
-    law = torch.zeros(q).double(), 0.3 + torch.eye(q).double()
-    _, by_mean, by_covariance = gradients(lambda *x: qei(*x, 0.5), *law)
+    normal = torch.zeros(q).double(), 0.3 + torch.eye(q).double()
+    _, by_mean, by_covariance = gradients(lambda *x: qei(*x, 0.5), *normal)
     for part in (by_mean, by_covariance.diagonal(), by_covariance[~torch.eye(q, dtype=bool)]):
         assert part.abs().min() > 0
         torch.testing.assert_close(part, part[0].expand_as(part), rtol=1e-9, atol=0)
@@ -143,7 +145,7 @@ def test_a_symmetric_batch_has_equal_derivatives(q):
 
 @pytest.mark.parametrize("rows", [[0, 0], [0, 0, 0], [0, 1, 0], [1, 0, 1, 0], [0, 1, 2, 1]])
 def test_repeats_give_the_smaller_batch(rows):
-    mean, covariance = random_law(max(rows) + 1)
+    mean, covariance = random_normal(max(rows) + 1)
     ours = gradients(lambda m, c: qei(m[rows], c[rows][:, rows], 0.2), mean, covariance)
     smaller = gradients(lambda m, c: qei(m, c, 0.2), mean, covariance)
     torch.testing.assert_close(ours, smaller, rtol=1e-6, atol=1e-9)
@@ -153,9 +155,9 @@ def test_repeats_give_the_smaller_batch(rows):
 @pytest.mark.parametrize("constant", [-1, -1e-9, 0, 1e-9, 0.7])
 @pytest.mark.parametrize("q", [1, 2, 3])
 def test_a_known_output_only_moves_the_threshold(q, constant, variance):
-    mean, covariance = random_law(q)
-    law = torch.cat([mean, tensor([constant])]), torch.block_diag(covariance, tensor(variance))
-    value, *slopes = gradients(lambda *x: qei(*x, 0.0), *law)
+    mean, covariance = random_normal(q)
+    normal = torch.cat([mean, tensor([constant])]), torch.block_diag(covariance, tensor(variance))
+    value, *slopes = gradients(lambda *x: qei(*x, 0.0), *normal)
     gain = max(constant, 0)
     assert value.item() == pytest.approx(gain + qei(mean, covariance, gain).item(), rel=1e-6)
     assert all(slope.isfinite().all() for slope in slopes)
@@ -163,8 +165,8 @@ def test_a_known_output_only_moves_the_threshold(q, constant, variance):
 
 @pytest.mark.parametrize("mean", [[-1.0], [2.0], [0.0, 0.0], [-1.0, -2.0], [1.0, 3.0, 3.0]])
 def test_constants_alone(mean):
-    law = tensor(mean), torch.zeros(len(mean), len(mean)).double()
-    value, *slopes = gradients(lambda *x: qei(*x, 0.0), *law)
+    normal = tensor(mean), torch.zeros(len(mean), len(mean)).double()
+    value, *slopes = gradients(lambda *x: qei(*x, 0.0), *normal)
     assert value.item() == pytest.approx(max(*mean, 0))
     assert all(slope.isfinite().all() for slope in slopes)
 
@@ -178,13 +180,13 @@ def test_outputs_that_all_tie_at_once(slopes):
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_units_do_not_matter(scale):
-    mean, covariance = random_law(5)
+    mean, covariance = random_normal(5)
     scaled = qei(scale * mean, scale**2 * covariance, 0.0) / scale
     torch.testing.assert_close(scaled, qei(mean, covariance, 0.0), rtol=1e-10, atol=0)
 
 
 def test_batches_broadcast_and_chunks_change_nothing(monkeypatch):
-    (mean, covariance), best = random_law(4, 3), tensor([[0.0], [0.5]])
+    (mean, covariance), best = random_normal(4, 3), tensor([[0.0], [0.5]])
     rows = [[qei(m, c, t[0]) for m, c in zip(mean, covariance, strict=True)] for t in best]
     whole = gradients(qei, mean, covariance, best)
     torch.testing.assert_close(whole[0], tensor(rows), rtol=1e-12, atol=0)

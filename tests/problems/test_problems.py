@@ -22,7 +22,7 @@ def cube(dim):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_problem_is_finite_and_varies_over_its_law(name):
+def test_a_problem_is_finite_and_varies_over_its_inputs(name):
     problem = PROBLEMS[name]
     y = problem(as_inputs(problem.inputs).sample(512, np.random.default_rng(0)))
     assert y.shape == (512,)

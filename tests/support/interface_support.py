@@ -8,6 +8,9 @@ import seqdesign_torch
 from seqdesign_torch import plots, problems
 from seqdesign_torch.config.schema import Config, Replicated
 
+# The releases' tables of config keys are filed under the titles that the classes had then.
+RELEASED_TITLES = {"Distribution": "Law"}
+
 
 def parameters(function):
     """Each parameter's name, kind and default, which is None if it has none."""
@@ -54,7 +57,9 @@ def command_flags(app):
 def config_keys(section):
     definitions = section.model_json_schema()
     tables = {"Config": definitions, **definitions["$defs"]}
-    return {name: list(table["properties"]) for name, table in tables.items()}
+    return {
+        RELEASED_TITLES.get(name, name): list(table["properties"]) for name, table in tables.items()
+    }
 
 
 def all_config_keys():

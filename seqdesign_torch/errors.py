@@ -52,7 +52,12 @@ def spans(numbers: Iterable[int]) -> list[str]:
 
 
 def runs_named(numbers: Collection[int]) -> str:
-    return f"run{'s' * (len(numbers) > 1)} {', '.join(spans(numbers))}"
+    noun = "runs" if len(numbers) > 1 else "run"
+    return f"{noun} {', '.join(spans(numbers))}"
+
+
+def retract_command(numbers: Iterable[int]) -> str:
+    return f"seqdesign retract CONFIG {' '.join(spans(numbers))}"
 
 
 def count(number: int, noun: str) -> str:

@@ -16,7 +16,7 @@ from ..config.replications import Replicate, finished_rows, plan, run_replicates
 from ..config.schema import Config, Machines
 from ..config.section import validate
 from ..config.unsaved import listing_unsaved
-from ..errors import InputWarning, UserError, count, runs_named, spans
+from ..errors import InputWarning, UserError, count, retract_command, runs_named
 from ..inputs.naming import heading
 from ..report.answer_json import study_json
 from ..report.replications_page import write_replications_report
@@ -108,9 +108,8 @@ def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
     if (waiting := study.pending_numbers) and told.imported:
         note(
             f"Still pending: {runs_named(waiting)}. To settle a run, tell it with the inputs that "
-            "`ask --pending` prints. If it will not be made as asked, retract it: seqdesign "
-            f"retract CONFIG {' '.join(spans(waiting))}. If an input can only be set in steps, "
-            "give it a step."
+            "`ask --pending` prints. If it will not be made as asked, retract it: "
+            f"{retract_command(waiting)}. If an input can only be set in steps, give it a step."
         )
 
 

@@ -44,6 +44,11 @@ def _check_weights(weights: list[float] | None, size: int) -> None:
         raise BadKey("weights", f"should be {size} numbers, not all zero.")
 
 
+def _check_square(key: str, matrix: list[list[float]], size: int) -> None:
+    if [len(row) for row in matrix] != [size] * size:
+        raise BadKey(key, f"should be {size} lists of {size} numbers.")
+
+
 class Distribution(Section):
     """One input: a range, a named distribution, a list of values or a fixed one."""
 
@@ -174,8 +179,7 @@ class JointNormal(Section):
         size = len(self.names)
         if len(self.mean) != size:
             raise BadKey("mean", f"should have {size} numbers, one for each name.")
-        if [len(row) for row in self.covariance] != [size] * size:
-            raise BadKey("covariance", f"should be {size} lists of {size} numbers.")
+        _check_square("covariance", self.covariance, size)
         return self
 
 
@@ -190,9 +194,7 @@ class Correlation(Section):
             raise BadKey("correlation", "needs a distribution for each input under [inputs].")
         for name in self.names or ():
             check_choice("correlation.names", name, inputs)
-        size = len(self.names or inputs)
-        if [len(row) for row in self.matrix] != [size] * size:
-            raise BadKey("correlation.matrix", f"should be {size} lists of {size} numbers.")
+        _check_square("correlation.matrix", self.matrix, len(self.names or inputs))
 
 
 class Observed(Section):

@@ -8,15 +8,7 @@ from typing import Any
 
 from ..errors import UserError
 from ..tables.files import decode, encoding_of, read_bytes
-from .schema import (
-    GOAL_KEYS,
-    MODEL_KEYS,
-    SIMULATOR_KEYS,
-    Config,
-    Machines,
-    Replicated,
-    Seeds,
-)
+from .schema import GOAL_KEYS, MODEL_KEYS, SIMULATOR_KEYS, Config, Machines, Replicated, Seeds
 from .section import validate
 
 MAX_CONFIG_BYTES = 2**20

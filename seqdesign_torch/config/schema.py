@@ -11,15 +11,7 @@ from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
 from .distributions import Correlation, Environments, Inputs, Marginals
-from .section import (
-    BadKey,
-    Count,
-    NonNegative,
-    Positive,
-    Section,
-    Text,
-    check_choice,
-)
+from .section import BadKey, Count, NonNegative, Positive, Section, Text, check_choice
 
 MAX_SEEDS = 1000
 MAX_WORKERS = 256

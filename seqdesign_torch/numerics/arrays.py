@@ -62,7 +62,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
     except _NotRealError as error:
         raise ValueError(f"{name} {error}") from None
     except (TypeError, ValueError):
-        cure = " It is an iterator: pass list() of it." * isinstance(value, Iterator)
+        cure = " It is an iterator: pass list() of it." if isinstance(value, Iterator) else ""
         raise ValueError(
             f"{name} must be a tensor, array or list of numbers, with rows of one length.{cure}"
         ) from None

@@ -1,5 +1,6 @@
 """Work in pieces sized for the device, with memory that stays flat in the backward pass too."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ def favours_few_calls(device: torch.device) -> bool:
 def chunk_slices(rows: int, row_cost: float, device: torch.device) -> list[slice]:
     """Split `rows` rows of `row_cost` elements each into nearly equal chunks, at least one."""
     most = max(1, int(chunk_elements(device) / max(row_cost, 1)))
-    count = max(1, -(-rows // most))
+    count = max(1, math.ceil(rows / most))
     return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]
 
 

@@ -84,10 +84,7 @@ PROBLEMS: dict[str, Problem] = {
             "E": gumbel(210_000, 4200),
         },
     ),
-    "truss": Problem(
-        functions.truss,
-        TRUSS,
-    ),
+    "truss": Problem(functions.truss, TRUSS),
     "log_hartman6": Problem(functions.log_hartman6, _cube(6), minimum=-math.log(3.32236801141551)),
     "rastrigin": Problem(functions.rastrigin, _cube(2, 2.5), minimum=0.0),
     "branin_product": Problem(

@@ -82,10 +82,8 @@ class Outputs(NamedTuple):
                 f"got {len(table)}."
             )
         missing = [name for name in names if found and name not in found]
-        return Given(
-            [dict(zip(found or names, row, strict=True)) for row in table.tolist()],
-            f"{argument} has no {listed(missing)}; it has {listed(labels)}" * bool(missing),
-        )
+        note = f"{argument} has no {listed(missing)}; it has {listed(labels)}" if missing else ""
+        return Given([dict(zip(found or names, row, strict=True)) for row in table.tolist()], note)
 
     def _by_position(self, value: Any, rows: int, argument: str) -> np.ndarray:
         width = len(self.names)

@@ -20,8 +20,9 @@ def used_names(text: str, names: Sequence[str], where: str, numbered: bool = Fal
     for found in places:
         if found[2] not in names:
             line = text.count("\n", 0, found.start()) + 1
+            place = f"{where}, line {line}" if numbered else where
             raise UserError(
-                f"{where}{f', line {line}' * numbered}: {found[0]} is not an input. "
+                f"{place}: {found[0]} is not an input. "
                 f"{suggest(found[2], names)} To pass it on unchanged, write ${found[0]}."
             )
     return {found[2] for found in places}

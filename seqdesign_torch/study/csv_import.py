@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..capacity import MAX_RUNS
-from ..errors import StudyError, UserError, runs_named, warn
+from ..errors import StudyError, UserError, retract_command, runs_named, warn
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.recorder import Recorder
@@ -240,7 +240,7 @@ class CsvImport:
                 said.append((i, f"{inputs.outside(x[0])}. It is recorded; check it."))
             if rivals := told.rivals.get(i):
                 words = f"added as a repeat of {runs_named(rivals)}, with another output."
-                cure = f"If it corrects run {rivals[0]}: seqdesign retract CONFIG {rivals[0]}"
+                cure = f"If it corrects run {rivals[0]}: {retract_command(rivals[:1])}"
                 said.append((i, f"{words} {cure}"))
         pending = self.known.pending.keys() - told.settled.values()
         for i, number in told.known.items():

@@ -44,5 +44,5 @@ class Progress:
         if estimate is None and history:
             estimate = history[-1].estimate
         stage = "starting design" if estimate is None else f"estimate {estimate:.6g}"
-        self.bar.set_postfix_str(stage + f", {failed} failed" * bool(failed), refresh=False)
+        self.bar.set_postfix_str(f"{stage}, {failed} failed" if failed else stage, refresh=False)
         self.bar.update(len(self.question.known.runs) - self.bar.n)

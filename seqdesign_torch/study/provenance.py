@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import UserError, runs_named, spans
+from ..errors import UserError, retract_command, runs_named, spans
 from ..inputs.naming import listed
 from ..journal.recorder import Recorder
 from ..journal.records import simulator_record
@@ -43,13 +43,13 @@ def simulator_warnings(known: Replay) -> list[str]:
     now, earlier = known.simulator.parts, [known.runs[n].simulator or {} for n in numbers]
     changed = [part for part in now if any(then.get(part) != now[part] for then in earlier)]
     later = [n for n in (*known.runs, *known.pending) if n > max(numbers)]
-    ranges = " ".join(spans(numbers))
-    listing = f"range({min(numbers)}, {max(numbers) + 1})" if " " not in ranges else sorted(numbers)
+    unbroken = len(spans(numbers)) == 1
+    listing = f"range({min(numbers)}, {max(numbers) + 1})" if unbroken else sorted(numbers)
     return [
         f"The simulator changed at run {min(later, default=known.next_number)} "
         f"({listed(changed) or 'its files'}), and the answer still uses "
         f"{runs_named(numbers)} from before. If the change alters their outputs, retract them: "
-        f"`seqdesign retract CONFIG {ranges}` or study.retract({listing}). If not, accept them: "
+        f"`{retract_command(numbers)}` or study.retract({listing}). If not, accept them: "
         "`seqdesign accept CONFIG` or study.accept()."
     ]
 
@@ -68,7 +68,8 @@ def _read_again(
         if found is None:
             # With no record of how it was read, an output that is there is taken to be right.
             uncertain = any(name in before or name not in run.y for name in names)
-            gone += [number] * bool(run.y and uncertain and not run.told)
+            if run.y and uncertain and not run.told:
+                gone.append(number)
             continue
         y = {name: x for name, x in run.y.items() if name not in names}
         y |= {name: x for name, x in found.y.items() if name in names}
@@ -80,8 +81,8 @@ def _read_again(
         raise UserError(
             f"How {listed(names)} is read has changed, or it is new, so the earlier runs must be "
             f"read again. But there is no folder for {runs_named(gone)}. Restore the folders or "
-            f"the earlier pattern; or retract those runs (`seqdesign retract CONFIG "
-            f"{' '.join(spans(gone))}`); or start another study."
+            f"the earlier pattern; or retract those runs (`{retract_command(gone)}`); or start "
+            "another study."
         )
     lost = [number for number, outcome in corrected.items() if known.runs[number].y]
     for name in altered:
@@ -89,6 +90,6 @@ def _read_again(
             raise UserError(
                 f"Read in the new way, no earlier run has {name}: {corrected[lost[0]].cause}. "
                 "Correct the pattern; or if the program's text has changed too, retract those "
-                f"runs (`seqdesign retract CONFIG {' '.join(spans(lost))}`)."
+                f"runs (`{retract_command(lost)}`)."
             )
     return corrected

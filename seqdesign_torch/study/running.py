@@ -194,7 +194,7 @@ class Runner:
         count = len(failures)
         reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
         lines = [f"{reason}:"]
-        lines += [f"  {cause}" + f" ({times} runs)" * (times > 1) for cause, times in causes]
+        lines += [f"  {cause} ({n} runs)" if n > 1 else f"  {cause}" for cause, n in causes]
         if self._last_failure is not None and self._last_failure.trace:
             lines.append(self._last_failure.trace.rstrip())
         if not self._barren:

@@ -44,3 +44,8 @@ def read_cell(text: str, decimal: str) -> Shown | None:
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[{other} '’]", "", text)
     return None if other in text else read_plain(text.replace(",", "."))
+
+
+def is_number(text: str) -> bool:
+    """With either decimal mark."""
+    return bool(read_cell(text, ".") or read_cell(text, ","))

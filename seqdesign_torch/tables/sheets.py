@@ -13,7 +13,7 @@ from pathlib import Path
 from ..errors import UserError
 from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
-from .numbers import Shown, read_cell
+from .numbers import Shown, is_number, read_cell
 from .units import is_row_of_units
 
 MAX_ROWS = 1_000_000
@@ -119,7 +119,8 @@ def read_sheet(
         if len(found) > 1:
             raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
         columns.append(found[0] if found else None)
-        sheet.absent += [name] * (not found)
+        if not found:
+            sheet.absent.append(name)
     others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
     header_line, above = start, None
@@ -215,14 +216,11 @@ def _find_header(
 
 
 def _header_above_numbers(path: Path, tops: dict[str, list[Record]]) -> tuple[str, Record]:
-    def numbers(record: Record) -> int:
-        return sum(bool(read_cell(cell, ".") or read_cell(cell, ",")) for cell in record[1])
-
     candidates = [
         (mark, above)
         for mark, top in tops.items()
         for above, below in pairwise(top)
-        if not numbers(above) and numbers(below)
+        if not any(map(is_number, above[1])) and any(map(is_number, below[1]))
     ]
     if not candidates:
         raise UserError(f"{path} needs a row of names with rows of numbers below it.")

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 
 from ..errors import UserError, warn
-from .numbers import read_cell
+from .numbers import is_number
 
 _WRAPPED = re.compile(r"\((.*)\)|\[(.*)\]|(?:in |/ ?)(.+)")
 
@@ -15,10 +15,6 @@ def _bare(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell).strip()
     inside = _WRAPPED.fullmatch(text)
     return (inside[inside.lastindex or 0] if inside else text).strip(" -–—")
-
-
-def _is_number(text: str) -> bool:
-    return bool(read_cell(text, ".") or read_cell(text, ","))
 
 
 def _is_something_else(text: str) -> bool:
@@ -34,7 +30,7 @@ def is_row_of_units(
     Further down than `at_top`, a word may as well be a label, so there it only draws a warning.
     """
     # A ratio's unit may be written as 1.
-    if not units or any(cell != "1" and _is_number(cell) for cell in cells):
+    if not units or any(cell != "1" and is_number(cell) for cell in cells):
         return False
     given = {name: _bare(cell) for name, cell in zip(names, cells, strict=True) if name in units}
     words = {name: x for name, x in given.items() if x and not _is_something_else(x)}

@@ -11,15 +11,7 @@ from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
 from ..simulators.reading import check_pattern
 from .distributions import Correlation, Environments, Inputs, Marginals
-from .section import (
-    BadKey,
-    Count,
-    NonNegative,
-    Positive,
-    Section,
-    Text,
-    check_choice,
-)
+from .section import BadKey, Count, NonNegative, Positive, Section, Text, check_choice
 
 MAX_SEEDS = 1000
 MAX_WORKERS = 256
@@ -93,7 +85,9 @@ class GoalSection(_Subsection):
         if self.num_nodes is not None and not isinstance(self.environment, dict):
             raise BadKey("num_nodes", "applies only to distributions in [goal.environment].")
         if self.tolerances and not isinstance(self.environment, dict | None):
-            raise BadKey("tolerances", "goes only with a law for each input in [goal.environment].")
+            raise BadKey(
+                "tolerances", "goes only with a distribution for each input in [goal.environment]."
+            )
         return self
 
 
@@ -118,10 +112,6 @@ class ModelSection(_Subsection):
         check_choice("kind", self.kind, MODEL_KEYS)
         self.allow_only(["kind", *MODEL_KEYS[self.kind]], f"the model {self.kind!r}")
         return self
-
-    @property
-    def noisy(self) -> bool:
-        return self.kind != "kriging" or self.noise_variance != 0
 
 
 class OutputSection(_Subsection):

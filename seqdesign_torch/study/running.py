@@ -194,7 +194,7 @@ class Runner:
         count = len(failures)
         reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
         lines = [f"{reason}:"]
-        lines += [f"  {cause}" + f" ({times} runs)" * (times > 1) for cause, times in causes]
+        lines += [f"  {cause} ({n} runs)" if n > 1 else f"  {cause}" for cause, n in causes]
         if self._last_failure is not None and self._last_failure.trace:
             lines.append(self._last_failure.trace.rstrip())
         if not self._barren:
@@ -229,6 +229,19 @@ class Runner:
             for future, number in self._flying.items()
             if number in pending and number not in kept and _succeeded(future)
         ]
+
+
+def how_to_resume(recorder: Recorder) -> str:
+    finished = len(recorder.known.runs)
+    if recorder.file is None:
+        return (
+            f"The study keeps its {finished} finished runs in memory. To resume, call run on it "
+            "again."
+        )
+    return (
+        f"{finished} finished runs are saved in {recorder.file.path}. To resume, run the same "
+        "command or call again."
+    )
 
 
 def _receive(task: Any) -> None:

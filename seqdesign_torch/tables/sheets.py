@@ -11,9 +11,9 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import UserError
-from ..inputs.naming import is_summary, places
+from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
-from .numbers import Shown, read_cell
+from .numbers import Shown, is_number, read_cell
 from .units import is_row_of_units
 
 MAX_ROWS = 1_000_000
@@ -90,6 +90,11 @@ class Sheet:
         return [[self.finite(row, column).value for column in columns] for row in self.rows]
 
 
+def check_decimal(decimal: object, argument: str) -> None:
+    if decimal not in (None, ".", ","):
+        raise UserError(f"{argument}: should be . or , and not {decimal!r}.")
+
+
 def read_sheet(
     path: Path,
     names: Sequence[str] | None,
@@ -114,7 +119,8 @@ def read_sheet(
         if len(found) > 1:
             raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
         columns.append(found[0] if found else None)
-        sheet.absent += [name] * (not found)
+        if not found:
+            sheet.absent.append(name)
     others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
     header_line, above = start, None
@@ -210,14 +216,11 @@ def _find_header(
 
 
 def _header_above_numbers(path: Path, tops: dict[str, list[Record]]) -> tuple[str, Record]:
-    def numbers(record: Record) -> int:
-        return sum(bool(read_cell(cell, ".") or read_cell(cell, ",")) for cell in record[1])
-
     candidates = [
         (mark, above)
         for mark, top in tops.items()
         for above, below in pairwise(top)
-        if not numbers(above) and numbers(below)
+        if not any(map(is_number, above[1])) and any(map(is_number, below[1]))
     ]
     if not candidates:
         raise UserError(f"{path} needs a row of names with rows of numbers below it.")
@@ -234,10 +237,20 @@ def _unquoted(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
-def to_csv(rows: Iterable[Sequence[object]]) -> str:
-    """Numbers at full precision; text that a spreadsheet would run gets an apostrophe."""
+def unused(name: str, taken: Collection[str]) -> str:
+    """A heading of ours, which must not be read as one of the user's."""
+    return unused(f"{name}_", taken) if folded(name) in map(folded, taken) else name
+
+
+def to_csv(rows: Iterable[Sequence[object]], *, integers: bool = False) -> str:
+    """Numbers at full precision; text that a spreadsheet would run gets an apostrophe.
+
+    With `integers`, whole numbers have no decimal point.
+    """
 
     def cell(value: object) -> str:
+        if integers and isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+            return str(int(value))
         if not isinstance(value, str):
             return "" if value is None else repr(value)
         runs = value.lstrip(" ").startswith(_FORMULA_STARTS) and not _NEGATIVE.fullmatch(value)

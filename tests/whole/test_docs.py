@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import integrate
 
 import seqdesign_torch
 from seqdesign_torch.config.build import Builder
@@ -30,37 +31,64 @@ def test_the_readme_runs():
     assert names["result"].interval[0] < names["result"].estimate < names["result"].interval[1]
 
 
-def test_the_api_page_runs_and_lists_every_public_name():
-    assert run_examples("docs/api.md")["next_runs"].shape == (2, 2)
-    text = (ROOT / "docs/api.md").read_text("utf-8")
+def test_the_manual_has_every_public_name():
+    about_the_inside = ("architecture.md", "methods.md", "yardstick.md")
+    text = "".join(page.read_text("utf-8") for page in PAGES if page.name not in about_the_inside)
     assert [name for name in seqdesign_torch.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_readme_links_to_every_page():
+    text = (ROOT / "README.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == []
+
+
+def test_the_quantile_page_gives_what_plain_sampling_does():
+    names = run_examples("docs/quantile.md")
+    rng = np.random.default_rng(0)
+    X = np.stack([rng.gumbel(10, 1, 10**6), rng.uniform(0.9, 1.1, 10**6)], 1)
+    truth = np.quantile(names["deflection"](X), 0.95)
+    assert names["result"].estimate == pytest.approx(truth, rel=0.01)
+
+
+def test_the_failure_page_gives_what_an_integral_does():
+    names = run_examples("docs/failure.md")
+    load, depth = names["inputs"].values()
+    loads = np.linspace(10, 90, 8001)
+    least_depth = np.maximum(np.sqrt(6 * loads / 280), np.cbrt(loads / 50))
+    truth = integrate.trapezoid(depth.cdf(least_depth) * load.pdf(loads), loads)
+    assert names["result"].estimate == pytest.approx(truth, rel=0.1)
+
+
+def test_the_optimum_page_finds_the_lightest_beam():
+    result = run_examples("docs/optimum.md")["result"]
+    assert result.feasible
+    assert result.estimate == pytest.approx(0.4, rel=0.02)
+
+
+def test_the_robust_page_finds_the_best_mean_and_meets_its_limit():
+    names = run_examples("docs/robust.md")
+    assert names["study"].result().estimate == pytest.approx(0.687, rel=0.03)
+    errors = torch.tensor(np.random.default_rng(0).normal(0, [0.01, 0.02], (10**6, 2)))
+    stress = names["beam"](names["result"].best_x + errors)["stress"]
+    assert 0.008 < (stress > 250).double().mean() < 0.0104
+
+
+def test_the_emulator_page_predicts():
+    sag = run_examples("docs/emulator.md")["sag"]
+    assert sag.low[0] < 20 * np.cos(1) < sag.high[0]
+    assert sag.outside.tolist() == [False, True]
 
 
 def test_the_studies_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples("docs/studies.md")["study"].result().runs == 24
-
-
-def test_the_answers_page_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    sag = run_examples("docs/answers.md")["sag"]
-    assert sag.low[0] < 20 * np.cos(1) < sag.high[0]
-    assert sag.outside.tolist() == [False, True]
     assert (tmp_path / "beam.html").exists()
 
 
-def test_the_failure_page_gives_what_plain_sampling_does():
-    names = run_examples("docs/failure.md")
-    outputs = names["beam"](names["inputs"].sample(2**20, np.random.default_rng(0)))
-    failing = (outputs["stress"] > 280) | (outputs["sag"] > 50)
-    assert names["result"].estimate == pytest.approx(float(failing.double().mean()), rel=0.3)
-
-
-def test_the_design_page_meets_its_limit():
-    names = run_examples("docs/design.md")
-    errors = torch.tensor(np.random.default_rng(0).normal(0, [0.01, 0.02], (10**6, 2)))
-    stress = names["beam"](names["result"].best_x + errors)["stress"]
-    assert 0.008 < (stress > 250).double().mean() < 0.0104
+def test_the_botorch_page_runs():
+    names = run_examples("docs/botorch.md")
+    assert names["for_quantile"].shape == (1, 2)
+    assert names["for_maximum"].shape == (4, 2)
 
 
 def test_the_example_of_a_new_criterion_works():

@@ -30,7 +30,6 @@ from .acquisition.weighted_variance import WeightedIntegratedVariance as Weighte
 from .errors import StudyError as StudyError
 from .goals.emulate import Emulate as Emulate
 from .goals.failure import FailureProbability as FailureProbability
-from .models.limits import Limit as Limit
 from .goals.optimum import Maximize as Maximize
 from .goals.optimum import Minimize as Minimize
 from .goals.optimum.loop import propose_design as propose_design
@@ -44,6 +43,7 @@ from .models.fitting import KrigingFitter as KrigingFitter
 from .models.kriging import Kriging as Kriging
 from .models.leave_one_out import expected_squared_loo as expected_squared_loo
 from .models.leave_one_out import leave_one_out as leave_one_out
+from .models.limits import Limit as Limit
 from .models.training_data import ConflictingRunsError as ConflictingRunsError
 from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
 from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement

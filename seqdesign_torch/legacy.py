@@ -1,4 +1,4 @@
-"""Released spellings that the rest no longer uses: the modules and classes that pickles name.
+"""Released spellings that the rest no longer uses: old members, and the names in pickles.
 
 Importing this loads nothing else. Paths are relative to the package.
 """
@@ -7,8 +7,10 @@ import sys
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
+
+from .errors import warn
 
 
 @cache
@@ -44,19 +46,31 @@ def _product_correlation_kernel() -> type:
     return ProductCorrelationKernel
 
 
+class _Fields(tuple[Any, ...]):
+    """Of a named tuple that is gone."""
+
+    def __new__(cls, *fields: Any) -> "_Fields":
+        return super().__new__(cls, fields)
+
+
 # From a module that is gone, to where its names are now.
 _MOVED = {
-    "analysis.cliffs": "models.sentinels",
-    "analysis.boundary": "models.regions",
+    "goals.limits": "models.limits",
     "inputs.laws": "inputs.distributions",
     "models.additive": "models.kernels.additive",
     "models.anova": "models.kernels.anova",
     "models.normal_law": "models.posterior",
-    "study.background": "study.context",
 }
-# From a class's old path to its new one, or to a function that defines it. The old module is
-# either in `_MOVED`, or still there and calls `keep_old_names`.
+# From a class's old path to its new one, or to a function that defines it. If the old module is
+# still there, it calls `keep_old_names`.
 _RENAMED: dict[str, str | Callable[[], type]] = {
+    # Of these, `upgraded_result` reads the fields alone.
+    "analysis.boundary.Boundary": lambda: SimpleNamespace,
+    "analysis.cliffs.Cliff": lambda: _Fields,
+    "analysis.emulator.Emulator": lambda: SimpleNamespace,
+    "analysis.hazards.Edge": lambda: SimpleNamespace,
+    "goals.wishes.Wishes": lambda: SimpleNamespace,
+    "study.background.Background": lambda: SimpleNamespace,
     "models.kernels.ProductCorrelationKernel": _product_correlation_kernel,
     "models.warps.Turn": "models.warps.Rotate",
     "models.warps.Unskew": _unskew,
@@ -83,7 +97,81 @@ def keep_old_names(module: str) -> None:
 
 
 def register_moved_modules() -> None:
-    for old in _MOVED:
+    renamed = {path.rpartition(".")[0] for path in _RENAMED} - {"models.kernels", "models.warps"}
+    for old in {*_MOVED, *renamed}:
         module = f"{__package__}.{old}"
         sys.modules.setdefault(module, ModuleType(module))
         keep_old_names(module)
+
+
+def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a pickled `Result`, with a context in place of release 0.2.0's background."""
+    if (old := state.get("_background")) is None:
+        return state
+    from .models.regions import Region
+    from .models.sentinels import Sentinel
+    from .models.surrogate import Surrogate
+    from .study.context import ResultContext
+
+    surrogates = {}
+    for name, model in state["models"].items():
+        emulator, y = old.emulators[name], state["Y"][:, old.outputs.names.index(name)]
+        X, sentinels = emulator.X, [Sentinel(*cliff[:4]) for cliff in emulator.cliffs]
+        surrogates[name] = Surrogate.of(
+            model,
+            old.inputs,
+            X=X,
+            y=y,
+            sentinels=[(each, Region(old.inputs, X, each.rows)) for each in sentinels],
+            crashes=Region.of_crashes(old.inputs, X, emulator.failed),
+        )
+    kept = {key: x for key, x in vars(old).items() if key not in ("law", "emulators")}
+    context = ResultContext(**kept, nominal=old.law, surrogates=surrogates)
+    return {key: x for key, x in state.items() if key != "_background"} | {"_context": context}
+
+
+class ReleasedCopula:
+    def snapped(self: Any, X: Any) -> Any:
+        """`n x d` points at the nearest steps and listed values."""
+        from .inputs.space import Space
+
+        return Space.of(self, 0).snapped(X)
+
+
+class ReleasedGoal:
+    """What a goal told a study piece by piece, read from its `Needs`."""
+
+    _needs: Any
+    _inputs_for: Any
+
+    def __init_subclass__(cls) -> None:
+        for name in vars(cls).keys() & vars(ReleasedGoal).keys():
+            if name[0] != "_":
+                warn(f"{cls.__name__} overrides {name}, which a study no longer asks of a goal.")
+
+    @property
+    def estimates_output(self) -> bool:
+        return self._needs.estimates_output
+
+    @property
+    def seeks_tail(self) -> bool:
+        return self._needs.seeks_tail
+
+    @property
+    def judged_by_rmse(self) -> bool:
+        return self._needs.by_rmse
+
+    def on(self, inputs: Any) -> tuple[Any, Any]:
+        return self, self._inputs_for(inputs)
+
+    def origins(self, index: int, y: Any) -> list[float]:
+        return self._needs.outputs[index].origins_for(y)
+
+    def sets_apart(self, cliff: Any) -> bool:
+        return self._needs.outputs[getattr(cliff, "output", 0)].sets_apart(cliff)
+
+    def doubt_from_cliff(self, cliff: Any) -> str:
+        return self._needs.sentinel_warning(cliff, self.sets_apart(cliff))
+
+    def doubt_from_failures(self) -> str | None:
+        return self._needs.on_failures

@@ -5,20 +5,14 @@ estimation of a probability of failure", in the batch form of Chevalier, Bect, G
 Picheny and Richet.
 """
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.moments import Moments
 from ..numerics.checks import as_count, as_double, as_outputs, as_points
-from ..numerics.excursion import log_fall, log_fall_between
-from ..numerics.linalg import sequential_cholesky
-from ..numerics.normal import cdf, log_between
-from .base import Constants, Criterion, SampleCriterion
+from ..numerics.excursion import log_fall
+from ..numerics.normal import cdf
+from .base import Constants, SampleCriterion
 
 
 class ExcursionVariance(SampleCriterion):

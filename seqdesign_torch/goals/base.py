@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +20,14 @@ from .wording import Terms, briefly, estimate_words
 
 Surrogates = Sequence[Surrogate]  # one for each of the goal's outputs
 Memory = Mapping[str, Any]  # plain data that the journal keeps from one proposal to the next
+
+
+class State(NamedTuple):
+    """All that a goal sees of a study. The space's `rng` makes every random choice."""
+
+    surrogates: Surrogates
+    space: Space
+    memory: Memory
 
 
 class OutputNeeds(NamedTuple):
@@ -90,8 +99,9 @@ class Answer:
 
 class Proposal(NamedTuple):
     X: Tensor  # `q x d`
+    answer: Answer  # the quick one, for the history
     gain: float | None = None  # the first run's expected improvement
-    memory: Memory = {}  # the entries that change
+    memory: Memory = MappingProxyType({})  # the entries that change
 
 
 class Goal(ReleasedGoal):
@@ -116,20 +126,27 @@ class Goal(ReleasedGoal):
         raise NotImplementedError
 
     def _inputs_for(self, inputs: Inputs) -> Inputs:
-        """Those that the runs may take; or a refusal, before any run."""
+        """Those that the runs may take."""
         return inputs
 
-    def _estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def check(self, inputs: Inputs) -> None:
+        """Refuse inputs that do not suit the goal, before any run."""
+
+    def _estimate(self, state: State, thorough: bool) -> Answer:
         """The answer for the result if `thorough`, and else a quick one for a step."""
         raise NotImplementedError
 
-    def _propose(
-        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
-    ) -> Proposal:
-        """The next q runs, given the quick answer."""
+    def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         raise NotImplementedError
+
+    def propose(self, state: State, q: int) -> Proposal:
+        answer = self._estimate(state, thorough=False)
+        if self.criterion == "random":
+            return Proposal(state.space.random(q), answer)
+        return self._next_runs(state, answer, q)
+
+    def conclude(self, state: State) -> Answer:
+        return replace(self._estimate(state, thorough=True), workings=None)
 
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         """Whether `tolerance` is reached, given an answer and every proposal's gain."""

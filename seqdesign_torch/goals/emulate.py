@@ -18,7 +18,7 @@ from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
 from ..models.surrogate import Surrogate
 from ..search.greedy import greedy_batch
-from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, State
 from .wording import Terms
 
 _SAMPLE_SIZE = 2048
@@ -64,10 +64,8 @@ class Emulate(Goal):
     def _needs(self) -> Needs:
         return Needs([OutputNeeds(self.output, apart=())], by_rmse=True, estimates_output=False)
 
-    def _propose(
-        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
-    ) -> Proposal:
-        surrogate, name, changes = surrogates[0], self.criterion, {}
+    def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        ((surrogate,), space, memory), name, changes = state, self.criterion, {}
         model, pending = surrogate.model, surrogate.pending
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
@@ -84,7 +82,8 @@ class Emulate(Goal):
             kind = LogPosteriorVariance if smooth else LogExpectedImprovementForGlobalFit
             criterion = kind(model, repulsion=name.endswith("repulsion"), X_pending=pending)
         search = {"num_starts": 3 if smooth else 0, "maxiter": 12, "ftol": 1e-3}
-        return Proposal(greedy_batch(criterion, space, candidates, q, **search), memory=changes)
+        X = greedy_batch(criterion, space, candidates, q, **search)
+        return Proposal(X, answer, memory=changes)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         explained = math.floor(1e4 * max(answer.details["q2"], 0)) / 100
@@ -96,9 +95,7 @@ class Emulate(Goal):
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         return [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]
 
-    def _estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def _estimate(self, state: State, thorough: bool) -> Answer:
         """The interval is for the error on new inputs.
 
         Leaving a run out opens a hole just where the design needed one, so that error tends to be
@@ -106,7 +103,8 @@ class Emulate(Goal):
         too small. The interval spans the bootstrap intervals of both. Both are flattered by a
         kernel that was chosen and fitted on every run, so the top is raised for each of those.
         """
-        moments, scale = surrogates[0].moments, surrogates[0].scale
+        (surrogate,), space, _ = state
+        moments, scale = surrogate.moments, surrogate.scale
         sample = space.sample(4096 if thorough else 128)
         mean, variance = moments.leave_one_out()
         ratios, y = (moments.y - mean).square() / variance, scale.inverse(moments.y)

@@ -16,7 +16,7 @@ from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.limit_states import LimitState
 from ..models.limits import Limit, as_limits
-from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from .base import Answer, Goal, Needs, OutputNeeds, Proposal, State
 from .rare_events import next_runs, unexplored_share
 from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
 
@@ -87,9 +87,8 @@ class FailureProbability(Goal):
             "count_crashes": self.count_crashes,
         }
 
-    def _estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def _estimate(self, state: State, thorough: bool) -> Answer:
+        surrogates, space, _ = state
         pairs = zip(surrogates, self.limits, strict=True)
         limits = [LimitState.of(surrogate, limit._sides) for surrogate, limit in pairs]
         crashes = surrogates[0].crashes if self.count_crashes else None
@@ -97,11 +96,11 @@ class FailureProbability(Goal):
         small = sampler.draw(2**16 if thorough else 2**14, uncertain=True)
         excursion = Excursion(limits, small, space.rng, crashes)
         if not thorough:
-            answer = _answer(excursion, space, memory, small, excursion.failing, thorough)
+            answer = _answer(excursion, state, small, excursion.failing, thorough)
             return replace(answer, workings=excursion)
         sample = sampler.draw(min(2**19, 2**23 // space.inputs.dim))
         margins = torch.stack([mode.margin(sample.X) for mode in excursion.modes])
-        answer = _answer(excursion, space, memory, sample, (margins > 0).any(0), thorough)
+        answer = _answer(excursion, state, sample, (margins > 0).any(0), thorough)
         warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer.estimate)]
         details = self._details(excursion, space, sample, margins, answer.estimate)
         return replace(answer, details=details, warnings=warnings)
@@ -123,12 +122,9 @@ class FailureProbability(Goal):
             "sampled_plainly": len(sample.X) if sample.U is None else None,
         }
 
-    def _propose(
-        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
-    ) -> Proposal:
-        if self.criterion == "random":
-            return Proposal(space.random(q))
-        return next_runs(answer.workings, space, memory, answer.estimate, q)
+    def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        X, memory = next_runs(answer.workings, state, answer.estimate, q)
+        return Proposal(X, answer, memory=memory)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         estimate, (low, high) = answer.estimate, answer.interval
@@ -191,17 +187,12 @@ def _odds(probability: float) -> str:
 
 
 def _answer(
-    excursion: Excursion,
-    space: Space,
-    memory: Memory,
-    sample: Sample,
-    failing: Tensor,
-    thorough: bool,
+    excursion: Excursion, state: State, sample: Sample, failing: Tensor, thorough: bool
 ) -> Answer:
     """The interval also allows for the directions not yet tried, and for what no sample can see."""
     paths = 1024 if thorough else 128
     estimate, (low, high), shifts, where = excursion.probability(sample, failing, paths)
-    unexplored = unexplored_share(excursion, space, memory, estimate)
+    unexplored = unexplored_share(state, estimate)
     high += unexplored * min(high, 1 - high)
     if estimate < LEAST_PROBABILITY:
         least = 3 / len(sample.X) if sample.U is None else LEAST_PROBABILITY

@@ -1,5 +1,7 @@
 """The next runs for a probability of failure or a far quantile, and what is not yet explored."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.special import ndtri
@@ -12,7 +14,7 @@ from ..models.limit_states import CAUTION
 from ..numerics.normal import sobol_normal
 from ..search.greedy import greedy_batch
 from ..search.limits_variance import LogLimitsVariance
-from .base import Memory, Proposal
+from .base import Memory, State
 
 # At most this many runs try directions whose nearest run is further than that share of the radius.
 _PROBES, _GAP = 8, 0.55
@@ -53,13 +55,13 @@ def _informative(
     return greedy_batch(criterion, space.reaching(candidates), candidates, q, **search)
 
 
-def _unexplored(space: Space, runs: Tensor, memory: Memory, probability: float) -> Tensor:
+def _unexplored(state: State, probability: float) -> Tensor:
     """Points about as far out as the known failures, in directions that no run has tried.
 
     A model learns nothing of a second way to fail from the first, so a study looks there too.
     """
-    normal = space.inputs.normal_space
-    if normal is None or memory.get("probes", 0) >= _PROBES:
+    space, runs, normal = state.space, _all_runs(state), state.space.inputs.normal_space
+    if normal is None or state.memory.get("probes", 0) >= _PROBES:
         return runs[:0]
     radius = float(np.clip(0.5 - ndtri(min(probability, 0.5)), 2.5, 6.5))
     U = sobol_normal(_DIRECTIONS, normal.dim, space.rng)
@@ -69,29 +71,25 @@ def _unexplored(space: Space, runs: Tensor, memory: Memory, probability: float) 
     return X[gaps > _GAP * (unit - unit.mean(0)).norm(dim=1).median()]
 
 
-def _all_runs(excursion: Excursion) -> Tensor:
-    surrogate = excursion.limits[0].surrogate
-    return torch.cat([surrogate.X, surrogate.pending])
+def _all_runs(state: State) -> Tensor:
+    return torch.cat([state.surrogates[0].X, state.surrogates[0].pending])
 
 
-def unexplored_share(
-    excursion: Excursion, space: Space, memory: Memory, probability: float
-) -> float:
+def unexplored_share(state: State, probability: float) -> float:
     """How much more probability, as a share of that, the directions not yet probed may hold."""
-    untried = _unexplored(space, _all_runs(excursion), memory, probability)
-    return min(3 * len(untried) / _DIRECTIONS, 1.0)
+    return min(3 * len(_unexplored(state, probability)) / _DIRECTIONS, 1.0)
 
 
 def next_runs(
-    excursion: Excursion, space: Space, memory: Memory, probability: float, q: int, *search: int
-) -> Proposal:
+    excursion: Excursion, state: State, probability: float, q: int, *search: Any
+) -> tuple[Tensor, Memory]:
     """Every other run is a probe, while there are unexplored directions."""
-    runs, made = _all_runs(excursion), memory.get("probes", 0)
-    X = _unexplored(space, runs, memory, probability)
+    space, runs, made = state.space, _all_runs(state), state.memory.get("probes", 0)
+    X = _unexplored(state, probability)
     probes = min((len(runs) + q) // 2 - len(runs) // 2, len(X), _PROBES - made)
     X = space.excluding(runs).farthest(X, probes) if probes else X[:0]
     X = torch.cat([X, edge_runs(excursion, space.excluding(X), q - probes)])
     if len(X) < q:
-        pending = torch.cat([excursion.limits[0].surrogate.pending, X])
+        pending = torch.cat([state.surrogates[0].pending, X])
         X = torch.cat([X, _informative(excursion, space, q - len(X), pending, *search)])
-    return Proposal(X, memory={"probes": made + probes})
+    return X, {"probes": made + probes}

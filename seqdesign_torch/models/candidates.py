@@ -61,7 +61,8 @@ class Candidates(NamedTuple):
         return Choice(kernel, trend, input_scale, output_scale)
 
     def include(self, choice: Choice) -> bool:
-        return all(name in offered for name, offered in zip(choice[:4], self, strict=True))
+        offers: tuple[Any, ...] = self
+        return all(name in offered for name, offered in zip(choice[:4], offers, strict=True))
 
 
 def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.chunks import chunk_slices
-from .kernels import ProductKernel
+from .kernels import NamedKernel
 from .leave_one_out import standardised_squared_errors
 from .moments import Moments
 
@@ -16,7 +16,7 @@ OVERFIT = 1.25
 def fitted_count(moments: Moments) -> int:
     """The numbers in the kernel that were estimated. Our kernels keep their weights as buffers."""
     kernel = moments.prior.kernel
-    weights = kernel.buffers(recurse=False) if isinstance(kernel, ProductKernel) else ()
+    weights = kernel.buffers(recurse=False) if isinstance(kernel, NamedKernel) else ()
     return sum(each.numel() for each in (*kernel.parameters(), *weights))
 
 

@@ -53,7 +53,8 @@ class Surrogate:
         model, scale = on_own_scale(fitted, output)
         moments = moments_of(model)
         runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": moments.X[:0]}
-        return cls(inputs, fitted, model, moments, scale, **(runs | known))
+        known = runs | known
+        return cls(inputs, fitted, model, moments, scale, **known)
 
     def given(self, pending: Tensor) -> Self:
         """With the `moments` that are left once those runs have returned."""

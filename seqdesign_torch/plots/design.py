@@ -10,8 +10,8 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..models.limits import Limit
 from ..models.adapter import moments_of
+from ..models.limits import Limit
 from ..simulators.outputs import UNNAMED, Outputs
 from ..study.result import Result
 from . import style

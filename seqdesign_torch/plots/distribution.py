@@ -59,7 +59,9 @@ def _marks(result: Result, name: str) -> list[tuple[float, str, str | None]]:
     """Each level, with its colour and label."""
     behind = result._behind
     marks: list[tuple[float, str, str | None]] = []
-    is_sentinel = any(c.low <= result.estimate <= c.high for c, _ in behind.surrogate(None).sentinels)
+    is_sentinel = any(
+        c.low <= result.estimate <= c.high for c, _ in behind.surrogate(None).sentinels
+    )
     is_level = result.alpha is not None or result.best_x is not None
     if is_level and name == behind.name_of(None) and not is_sentinel:
         marks.append(

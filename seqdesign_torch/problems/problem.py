@@ -12,9 +12,9 @@ from ..goals.base import Goal
 from ..goals.failure import FailureProbability
 from ..goals.optimum import Maximize, Minimize
 from ..goals.quantile import Quantile
-from ..numerics.quantile_level import level_of
 from ..inputs.environment import Environment
 from ..inputs.parsing import as_inputs
+from ..numerics.quantile_level import level_of
 from ..study.result import Result
 
 _TEST_POINTS = 3000

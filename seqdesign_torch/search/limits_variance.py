@@ -89,7 +89,10 @@ class LogLimitsVariance(Criterion):
 
     def _prepare(self, pending: Tensor | None) -> None:
         pending = self.sample[:0] if pending is None else pending
-        self.outputs = [_Lookahead(process, levels, self.caution, self.sample, pending) for process, levels in self.levels.items()]
+        self.outputs = [
+            _Lookahead(process, levels, self.caution, self.sample, pending)
+            for process, levels in self.levels.items()
+        ]
         self.already = self._total(None)
 
     def _total(self, X: Tensor | None) -> Tensor:

@@ -215,9 +215,7 @@ class Problem:
             )
         # However the search ended, its best point stands.
         key = min(seen, key=lambda key: (seen[key][1:, 0].clip(0).sum(), seen[key][0, 0]))
-        end = space.from_unit(
-            unit.masked_scatter(free, unit.new_tensor(np.frombuffer(key).copy()))
-        )
+        end = space.from_unit(unit.masked_scatter(free, unit.new_tensor(np.frombuffer(key).copy())))
         return end.where(free, start)
 
     def nearest(self, starts: Tensor) -> Tensor:

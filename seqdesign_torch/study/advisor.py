@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..analysis.diagnostics import Evidence, diagnose, ties
 from ..capacity import MAX_RUNS
-from ..goals.base import Answer, Goal, Surrogates
+from ..goals.base import Answer, Goal, State, Surrogates
 from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..journal.records import Step
@@ -62,6 +62,7 @@ class Advisor:
         """`models` has the name of each of the goal's outputs, and what fits it."""
         self.goal, self.needs, self.seed = goal, goal._needs, seed
         self.inputs = inputs = goal._inputs_for(nominal)
+        goal.check(inputs)
         self.modeller = Modeller(self.needs, inputs, models, device)
         self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
         if n_init is None:
@@ -111,18 +112,19 @@ class Advisor:
     ) -> tuple[Advice, Answer]:
         """The advice brought up to q runs by the goal, and the goal's quick answer."""
         memory = advice.memory or {}
-        runs, own = runs._replace(pending=torch.cat([runs.pending, advice.X])), memory.get("goal", {})
+        own = memory.get("goal", {})
+        runs = runs._replace(pending=torch.cat([runs.pending, advice.X]))
         surrogates, starts = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, False)
         noisy = any(surrogate.moments.noisy for surrogate in surrogates)
         space = _without_sentinels(space, surrogates).excluding(surrogates[0].pending)
         space = space if noisy else space.excluding(surrogates[0].X)
-        answer = self.goal._estimate(surrogates, space, own, thorough=False)
-        proposal = self.goal._propose(surrogates, space, own, answer, q - len(advice.X))
+        proposal = self.goal.propose(State(surrogates, space, own), q - len(advice.X))
         if not proposal.X.isfinite().all():
             raise FloatingPointError("the proposal is not finite")
         X = torch.cat([advice.X, proposal.X.detach().cpu().double()])
         memory = {**memory, **starts, "goal": {**own, **proposal.memory}}
-        return Advice(X, memory, _step(len(runs.X), answer, proposal.gain), (), noisy), answer
+        step = _step(len(runs.X), proposal.answer, proposal.gain)
+        return Advice(X, memory, step, (), noisy), proposal.answer
 
     @outside_inference
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
@@ -132,8 +134,8 @@ class Advisor:
             space = self._space(runs, crashes, _CONCLUSION, len(runs.X))
             surrogates, _ = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, True)
             space = _without_sentinels(space, surrogates)
-            answer = self.goal._estimate(surrogates, space, memory.get("goal", {}), thorough=True)
-            answer, step = replace(answer, workings=None), _step(len(runs.X), answer, None)
+            answer = self.goal.conclude(State(surrogates, space, memory.get("goal", {})))
+            step = _step(len(runs.X), answer, None)
             return Conclusion(answer, surrogates, step, self._warnings(runs, surrogates, answer))
 
     def _space(self, runs: Runs, crashes: Region | None, *stream: int) -> Space:
@@ -192,7 +194,10 @@ class Advisor:
         said = [needs.on_failures] if len(runs.failed) and needs.on_failures else []
         for name in modeller.fitters:
             index = modeller.names.index(name)
-            own, levels = surrogates[index], {x for role in modeller.roles(name) for x in role.levels}
+            own, levels = (
+                surrogates[index],
+                {x for role in modeller.roles(name) for x in role.levels},
+            )
             found = ties(own.X, own.y, sorted(levels))
             found += [needs.sentinel_warning(each, apart=True) for each, _ in own.sentinels]
             found += [needs.sentinel_warning(each, apart=False) for each in own.face_values]

@@ -46,7 +46,10 @@ class ResultContext:
     def _fitted(self, name: str) -> Surrogate:
         needs, models = Needs([OutputNeeds(name)], by_rmse=True), [(name, self.fitters[name])]
         modeller = Modeller(needs, self.inputs, models, self.settings["device"])
-        runs, n_init = Runs.of(self.runs.values(), [], [name], self.inputs.dim), self.settings["n_init"]
+        runs, n_init = (
+            Runs.of(self.runs.values(), [], [name], self.inputs.dim),
+            self.settings["n_init"],
+        )
         with threads_for(len(runs.X)):
             return modeller.fit(runs, modeller.crashes(runs), n_init, {}, self.rng(), True)[0][0]
 

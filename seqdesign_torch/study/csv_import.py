@@ -17,7 +17,7 @@ from ..journal.records import tell_record
 from ..simulators.outputs import Outputs
 from ..tables.numbers import Shown
 from ..tables.sheets import Record, Sheet, check_decimal, read_sheet
-from .advisor import matrix
+from .runs import matrix
 from .telling import Row, points_of, sort_rows, undecided
 from .typos import typo_warnings
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..analysis.prediction import band, outside
-from ..models.surrogate import Surrogate
 from ..inputs.distributions import Inputs
+from ..models.surrogate import Surrogate
 
 _MOST_SHOWN = 20
 

@@ -20,11 +20,11 @@ from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
 from .advisor import Advice, Advisor, Conclusion
-from .runs import Runs, matrix
-from .surrogates import TooFewRunsError
 from .context import ResultContext
 from .provenance import simulator_warnings
 from .result import Result
+from .runs import Runs, matrix
+from .surrogates import TooFewRunsError
 from .typos import typo_warnings
 
 

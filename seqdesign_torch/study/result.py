@@ -16,13 +16,13 @@ from ..goals.wording import estimate_words
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
-from ..numerics.modes import outside_inference
-from .runs import threads_for
 from ..legacy import upgraded_result
+from ..numerics.modes import outside_inference
 from .card import card
 from .context import ResultContext
 from .listing import run_table
 from .prediction import Prediction, predict
+from .runs import threads_for
 
 
 @dataclass(frozen=True, repr=False, eq=False)

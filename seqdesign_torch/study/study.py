@@ -29,7 +29,6 @@ from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
 from ..tables.sheets import to_csv
-from .advisor import matrix
 from .csv_import import CsvImport, ImportSummary
 from .listing import Unsaved, finished_csv, run_table
 from .progress import Progress
@@ -37,6 +36,7 @@ from .provenance import LOG, outdated, reconcile, simulator_warnings
 from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
 from .running import Runner, how_to_resume
+from .runs import matrix
 from .telling import placed, points_of, remarks_on, rows_of, sort_rows, undecided
 
 Fit = Callable[[Tensor, Tensor], Model]

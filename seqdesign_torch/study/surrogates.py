@@ -40,13 +40,9 @@ class Modeller:
         return [role for own, role in pairs if own == name]
 
     def crashes(self, runs: Runs) -> Region | None:
-        """A run that failed once, and then succeeded, is no part of the region."""
-        succeeded = set(map(tuple, runs.X.tolist()))
-        failed = runs.failed[[tuple(x) not in succeeded for x in runs.failed.tolist()]]
-        if not (succeeded and len(failed)):
+        if not len(runs.failed):
             return None
-        X = torch.cat([runs.X, failed]).to(self.device)
-        return Region(self.inputs, X, torch.arange(len(X), device="cpu") >= len(runs.X))
+        return Region.of_crashes(self.inputs, *together([runs.X, runs.failed], self.device))
 
     def fit(
         self,

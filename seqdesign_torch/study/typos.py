@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import runs_named
 from ..inputs.distributions import Inputs
 from ..journal.replay import Run
-from .advisor import matrix
+from .runs import matrix
 
 _LEAST_RUNS, _GAP = 6, 3.0
 

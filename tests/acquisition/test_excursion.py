@@ -11,10 +11,12 @@ from criteria_support import RUNS, SAMPLE, make_model
 from math_support import assert_close, double, points, response
 from scipy import integrate
 
-from seqdesign_torch import ExcursionVariance, Kriging, LogExcursionVariance
-from seqdesign_torch.acquisition.excursion import Between, LogLimitsVariance
+from seqdesign_torch import ExcursionVariance, Kriging, Limit, LogExcursionVariance
+from seqdesign_torch.models.limit_states import LimitState
+from seqdesign_torch.models.surrogate import Surrogate
 from seqdesign_torch.numerics.excursion import log_fall
 from seqdesign_torch.numerics.normal import cdf, sobol_normal
+from seqdesign_torch.search.limits_variance import LogLimitsVariance
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "excursion.json").read_text())
 LEVEL = float(response(RUNS).mean())
@@ -91,8 +93,11 @@ def test_two_sided_limits_on_two_outputs_match_simulation():
         first, second = (chances_after(models[k], X[:q], *ends[k], z[:, k, :q]) for k in (0, 1))
         return (first * second).var(0).sum()
 
-    limits = [Between(model.moments, *pair) for model, pair in zip(models, ends, strict=True)]
-    criterion = LogLimitsVariance(models[0], limits, SAMPLE, 0 * SAMPLE[:, 0], X[:0])
+    limits = [
+        LimitState.of(Surrogate.of(model, None), Limit(low=low, high=high)._sides)
+        for model, (low, high) in zip(models, ends, strict=True)
+    ]
+    criterion = LogLimitsVariance(limits, SAMPLE, 0 * SAMPLE[:, 0], X[:0])
     assert_close(criterion(X[:1]).exp()[0], fall(1), 5e-3)
     criterion.set_X_pending(X[:1])
     assert_close(criterion(X[1:]).exp()[0], fall(2) - fall(1), 1e-2)

@@ -55,7 +55,7 @@ def test_the_indices_are_in_the_users_units_though_the_model_takes_logarithms():
     assert found.total.numpy() == pytest.approx(total, abs=0.01)
     assert torch.equal(found.total_interval, result.sensitivity().total_interval)
     behind = result._behind
-    x, mean, low, high = main_effect(behind.emulator(None), behind.law, 0, behind.rng())
+    x, mean, low, high = main_effect(behind.surrogate(None), behind.nominal, 0, behind.rng())
     assert mean.numpy() == pytest.approx(3 * math.exp(0.045) * x.numpy(), rel=0.01)
     assert ((low <= mean) & (mean <= high)).all()
 

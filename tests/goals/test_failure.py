@@ -13,7 +13,7 @@ from torch import distributions as td
 
 from seqdesign_torch import FailureProbability, KrigingFitter, Limit, Quantile, Study
 from seqdesign_torch.analysis.rare import importance_sample, particles
-from seqdesign_torch.goals.shares import fraction, often, percent
+from seqdesign_torch.goals.wording import fraction, often, percent
 from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
 from seqdesign_torch.problems.reliability import RELIABILITY

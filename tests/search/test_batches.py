@@ -1,5 +1,6 @@
 """The batch strategies, against grids searched on models rebuilt from scratch."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,11 +10,12 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.kernels import ScaleKernel
+from scipy import stats
 from torch.quasirandom import SobolEngine
 
 from seqdesign_torch import Kriging, qAnalyticExpectedImprovement
-from seqdesign_torch.inputs.scale import Scale
-from seqdesign_torch.search.ascent import Region
+from seqdesign_torch.inputs.parsing import as_inputs
+from seqdesign_torch.inputs.space import Space
 from seqdesign_torch.search.batches import STRATEGIES
 
 each_strategy = pytest.mark.parametrize("name", STRATEGIES)
@@ -138,34 +140,24 @@ def test_with_noise_the_threshold_is_a_posterior_mean():
 
 
 @each_strategy
-def test_a_region_is_honoured(name):
-    rng = np.random.default_rng(0)
-
-    def draw(n):
-        return torch.from_numpy(np.stack([rng.uniform(0.2, 1, n), rng.choice([0.25, 0.75], n)], 1))
-
+def test_a_space_is_honoured(name):
     # The runs lie off the listed values, as imported ones may.
-    region = Region(
-        BOX,
-        rng,
-        Scale.linear(BOX),
-        draw,
-        fixed=torch.tensor([False, True]),
-        contains=lambda X: (X[..., 0] >= 0.2) & ((X[..., 1] - 0.5).abs() == 0.25),
+    listed = stats.rv_discrete(values=([0.25, 0.75], [0.5, 0.5]))()
+    space = replace(
+        Space.of(as_inputs({"a": (0, 1), "b": listed}), 0),
+        contains=lambda X: X[..., 0] >= 0.2,
         log_weight=lambda X: -1e4 * (X[..., 0] - 0.5).clamp_min(0) ** 2,
     )
-    batch = STRATEGIES[name](plane(), region, 3)
-    assert region.contains(batch).all()
-    assert (batch[:, 0] < 0.52).all()
+    batch = STRATEGIES[name](plane(), space, 3)
+    assert ((batch[:, 0] >= 0.2) & (batch[:, 0] < 0.52)).all()
+    assert set(batch[:, 1].tolist()) <= {0.25, 0.75}
 
 
 def test_too_few_listed_points_is_an_error():
-    region = Region(
-        BOX, np.random.default_rng(0), Scale.linear(BOX), lambda n: BOX.repeat(n, 1), BOX[0] == 0
-    )
-    assert least_gap(STRATEGIES["joint"](plane(), region, 2)) > 1
+    space = Space.of(as_inputs(BOX.repeat(2, 1)), 0)
+    assert least_gap(STRATEGIES["joint"](plane(), space, 2)) > 1
     with pytest.raises(ValueError, match="only 2 points"):
-        STRATEGIES["joint"](plane(), region, 3)
+        STRATEGIES["joint"](plane(), space, 3)
 
 
 def test_past_twenty_points():

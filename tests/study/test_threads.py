@@ -34,7 +34,7 @@ def _two_threads():
 
 @pytest.mark.parametrize(("few", "in_the_fit"), [(500, {1}), (3, {2})])
 def test_only_a_fit_of_few_runs_loses_its_threads(monkeypatch, few, in_the_fit):
-    monkeypatch.setattr("seqdesign_torch.study.advisor.HOST_RUNS", few)
+    monkeypatch.setattr("seqdesign_torch.study.runs.HOST_RUNS", few)
     seen = {"fit": set(), "simulator": set()}
 
     def fit(X, Y):

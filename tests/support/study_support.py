@@ -4,6 +4,7 @@ import json
 import math
 import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -46,7 +47,9 @@ class InstantAdvisor:
         best = float(runs.Y[:, 0].min())
         details = {"best_names": self.inputs.names}
         answer = Answer(best, (best, best), runs.X, runs.X[runs.Y[:, 0].argmin()], details)
-        return Conclusion(answer, [None], [None], Step(len(runs.Y[:, 0]), best, (best, best)), [])
+        return Conclusion(
+            answer, [SimpleNamespace(fitted=None)], Step(len(runs.Y[:, 0]), best, (best, best)), []
+        )
 
 
 @pytest.fixture

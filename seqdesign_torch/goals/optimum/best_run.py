@@ -20,7 +20,7 @@ from ...numerics.seeding import seeded_torch
 from ...search.batches import STRATEGIES
 from ...search.constrained import log_chances, search_constrained
 from ...search.problem import Problem
-from ..base import Answer, Memory, Proposal, Surrogates
+from ..base import Answer, Proposal, State, Surrogates
 from .rivals import Spread, optimum_spread, peak_of
 from .standing import limit_details, moot_outputs
 
@@ -85,9 +85,8 @@ class BestRun(NamedTuple):
         return [len(limit._sides) for limit in self.limits]
 
     @torch.no_grad()
-    def estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def estimate(self, state: State, thorough: bool) -> Answer:
+        surrogates, space, _ = state
         objective, problem = surrogates[0], self._problem(surrogates, space)
         ranking = self._ranking(surrogates, problem)
         row, leaders = int(ranking.order[0]), objective.X[ranking.order[:5]]
@@ -138,18 +137,18 @@ class BestRun(NamedTuple):
         meets = (terms[..., 1:] <= 0).all(2)
         return optimum_spread(self.sign, estimate, values, meets, bar is not None, error), where
 
-    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
-        (problem, leaders, bar), objective = answer.workings, surrogates[0]
+    def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        (problem, leaders, bar), objective = answer.workings, state.surrogates[0]
         if self.strategy is None:
-            starts = leaders[:4].clamp(*space.bounds)
+            starts = leaders[:4].clamp(*state.space.bounds)
             X, log_gain = search_constrained(problem, starts, bar, q, objective.pending)
         else:
-            X = self._batch(objective, space, q, -self.sign * bar)
+            X = self._batch(objective, state.space, q, -self.sign * bar)
             log_gain = log_chances(problem, X.double(), bar).max()
         if bar is None:
-            return Proposal(X)
+            return Proposal(X, answer)
         slope = objective.scale.slope(log_gain.new_full((), -self.sign * bar))
-        return Proposal(X, float(log_gain.exp() * slope))
+        return Proposal(X, answer, float(log_gain.exp() * slope))
 
     def _batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
         if self.strategy == "monte_carlo":

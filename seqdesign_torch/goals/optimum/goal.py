@@ -11,11 +11,10 @@ from torch import Tensor
 from ...acquisition.quantile import checked_alpha
 from ...inputs.distributions import Inputs
 from ...inputs.environment import Environment, require_environment
-from ...inputs.space import Space
 from ...models.limits import Limit, as_limits
 from ...numerics.checks import as_count, require_choice
 from ...search.batches import STRATEGIES
-from ..base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from ..base import Answer, Goal, Needs, OutputNeeds, Proposal, State
 from ..wording import Terms, briefly
 from .best_run import BestRun
 from .mean_response import MeanResponse
@@ -117,18 +116,17 @@ class _Optimum(Goal):
         return question
 
     def _inputs_for(self, inputs: Inputs) -> Inputs:
+        return self.environment._with_errors(inputs) if self.environment else inputs
+
+    def check(self, inputs: Inputs) -> None:
         if self.environment:
-            inputs = self.environment._with_errors(inputs)
             _check_environment(self.environment, inputs)
         elif self.criterion == "monte_carlo" and inputs.fixed.any():
             raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
-        return inputs
 
-    def _estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
-        answer = self._solver().estimate(surrogates, space, memory, thorough)
-        names = list(space.inputs.names)
+    def _estimate(self, state: State, thorough: bool) -> Answer:
+        answer = self._solver().estimate(state, thorough)
+        names = list(state.space.inputs.names)
         if self.environment:
             names = [names[i] for i in self.environment._controls(len(names), names)]
         answer = replace(answer, details={"best_names": names, **answer.details})
@@ -141,12 +139,8 @@ class _Optimum(Goal):
         )
         return replace(answer, warnings=[warning])
 
-    def _propose(
-        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
-    ) -> Proposal:
-        if self.criterion == "random":
-            return Proposal(space.random(q))
-        return self._solver().propose(surrogates, space, answer, q)
+    def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        return self._solver().next_runs(state, answer, q)
 
     @property
     def _risk_in_words(self) -> str:

@@ -16,6 +16,7 @@ from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count, as_points
 from ...numerics.modes import outside_inference
 from ...search.ascent import box_of
+from ..base import State
 from .goal import Maximize, Minimize
 
 
@@ -53,6 +54,5 @@ def propose_design(
     space = Space.of(inputs, as_count(seed, "seed", 0), like.device, like.dtype)
     space = replace(space, nominal=box).excluding(runs)
     read = {i: Surrogate.of(model, inputs, i, pending=pending) for i in set(goal.outputs)}
-    surrogates, solver = [read[i] for i in goal.outputs], goal._solver(general=True)
-    answer = solver.estimate(surrogates, space, {}, thorough=False)
-    return solver.propose(surrogates, space, answer, q).X.to(like)
+    state, solver = State([read[i] for i in goal.outputs], space, {}), goal._solver(general=True)
+    return solver.next_runs(state, solver.estimate(state, thorough=False), q).X.to(like)

@@ -12,7 +12,7 @@ from ...models.averaged import averaged
 from ...models.inflation import widening
 from ...models.paths import sample_errors
 from ...search.integrated import control_candidates, controls_of, search_integrated
-from ..base import Answer, Memory, Proposal, Surrogates
+from ..base import Answer, Proposal, State
 from .rivals import optimum_spread, peak_of
 
 
@@ -26,12 +26,11 @@ class MeanResponse(NamedTuple):
         return Environment(columns, self.environment.points, self.environment.weights)
 
     @torch.no_grad()
-    def estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def estimate(self, state: State, thorough: bool) -> Answer:
+        (surrogate,), space, _ = state
         # A mean does not carry over to another scale.
-        require_plain(members_of(surrogates[0].fitted)[1])
-        moments, size = moments_of(surrogates[0].fitted), 4096 if thorough else 256
+        require_plain(members_of(surrogate.fitted)[1])
+        moments, size = moments_of(surrogate.fitted), 4096 if thorough else 256
         environment = self._indexed(space)
         response = averaged(moments, *support_of(environment, moments.dim))
         controls = controls_of(space, environment)
@@ -47,9 +46,10 @@ class MeanResponse(NamedTuple):
         spread = optimum_spread(self.sign, estimate, points.mean + errors)
         return Answer(estimate, spread.interval, where, peak[0], {"posterior_mean": spread.mean})
 
-    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
-        model, pending = surrogates[0].fitted, surrogates[0].pending
+    def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        (surrogate,), space, _ = state
+        model, pending = surrogate.fitted, surrogate.pending
         X, log_gain = search_integrated(
             model, self._indexed(space), space, q, self.sign > 0, self.num_samples, pending
         )
-        return Proposal(X, float(log_gain.exp()))
+        return Proposal(X, answer, float(log_gain.exp()))

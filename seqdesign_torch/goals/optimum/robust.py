@@ -16,7 +16,7 @@ from ...models.limits import Limit
 from ...models.surrogate import Surrogate
 from ...search.problem import MEAN, Problem, Span
 from ...search.robust import search_robust, starts_for
-from ..base import Answer, Memory, Proposal, Surrogates
+from ..base import Answer, Proposal, State, Surrogates
 from .rivals import Spread, optimum_spread
 from .standing import limit_details, moot_outputs
 
@@ -75,13 +75,12 @@ class Robust(NamedTuple):
         return C if last is None else torch.cat([last[None], C])
 
     def _in_units(self, problem: Problem, excess: Tensor) -> Tensor:
-        state, value = problem.states[0], -self.sign * excess
-        return value if state.in_units else state.surrogate.scale.inverse(value)
+        objective, value = problem.states[0], -self.sign * excess
+        return value if objective.in_units else objective.surrogate.scale.inverse(value)
 
     @torch.no_grad()
-    def estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
+    def estimate(self, state: State, thorough: bool) -> Answer:
+        surrogates, space, memory = state
         coarse, inputs = self._conditions(space, _COARSE), space.inputs
         controls = space.controls(self.environment._controls(inputs.dim, inputs.names), coarse)
         problem = self._problem(surrogates, controls, _SEARCH)
@@ -134,16 +133,16 @@ class Robust(NamedTuple):
         details = limit_details(self.limits, levels, list(chances), binding, counts, feasible)
         return details | {"probability_intervals": list(intervals)}
 
-    def propose(self, surrogates: Surrogates, space: Space, answer: Answer, q: int) -> Proposal:
+    def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         """The gain is how much better than the answer the first run's controls may be."""
-        (problem, coarse), objective = answer.workings, surrogates[0]
+        (problem, coarse), objective = answer.workings, state.surrogates[0]
         known = self._known(objective, problem.space, answer.best_x)
-        X, controls = search_robust(problem, coarse, known, space, q, objective.pending)
+        X, controls = search_robust(problem, coarse, known, state.space, q, objective.pending)
         hope, mean = (
             self._in_units(problem, problem.cautious(k, 0.0).at(controls)[0]) for k in (-1.0, 0.0)
         )
         gain = (hope - mean).abs().maximum(self.sign * (hope - answer.estimate))
-        return Proposal(X, float(gain), {"controls": known[0].tolist()})
+        return Proposal(X, answer, float(gain), {"controls": known[0].tolist()})
 
 
 def _refined(problem: Problem, fine: Problem, controls: Tensor) -> tuple[Problem, Tensor]:

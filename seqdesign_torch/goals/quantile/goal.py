@@ -12,8 +12,9 @@ from ...analysis.interval import interval, percentiles
 from ...inputs.distributions import Inputs
 from ...inputs.sample import Sample
 from ...inputs.space import Space
+from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count
-from ..base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, Surrogates
+from ..base import Answer, Goal, Needs, OutputNeeds, Proposal, State
 from ..rare_events import edge_runs, next_runs, unexplored_share
 from ..wording import Terms, briefly, short_table
 from .level import Level, tail_of, tail_sampler
@@ -96,12 +97,11 @@ class Quantile(Goal):
             ),
         )
 
-    def _inputs_for(self, inputs: Inputs) -> Inputs:
+    def check(self, inputs: Inputs) -> None:
         if inputs.size < torch.inf:
             require_sample_for(self.alpha, int(inputs.size), "inputs")
         if self._tail < _LEAST_PLAIN_TAIL and inputs.normal_space is None:
             self._require_plain_level("these inputs can only be sampled", "SciPy's distributions")
-        return inputs
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         (value, low, high), unit = briefly(answer.estimate, answer.interval), terms.unit()
@@ -120,12 +120,10 @@ class Quantile(Goal):
         wanted = max(size, 2 ** math.ceil(math.log2(beyond / tail_of(self.alpha)[1])))
         return min(wanted, 64 * size, 2**22)
 
-    def _samples(
-        self, surrogates: Surrogates, space: Space, thorough: bool
-    ) -> tuple[Sample, Sample]:
+    def _samples(self, surrogate: Surrogate, space: Space, thorough: bool) -> tuple[Sample, Sample]:
         """One for the paths and the criterion, and a larger one for the estimate."""
         if self._is_far(space):
-            sampler = tail_sampler(surrogates[0], space, self.alpha)
+            sampler = tail_sampler(surrogate, space, self.alpha)
             small = sampler.draw(2**16 if thorough else 2**14, uncertain=True)
             return small, sampler.draw(2**18) if thorough else small
         least = max(2**14, 4 * self.sample_size) if self.focus else 2**14
@@ -133,10 +131,9 @@ class Quantile(Goal):
         small = Sample.of(space.inputs, size, space.rng).to(space.device)
         return small, small if small.is_whole else space.reference(self._sample_size(2**19, 2000))
 
-    def _estimate(
-        self, surrogates: Surrogates, space: Space, memory: Memory, thorough: bool
-    ) -> Answer:
-        surrogate, (sample, large) = surrogates[0], self._samples(surrogates, space, thorough)
+    def _estimate(self, state: State, thorough: bool) -> Answer:
+        (surrogate,), space, _ = state
+        sample, large = self._samples(surrogate, space, thorough)
         level = Level(surrogate, space, self.alpha, sample)
         z, value, error = level.z, level.value, level.error
         if large is not sample and (thorough or large.is_whole):
@@ -147,7 +144,7 @@ class Quantile(Goal):
         shifts, where = level.shifts(512 if thorough else 64)
         ends = interval(value, shifts, large.student * error).tolist()
         sign, mass = tail_of(self.alpha)
-        unexplored = self._is_far(space) and unexplored_share(level.excursion, space, memory, mass)
+        unexplored = self._is_far(space) and unexplored_share(state, mass)
         if unexplored:  # directions not yet tried may hold as much of the tail again
             further = self.alpha + sign * mass * unexplored / (1 + unexplored)
             ends[sign > 0] += large.quantile(z, further)[0] - value
@@ -167,20 +164,17 @@ class Quantile(Goal):
             warnings=self._short_table(level, z, high - low) if large.is_whole else (),
         )
 
-    def _propose(
-        self, surrogates: Surrogates, space: Space, memory: Memory, answer: Answer, q: int
-    ) -> Proposal:
-        level = answer.workings
-        if self.criterion == "random":
-            return Proposal(space.random(q))
+    def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        level, space = answer.workings, state.space
         if self._is_far(space):
             search = self.sample_size, self.num_candidates, self.polish
-            return next_runs(level.excursion, space, memory, tail_of(self.alpha)[1], q, *search)
+            X, memory = next_runs(level.excursion, state, tail_of(self.alpha)[1], q, *search)
+            return Proposal(X, answer, memory=memory)
         X = edge_runs(level.excursion, space, q)
-        if len(X) == q:
-            return Proposal(X)
-        space = space.excluding(X).reaching(level.sample.X)
-        return Proposal(torch.cat([X, PROPOSERS[self.criterion](self, level, space, q - len(X))]))
+        if left := q - len(X):
+            space = space.excluding(X).reaching(level.sample.X)
+            X = torch.cat([X, PROPOSERS[self.criterion](self, level, space, left)])
+        return Proposal(X, answer)
 
     def _short_table(self, level: Level, z: Tensor, width: float) -> list[str]:
         """The table's rows between which the quantile of their population lies, 19 times in 20."""

@@ -46,7 +46,7 @@ def hills(U):
 
 
 def by_exponent(goal, law, exponent, budget, optimum=None) -> tuple[Trial, Trial]:
-    """`exponent` is the law of log10 x, which `hills` sees with ±6 as 0 and 1."""
+    """`exponent` is the distribution of log10 x, which `hills` sees with ±6 as 0 and 1."""
     return (
         Trial(
             goal(law), {"a": law, "b": law}, lambda X: hills(X.log10() / 12 + 0.5), budget, optimum
@@ -61,7 +61,7 @@ def by_exponent(goal, law, exponent, budget, optimum=None) -> tuple[Trial, Trial
     )
 
 
-def with_cliff(goal, name, value, where, budget, sign=1.0) -> tuple[Trial, Trial]:
+def with_sentinel(goal, name, value, where, budget, sign=1.0) -> tuple[Trial, Trial]:
     """`where` flags a tenth of the unit cube, away from the optimum."""
     problem = PROBLEMS[name]
     low, high = as_inputs(problem.inputs).bounds
@@ -99,12 +99,12 @@ CASES = {
     "Twelve decades, emulator": by_exponent(lambda _: Emulate(), *DECADES, 20),
     "Wide lognormal, minimum": by_exponent(lambda _: Minimize(), *LOGNORMAL, 20, 0.0),
     "Wide lognormal, 90% quantile": by_exponent(lambda _: Quantile(0.9), *LOGNORMAL, 15),
-    "Branin median, 1e10 in a corner": with_cliff(Quantile(0.5), "branin", 1e10, corner, 25),
-    "Branin 85%, −9999 on a slab": with_cliff(Quantile(0.85), "branin", -9999.0, slab, 25),
-    "Hartman 4 median, 1e10 on a slab": with_cliff(Quantile(0.5), "hartman4", 1e10, slab, 50),
-    "Hartman 4 5%, 1e10 in a corner": with_cliff(Quantile(0.05), "hartman4", 1e10, corner, 50),
-    "Branin minimum, 1e10 in a corner": with_cliff(Minimize(), "branin", 1e10, corner, 25),
-    "Branin maximum of −f, −9999 on a slab": with_cliff(
+    "Branin median, 1e10 in a corner": with_sentinel(Quantile(0.5), "branin", 1e10, corner, 25),
+    "Branin 85%, −9999 on a slab": with_sentinel(Quantile(0.85), "branin", -9999.0, slab, 25),
+    "Hartman 4 median, 1e10 on a slab": with_sentinel(Quantile(0.5), "hartman4", 1e10, slab, 50),
+    "Hartman 4 5%, 1e10 in a corner": with_sentinel(Quantile(0.05), "hartman4", 1e10, corner, 50),
+    "Branin minimum, 1e10 in a corner": with_sentinel(Minimize(), "branin", 1e10, corner, 25),
+    "Branin maximum of −f, −9999 on a slab": with_sentinel(
         Maximize(), "branin", -9999.0, slab, 25, -1
     ),
     "Borehole emulator, against a plain output": tuple(

@@ -33,7 +33,7 @@ def ours(name: str, seed: int) -> dict:
     result = study_of(case, seed).run(case, case.budget, progress=False)
     low, high = result.interval
     held = low - 1e-7 * abs(low) <= case.optimum <= high + 1e-7 * abs(high)
-    return case.judged(result.best_x) | {"held": held, "doubts": len(result.warnings)}
+    return case.judged(result.best_x) | {"held": held, "warnings": len(result.warnings)}
 
 
 def first_runs(case: Case, seed: int) -> torch.Tensor:

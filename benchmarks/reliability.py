@@ -30,7 +30,7 @@ def ours(name: str, seed: int) -> dict:
         result, truth = study.run(problem, budget, progress=False), problem.probability
         found[f"error {budget}"] = 100 * (result.estimate / truth - 1)
         found[f"ends {budget}"] = [100 * (end / truth - 1) for end in result.interval]
-        found[f"doubts {budget}"] = len(result.warnings)
+        found[f"warnings {budget}"] = len(result.warnings)
     return found
 
 

@@ -1,4 +1,4 @@
-"""Print the tables of docs/results.md, and draw its pictures, from the finished experiments."""
+"""Print the tables of the pages in docs/, and draw its pictures, from the finished experiments."""
 
 import argparse
 from collections import defaultdict
@@ -150,7 +150,7 @@ def main() -> None:
                 intervals.append(interval_row(group, title, names[title], rows))
                 defaults += rows
     print(f"\n## intervals: {held(defaults)} of {len(defaults)} hold the truth")
-    print(f"{sum(bool(row['warnings']) for row in defaults)} of them raise a doubt")
+    print(f"{sum(bool(row['warnings']) for row in defaults)} of them warn")
     print_table(["Goal", "Problem", "Held", "Median width", "Median miss"], intervals)
 
 

@@ -4,7 +4,7 @@ Importing this loads nothing else. Paths are relative to the package.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib import import_module
 from types import ModuleType, SimpleNamespace
@@ -128,6 +128,13 @@ def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
     kept = {key: x for key, x in vars(old).items() if key not in ("law", "emulators")}
     context = ResultContext(**kept, nominal=old.law, surrogates=surrogates)
     return {key: x for key, x in state.items() if key != "_background"} | {"_context": context}
+
+
+def with_current_keys(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Those of one input. If it has both spellings, the old one stays, to be refused."""
+    if "distribution" in settings:
+        return settings
+    return {"distribution" if key == "law" else key: x for key, x in settings.items()}
 
 
 class ReleasedCopula:

@@ -16,14 +16,14 @@ from .base import Constants, SampleCriterion
 
 
 class ExcursionVariance(SampleCriterion):
-    """How much a batch lowers, on average, the doubt Σ wᵢ pᵢ(1 - pᵢ) about an excursion set.
+    """How much a batch lowers, on average, the uncertainty Σ wᵢ pᵢ(1 - pᵢ) about an excursion set.
 
     pᵢ is the probability that the output at sample point i is below the threshold. The value is
     joint in the batch, which pending points join.
 
     Args:
         model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
-        X_mc: `l x d`, a sample of the inputs' law, or a weighted one of a rare region.
+        X_mc: `l x d`, a sample of the inputs' distribution, or a weighted one of a rare region.
         threshold: in the user's units.
         weights: `l`, not negative; normalised to sum to 1. Equal by default.
         output: the index of the output, if the model has several.

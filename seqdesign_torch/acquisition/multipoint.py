@@ -91,7 +91,7 @@ class qAnalyticExpectedImprovement(Criterion):
         if self._pending.X is not None:
             X = torch.cat([X, self._pending.X.expand(len(X), -1, -1)], 1)
         check_batch_size(X.shape[1])
-        mean, covariance = self._normal_law(X.to(self._like.dtype))
+        mean, covariance = self._joint_moments(X.to(self._like.dtype))
         value = log_multipoint(
             self.sign * (mean - self._threshold.own), covariance, self.num_points
         )
@@ -99,11 +99,11 @@ class qAnalyticExpectedImprovement(Criterion):
             value = value.logsumexp(1) - math.log(value.shape[1])
         return value if self._log else value.exp()
 
-    def _normal_law(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _joint_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means `b x [members x] q` and their covariances, in float64."""
         if self._members:
-            laws = [joint_moments(each.members[0], PLAIN, X) for each in self._members]
-            means, covariances = zip(*laws, strict=True)
+            dists = [joint_moments(each.members[0], PLAIN, X) for each in self._members]
+            means, covariances = zip(*dists, strict=True)
             return torch.stack(means, 1), torch.stack(covariances, 1)
         name, model = type(self.model).__name__, self.model
         if type(model) is Kriging and self.posterior_transform is None and not model.batch_shape:
@@ -140,5 +140,5 @@ class qLogAnalyticExpectedImprovement(qAnalyticExpectedImprovement):
 
 
 def _input_dim(model: Model) -> int | None:
-    """The number of inputs, where the model tells it without doubt."""
+    """The number of inputs, where the model is sure to tell it."""
     return model.train_X.shape[-1] if isinstance(model, Kriging) else None

@@ -109,7 +109,7 @@ class QuantileVariance(_QuantileCriterion):
 
     Args:
         model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
-        X_mc: `l x d`, a sample of the inputs' law: a few thousand Sobol points, new at each step.
+        X_mc: `l x d`, a sample of the inputs: a few thousand Sobol points, new at each step.
         alpha: the quantile's level.
         density: the means move this many times nearer to the level, so that points near it
             stand for a denser sample.

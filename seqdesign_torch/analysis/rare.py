@@ -29,7 +29,7 @@ LEAST_PROBABILITY = 1e-13
 _PARTICLES = 512
 _KEPT, _MOVES, _MOST_STAGES = 0.15, 3, 20
 _CLUSTERS = 12
-# The parts of an importance sample: around the particles, from the law itself, and far and wide.
+# The parts of an importance sample: around the particles, plain, and far and wide.
 _LOCAL, _PLAIN, _WIDE = 92, 12, 24
 
 
@@ -140,7 +140,7 @@ def importance_sample(
     U = U.reshape(-1, inputs.dim)
     distinct, times = (like.new_tensor(x) for x in np.unique(centres, axis=0, return_counts=True))
     offsets, points = times.log() - distinct.square().sum(1) / 2, like.new_tensor(U)
-    # The mixture's density over the law's.
+    # The mixture's density over the distribution's.
     ratio = (points.square().sum(1) * (1 - 1 / spread) - inputs.dim * math.log(spread)) / 2
     ratio = _WIDE * ratio.exp()
     for rows in chunk_slices(len(U), len(distinct), like.device):

@@ -1,4 +1,4 @@
-"""Which inputs matter: Sobol indices and main effects of an emulator, with its doubt."""
+"""Which inputs matter: Sobol indices and main effects of an emulator, with their uncertainty."""
 
 from dataclasses import dataclass
 
@@ -22,12 +22,12 @@ _RESOLUTION = 1e-4
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity:
-    """Shares of an output's variance under the inputs' law.
+    """Shares of an output's variance under the inputs' distribution.
 
     Attributes:
         first: `d`, what each input explains alone.
         total: `d`, the same with all its interactions. Near 0, the input can be fixed.
-        first_interval, total_interval: `d x 2`, 95%, for the model's doubt and the sampling's.
+        first_interval, total_interval: `d x 2`, 95%, for the model's and the sample's error.
     """
 
     names: list[str]
@@ -55,7 +55,7 @@ def require_independent(inputs: Inputs) -> None:
     if not inputs.is_independent:
         raise ValueError(
             f"Sobol indices need independent inputs, and these are a {type(inputs).__name__}. "
-            "Tell the runs to a Study whose inputs give each its own law, if that is near enough."
+            "Tell the runs to a Study with a distribution for each input, if that is near enough."
         )
 
 

@@ -121,7 +121,7 @@ class Distribution(Section):
         if self.value is not None:
             return self.given()
         extras = {key: x for key, x in self.given().items() if key in ("step", "unit")}
-        return {"law": self._marginal(), **extras} if extras else self._marginal()
+        return {"distribution": self._marginal(), **extras} if extras else self._marginal()
 
     def _marginal(self) -> Any:
         """`(low, high)` or a frozen SciPy distribution."""

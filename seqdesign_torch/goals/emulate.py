@@ -28,7 +28,7 @@ _GROWTH = 1.2
 
 
 class Emulate(Goal):
-    """An accurate emulator over the inputs' law.
+    """An accurate emulator over the inputs' distribution.
 
     Args:
         output: its name, if the study has several.
@@ -99,7 +99,7 @@ class Emulate(Goal):
         """The interval is for the error on new inputs.
 
         Leaving a run out opens a hole just where the design needed one, so that error tends to be
-        too large. The model's variance over the law, scaled by how wrong it has been, tends to be
+        too large. The model's mean variance, scaled by how wrong it has been, tends to be
         too small. The interval spans the bootstrap intervals of both. Both are flattered by a
         kernel that was chosen and fitted on every run, so the top is raised for each of those.
         """

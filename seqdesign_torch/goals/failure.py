@@ -31,15 +31,15 @@ _CRASHES_DO_NOT = (
 
 
 class FailureProbability(Goal):
-    """The probability, under the inputs' law, that any of the limits is broken.
+    """The probability, under the inputs' distribution, that any of the limits is broken.
 
     Args:
         limits: one or more `Limit`s, on one output or several.
         count_crashes: whether a run that gives no output is a failure of the design. If so, the
             region where runs crash is learnt and counted. If not, the outputs there are
             extrapolated from the other runs.
-        criterion: "variance", the expected fall in the doubt about the failing set; or, for
-            comparison, "random" draws from the law.
+        criterion: "variance", the expected fall in the uncertainty about the failing set; or, for
+            comparison, "random" draws from the distribution.
         tolerance: stop when half the interval's width is below this share of the probability.
     """
 

@@ -19,7 +19,7 @@ class GaussianCopula(Independent, ReleasedCopula):
     """Inputs whose normal scores, Φ⁻¹ of each one's CDF, are jointly normal.
 
     Args:
-        marginals: a dict from name to range or law, as `Study` takes it.
+        marginals: a dict from name to range or distribution, as `Study` takes it.
         correlation: `d x d`, of the normal scores, in the order of `marginals`; a frame is matched
             by name. For a rank correlation r of Spearman's, give 2 sin(πr/6).
 
@@ -30,7 +30,7 @@ class GaussianCopula(Independent, ReleasedCopula):
     def __init__(self, marginals: Mapping[str, Any], correlation: Any) -> None:
         if not isinstance(marginals, Mapping):
             raise ValueError(
-                f"marginals must be a dict from names to laws; got {marginals!r:.200}."
+                f"marginals must be a dict from names to distributions; got {marginals!r:.200}."
             )
         names = checked_names(list(marginals), len(marginals))
         super().__init__([as_setting(marginals[k], f"marginals[{k!r}]") for k in names], names)

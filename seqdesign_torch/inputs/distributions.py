@@ -1,4 +1,4 @@
-"""Joint laws of the inputs. Everything here is float64 on the CPU."""
+"""Joint distributions of the inputs. Everything here is float64 on the CPU."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -51,7 +51,7 @@ class Inputs:
         grid: `2 x d`, the origin and step of each column that has steps; None if none has.
         units: by name, of the inputs that have one.
         has_gaps: whether a column that is not fixed has parts of its range with no mass.
-        size: the number of rows of a table; infinite for any other law.
+        size: the number of rows of a table; infinite for any other distribution.
     """
 
     bounds: Tensor
@@ -72,7 +72,7 @@ class Inputs:
         raise NotImplementedError
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
-        """`n x d` points that follow the law, evenly; all of a table that has fewer rows."""
+        """`n x d` even draws; all of a table that has fewer rows."""
         return self._from_unit(sobol_uniform(n, self.dim, rng), rng)
 
     def paired_samples(self, n: int, rng: np.random.Generator) -> Tensor:
@@ -81,12 +81,12 @@ class Inputs:
         return torch.stack([self._from_unit(unit, rng) for unit in halves])
 
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
-        """A maximin Latin hypercube through the law, `n x d`."""
+        """A maximin Latin hypercube through the distribution, `n x d`."""
         return self._from_unit(maximin_latin_hypercube(n, self.dim, rng), rng)
 
     @cached_property
     def typical(self) -> Tensor:
-        """A sample that no seed changes, `4096 x d`, from which to judge the law's shape."""
+        """A sample that no seed changes, `4096 x d`, which shows the distribution's shape."""
         return self.sample(4096, np.random.default_rng(3))
 
     @cached_property
@@ -95,11 +95,11 @@ class Inputs:
 
     @cached_property
     def normal_space(self) -> NormalSpace | None:
-        """None for a law that can only be sampled."""
+        """None for a distribution that can only be sampled."""
         return None
 
     def wide_design(self, n: int, rng: np.random.Generator) -> Tensor:
-        """A design that reaches into the tails, which draws from the law never do."""
+        """A design that reaches into the tails, which draws from the distribution never do."""
         if self.normal_space is None:
             return self.design(n, rng)
         reach = 4 / max(1, ((self.dim - len(self.constants)) / 3) ** 0.5)
@@ -128,7 +128,7 @@ class Inputs:
         return self.scale.in_box(X, self.bounds)
 
     def contains(self, X: Tensor) -> Tensor:
-        """Whether each point is in the law's support: `... x d` to `...`, on X's device."""
+        """Whether each point is in the support: `... x d` to `...`, on X's device."""
         rows = X.detach().reshape(-1, self.dim).cpu().double()
         return self._contains(rows).reshape(X.shape[:-1]).to(X.device)
 
@@ -146,11 +146,11 @@ class Inputs:
         return X.isfinite().all(1)
 
     def outside(self, x: Tensor) -> str:
-        """In words, why the law does not contain a point."""
+        """In words, why the distribution does not contain a point."""
         return "these inputs are not among those that the study allows"
 
     def whole_names(self) -> list[str]:
-        """The inputs whose own law takes whole numbers only."""
+        """The inputs whose own distribution takes whole numbers only."""
         return []
 
     def describe(self) -> dict[str, Any]:
@@ -245,9 +245,9 @@ class MultivariateNormal(Inputs):
     @cached_property
     def normal_space(self) -> NormalSpace:
         sd = self.covariance.diagonal().sqrt()
-        laws = map(norm, self.mean.tolist(), sd.tolist())
+        dists = map(norm, self.mean.tolist(), sd.tolist())
         return NormalSpace(
-            [as_marginal(x, "inputs") for x in laws], (self.factor / sd[:, None]).numpy()
+            [as_marginal(x, "inputs") for x in dists], (self.factor / sd[:, None]).numpy()
         )
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
@@ -279,8 +279,8 @@ def _nearest_in_rank(rows: Tensor, n: int, rng: np.random.Generator) -> Tensor:
 class Sampled(Inputs):
     """Any torch distribution that can be sampled."""
 
-    def __init__(self, law: Distribution) -> None:
-        self.law, self.shape = law, law.batch_shape + law.event_shape
+    def __init__(self, dist: Distribution) -> None:
+        self.law, self.shape = dist, dist.batch_shape + dist.event_shape
         super().__init__(None, self.shape.numel())
         rows = self.sample(2**14, np.random.default_rng(0))
         self.bounds = torch.stack([rows.amin(0), rows.amax(0)])
@@ -301,7 +301,7 @@ class Sampled(Inputs):
 
 
 class Table(Inputs):
-    """Observed inputs, `n x d`: the law that gives each row the same weight."""
+    """Observed inputs, `n x d`: the distribution that gives each row the same weight."""
 
     def __init__(self, rows: Any, names: Sequence[str] | None = None) -> None:
         self.rows = as_points(rows, "inputs", device="cpu").clone()

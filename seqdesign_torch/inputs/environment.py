@@ -1,4 +1,4 @@
-"""The inputs that cannot be controlled, and their law."""
+"""The inputs that cannot be controlled, and their distribution."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ _LARGEST_GRID = 1024
 
 
 def _gauss_rule(marginal: Marginal, count: int, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for a mean over one law; if `scaled`, a wide one on its own scale."""
+    """Nodes and weights for a mean over one input; if `scaled`, a wide one on its own scale."""
     if marginal.discrete:
         values, counts = np.unique(
             marginal.quantile((np.arange(2**16) + 0.5) / 2**16), return_counts=True
@@ -38,7 +38,7 @@ def _gauss_rule(marginal: Marginal, count: int, scaled: bool) -> tuple[np.ndarra
         # On the normal scale the nodes stay where the mass is, however heavy the tail.
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         return marginal.quantile(ndtr(nodes).clip(1e-15, 1 - 1e-15)), weights
-    # The law's own Gauss rule: Stieltjes' recurrence on a fine grid, then Golub and Welsch.
+    # Its own Gauss rule: Stieltjes' recurrence on a fine grid, then Golub and Welsch.
     z = np.linspace(-7, 7, 4001)
     x, mass = marginal.quantile(ndtr(z)), np.exp(-0.25 * z**2)
     scale = Scale.of(torch.from_numpy(marginal.quantile(np.linspace(0, 1, 1001)))[:, None])
@@ -62,7 +62,7 @@ def _as_table(spec: Any) -> tuple[Any, Any] | None:
     return (spec[0], spec[1]) if listed else None
 
 
-def _law_of(spec: Any, column: Any) -> Marginal:
+def _marginal_of(spec: Any, column: Any) -> Marginal:
     if table := _as_table(spec):
         listed = Environment([0], *table)
         values, index = np.unique(listed.points.numpy(), return_inverse=True)
@@ -86,7 +86,7 @@ class Environment:
     """
 
     _fingerprint: dict[str, Any] | None = None
-    # The law that the points stand for, and its column for each of theirs.
+    # The distribution that the points stand for, and its column for each of theirs.
     _law: tuple[Inputs, list[int]] | None = None
     errors: int = 0  # how many of the leading `dims` are errors that are added to controls
     _labels: Sequence[str] = ()  # of the points' columns, until a study gives the inputs' names
@@ -119,7 +119,7 @@ class Environment:
 
     @classmethod
     def independent(cls, marginals: Mapping[Any, Any], *, num_nodes: int = 8) -> Self:
-        """The product of one law for each column.
+        """The product of one distribution for each column.
 
         Args:
             marginals: from a column to a list of points or `(points, weights)`; or to the tuple
@@ -129,11 +129,11 @@ class Environment:
         """
         num_nodes = as_count(num_nodes, "num_nodes", most=64)
         environment = cls._product(marginals, num_nodes, scaled=True)
-        # Journals know a law by its rule in linear units, which later methods must not change.
+        # Journals know it by its rule in linear units, which later methods must not change.
         environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
-        laws = {column: _law_of(spec, column) for column, spec in marginals.items()}
-        if not all(law.fixed and law.discrete for law in laws.values()):
-            joint = Independent([laws[column] for column in environment.dims], None)
+        dists = {column: _marginal_of(spec, column) for column, spec in marginals.items()}
+        if not all(dist.fixed and dist.discrete for dist in dists.values()):
+            joint = Independent([dists[column] for column in environment.dims], None)
             environment._law = joint, list(range(joint.dim))
         return environment
 
@@ -144,13 +144,15 @@ class Environment:
         """The controls are nominal values, and the simulator gets each with an error added.
 
         Args:
-            errors: from a control to the law of its error, in any form that `independent` takes.
+            errors: from a control to its error's distribution, in any form that `independent` takes.
             conditions: the same for inputs that cannot be controlled at all.
         """
         if not isinstance(errors, Mapping) or not errors:
-            raise ValueError(f"errors must be a dict from controls to laws; got {errors!r:.200}.")
+            raise ValueError(
+                f"errors must be a dict from controls to distributions; got {errors!r:.200}."
+            )
         given = [*errors.items(), *(conditions or {}).items()]
-        joint = Independent([_law_of(spec, column) for column, spec in given], None)
+        joint = Independent([_marginal_of(spec, column) for column, spec in given], None)
         points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))
         environment = cls([column for column, _ in given], points)
         environment._law, environment.errors = (joint, list(range(joint.dim))), len(errors)
@@ -164,7 +166,7 @@ class Environment:
     def weighted(self, size: int, tail: float) -> tuple[Tensor, Tensor, bool]:
         """Up to `size` points that show such a tail, their weights, and whether they are all.
 
-        A Gauss rule serves a mean but not a quantile, so a law is sampled afresh, always alike.
+        A Gauss rule serves a mean but not a quantile, so it gives way to a sample, always the same.
         """
         rng = np.random.default_rng(0)
         if self._law is None:
@@ -172,14 +174,18 @@ class Environment:
                 return self.points, self.weights, True
             rows = torch.from_numpy(rng.choice(len(self.points), size, p=self.weights.numpy()))
             return self.points[rows], self.weights.new_full((size,), 1 / size), False
-        law, columns = self._law
-        if law.normal_space is None:
-            points = law.sample(size, rng)[:, columns]
-            return points, points.new_full((len(points),), 1 / len(points)), len(points) >= law.size
-        variance = min(1 + ndtri(min(tail, 0.5)) ** 2 / (2 * law.dim), 4.0)
-        U = sobol_normal(size, law.dim, rng) * variance**0.5
+        dist, columns = self._law
+        if dist.normal_space is None:
+            points = dist.sample(size, rng)[:, columns]
+            return (
+                points,
+                points.new_full((len(points),), 1 / len(points)),
+                len(points) >= dist.size,
+            )
+        variance = min(1 + ndtri(min(tail, 0.5)) ** 2 / (2 * dist.dim), 4.0)
+        U = sobol_normal(size, dist.dim, rng) * variance**0.5
         weights = torch.from_numpy(np.square(U).sum(1) * (1 / variance - 1) / 2).softmax(0)
-        return law.normal_space(U)[:, columns], weights, False
+        return dist.normal_space(U)[:, columns], weights, False
 
     def _controls(self, dim: int, names: Sequence[str] = ()) -> list[int]:
         uncontrolled = self.columns(dim, names)[self.errors :]
@@ -217,16 +223,16 @@ class Environment:
     def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:
         tables = {column: _as_table(spec) for column, spec in marginals.items()}
         parts = [cls([column], *table) for column, table in tables.items() if table]
-        laws = {
+        dists = {
             c: as_setting(marginals[c], f"marginals[{c!r}]") for c in marginals if not tables[c]
         }
-        rules = [cls([c], *_gauss_rule(law, num_nodes, scaled)) for c, law in laws.items()]
+        rules = [cls([c], *_gauss_rule(dist, num_nodes, scaled)) for c, dist in dists.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
-            joint = Independent(list(laws.values()), None)
-            rules = [cls(list(laws), joint.sample(_LARGEST_GRID, np.random.default_rng(0)))]
+            joint = Independent(list(dists.values()), None)
+            rules = [cls(list(dists), joint.sample(_LARGEST_GRID, np.random.default_rng(0)))]
         parts += rules
         if not parts:
-            raise ValueError("marginals is empty; give the law of at least one column.")
+            raise ValueError("marginals is empty; give the distribution of at least one column.")
         as_count(math.prod(len(p.points) for p in parts), "The number of points", most=MAX_SUPPORT)
         grid = np.indices([len(part.points) for part in parts]).reshape(len(parts), -1)
         rows = list(zip(parts, torch.from_numpy(grid), strict=True))
@@ -240,7 +246,7 @@ class Environment:
     def sampled(
         cls, dims: Sequence[int | str], law: Any, *, num_points: int = 256, seed: int = 0
     ) -> Self:
-        """Equally weighted Sobol points of a joint law, in any form that `Study` takes."""
+        """Equally weighted Sobol points of a joint distribution, in any form that `Study` takes."""
         count = as_count(num_points, "num_points", most=MAX_SUPPORT)
         joint = as_inputs(law)
         points = joint.sample(count, np.random.default_rng(seed))

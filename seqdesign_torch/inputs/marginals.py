@@ -1,4 +1,4 @@
-"""The law of one input, from a range, a SciPy distribution or a torch distribution."""
+"""The distribution of one input, from a range, a SciPy distribution or a torch distribution."""
 
 import math
 from collections.abc import Callable
@@ -34,48 +34,48 @@ _FAMILIES = {
 
 
 def rounded(values: Any, spread: float) -> list[float]:
-    """Numbers that identify a law, to a millionth of its spread: later digits vary by library."""
+    """To a millionth of a distribution's spread: later digits vary by library."""
     digits = 6 - math.floor(math.log10(spread or 1.0) + 0.123)
     return [round(float(x), digits) + 0.0 for x in np.ravel(values)]
 
 
-def seeded_sample(law: Distribution, n: int, rng: np.random.Generator) -> Tensor:
+def seeded_sample(dist: Distribution, n: int, rng: np.random.Generator) -> Tensor:
     """`n x ...` draws on the CPU, leaving torch's global random state as it was."""
     with seeded_torch(rng):
-        return law.sample(torch.Size([n])).detach().cpu().double()
+        return dist.sample(torch.Size([n])).detach().cpu().double()
 
 
-def torch_identity(law: Distribution) -> list[Any]:
-    """The name and moments of a law; its draws may change between versions of torch."""
+def torch_identity(dist: Distribution) -> list[Any]:
+    """The name and moments of a distribution; its draws may change between versions of torch."""
     try:
-        moments = torch.cat([law.mean.flatten(), law.variance.flatten()]).nan_to_num().tolist()
+        moments = torch.cat([dist.mean.flatten(), dist.variance.flatten()]).nan_to_num().tolist()
     except NotImplementedError:
         moments = []
-    return [type(law).__name__, *(float(f"{x:.5g}") for x in moments)]
+    return [type(dist).__name__, *(float(f"{x:.5g}") for x in moments)]
 
 
-def in_support(law: Distribution, X: Tensor) -> Tensor:
-    """Which rows of `X` (`n x ...`, on the CPU) a torch law allows."""
+def in_support(dist: Distribution, X: Tensor) -> Tensor:
+    """Which rows of `X` (`n x ...`, on the CPU) a torch distribution allows."""
     try:
-        support = law.support
+        support = dist.support
     except NotImplementedError:
         support = None
     if support is None or not len(X):
         return torch.ones(len(X), dtype=torch.bool, device="cpu")
-    X = X.to(_device_of(law))
-    if isinstance(law, MixtureSameFamily):
+    X = X.to(_device_of(dist))
+    if isinstance(dist, MixtureSameFamily):
         # Torch's own check of a mixture wants a point in every component, not in one.
-        parts: Any = law.component_distribution.support
-        each = parts.check(X.unsqueeze(-1 - len(law.event_shape)))
+        parts: Any = dist.component_distribution.support
+        each = parts.check(X.unsqueeze(-1 - len(dist.event_shape)))
         return each.any(-1).reshape(len(X), -1).all(1).cpu()
     return support.check(X).reshape(len(X), -1).all(1).cpu()
 
 
 class Marginal:
-    """A law given by its quantile function."""
+    """A distribution given by its quantile function."""
 
     unit = ""
-    family = ""  # what its library calls the law
+    family = ""  # what its library calls the distribution
     from_top: Callable[[np.ndarray], np.ndarray] | None = None  # the quantile at 1 - u
     grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
 
@@ -87,7 +87,7 @@ class Marginal:
     ) -> None:
         self.quantile, self.support, self.mass = quantile, support, mass
         self.discrete = self.fixed = mass is not None
-        # Given only for a law with gaps inside its range, as a histogram with empty bins has.
+        # Given only if there are gaps inside its range, as a histogram with empty bins has.
         self.density: Callable[[np.ndarray], np.ndarray] | None = None
 
     def draw(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -100,7 +100,7 @@ class Marginal:
             x = np.array(self.quantile(ndtr(z)), dtype=float)
             if self.from_top is not None and not self.discrete:
                 x[z > 3] = self.from_top(ndtr(-z[z > 3]))
-        # Where a law's own arithmetic gives out, it keeps its last value.
+        # Where a distribution's own arithmetic gives out, it keeps its last value.
         finite = np.isfinite(x)
         return np.interp(z, z[finite], x[finite]).clip(*self.support)
 
@@ -139,15 +139,15 @@ class Marginal:
 
 
 class SampledMarginal(Marginal):
-    """A torch law with no quantile function."""
+    """A torch distribution with no quantile function."""
 
-    def __init__(self, law: Distribution) -> None:
-        self.law = law
-        self.sorted = np.sort(seeded_sample(law, 2**16, np.random.default_rng(0)).numpy().ravel())
+    def __init__(self, dist: Distribution) -> None:
+        self.law = dist
+        self.sorted = np.sort(seeded_sample(dist, 2**16, np.random.default_rng(0)).numpy().ravel())
         super().__init__(self._quantile, (self.sorted[0], self.sorted[-1]))
-        self.discrete = bool(getattr(law.support, "is_discrete", False))
+        self.discrete = bool(getattr(dist.support, "is_discrete", False))
         # These may have gaps that their declared support does not show, so only draws are run.
-        self.fixed = self.discrete or isinstance(law, MixtureSameFamily | TransformedDistribution)
+        self.fixed = self.discrete or isinstance(dist, MixtureSameFamily | TransformedDistribution)
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self.sorted[np.minimum((u * len(self.sorted)).astype(int), len(self.sorted) - 1)]
@@ -165,12 +165,12 @@ class SampledMarginal(Marginal):
 
 
 class _Truncated:
-    def __init__(self, law: Any, low: float, high: float) -> None:
-        least, most = law.support()
-        self.law, self.ends = law, (max(low, float(least)), min(high, float(most)))
+    def __init__(self, dist: Any, low: float, high: float) -> None:
+        least, most = dist.support()
+        self.law, self.ends = dist, (max(low, float(least)), min(high, float(most)))
         # In the upper tail the survival function keeps the digits that the CDF loses.
-        self.upper = bool(law.cdf(self.ends[0]) > 0.5)
-        self.masses = (law.sf if self.upper else law.cdf)(np.array(self.ends))
+        self.upper = bool(dist.cdf(self.ends[0]) > 0.5)
+        self.masses = (dist.sf if self.upper else dist.cdf)(np.array(self.ends))
 
     def support(self) -> tuple[float, float]:
         return self.ends
@@ -180,26 +180,28 @@ class _Truncated:
         return np.clip((self.law.isf if self.upper else self.law.ppf)(mass), *self.ends)
 
 
-def truncated(law: Any, low: float | None, high: float | None) -> Any:
+def truncated(dist: Any, low: float | None, high: float | None) -> Any:
     """A continuous SciPy distribution restricted to [low, high]; None leaves that side open."""
-    result = _Truncated(law, -np.inf if low is None else low, np.inf if high is None else high)
+    result = _Truncated(dist, -np.inf if low is None else low, np.inf if high is None else high)
     if not (result.ends[0] < result.ends[1] and result.masses[0] != result.masses[1]):
-        raise ValueError(f"The law has no mass between low={low} and high={high}; widen them.")
+        raise ValueError(
+            f"The distribution has no mass between low={low} and high={high}; widen them."
+        )
     return result
 
 
 class _TorchQuantile:
-    def __init__(self, law: Distribution) -> None:
-        self.law = law
-        self.device = _device_of(law)
+    def __init__(self, dist: Distribution) -> None:
+        self.law = dist
+        self.device = _device_of(dist)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self.law.icdf(torch.from_numpy(u).to(self.device)).detach().cpu().double().numpy()
 
 
-def _device_of(law: Distribution) -> torch.device:
-    """Where a torch law keeps its parameters."""
-    for value in vars(law).values():
+def _device_of(dist: Distribution) -> torch.device:
+    """Where a torch distribution keeps its parameters."""
+    for value in vars(dist).values():
         if isinstance(value, Tensor):
             return value.device
         if isinstance(value, Distribution):
@@ -207,30 +209,30 @@ def _device_of(law: Distribution) -> torch.device:
     return torch.device("cpu")
 
 
-def _from_torch(law: Distribution, name: str) -> Marginal:
-    if (law.batch_shape + law.event_shape).numel() != 1:
+def _from_torch(dist: Distribution, name: str) -> Marginal:
+    if (dist.batch_shape + dist.event_shape).numel() != 1:
         raise ValueError(
-            f"{name} is a law of several numbers; pass it as the whole of inputs, or give each "
-            "input its own law."
+            f"{name} is a distribution of several numbers; pass it as the whole of inputs, or give "
+            "each input its own distribution."
         )
-    quantile = _TorchQuantile(law)
+    quantile = _TorchQuantile(dist)
     try:
         quantile(_PROBES)
     except (NotImplementedError, RuntimeError):
-        return SampledMarginal(law)
+        return SampledMarginal(dist)
     low, high = (
-        float(getattr(law.support, side, end))
+        float(getattr(dist.support, side, end))
         for side, end in (("lower_bound", -np.inf), ("upper_bound", np.inf))
     )
-    if type(law) is TransformedDistribution and _is_affine_uniform(law):
+    if type(dist) is TransformedDistribution and _is_affine_uniform(dist):
         # Torch declares the whole line as the support of any affine image.
         low, high = quantile(np.array([0.0, 1.0])).tolist()
     return Marginal(quantile, (low, high))
 
 
-def _is_affine_uniform(law: TransformedDistribution) -> bool:
-    affine = all(type(step) is AffineTransform for step in law.transforms)
-    return affine and type(law.base_dist) is Uniform
+def _is_affine_uniform(dist: TransformedDistribution) -> bool:
+    affine = all(type(step) is AffineTransform for step in dist.transforms)
+    return affine and type(dist.base_dist) is Uniform
 
 
 class _Linear:
@@ -242,7 +244,7 @@ class _Linear:
 
 
 def as_marginal(spec: Any, name: str) -> Marginal:
-    """The law that a user means by `spec`. `name` is what errors call it."""
+    """The distribution that a user means by `spec`. `name` is what errors call it."""
     marginal = (
         _from_torch(spec, name) if isinstance(spec, Distribution) else _from_scipy(spec, name)
     )
@@ -261,14 +263,14 @@ def _family(spec: Any) -> str:
     return _FAMILIES.get(name, str(name).strip("_").lower())
 
 
-def _is_continuous(law: Any, values: np.ndarray) -> bool:
-    if not hasattr(law, "pdf"):
+def _is_continuous(dist: Any, values: np.ndarray) -> bool:
+    if not hasattr(dist, "pdf"):
         return False
     # SciPy's newer classes all have a pmf, but that of a transformed one recurses without end.
     # Their density is infinite wherever there is a mass.
-    if hasattr(law, "iccdf") and np.isfinite(law.pdf(values)).any():
+    if hasattr(dist, "iccdf") and np.isfinite(dist.pdf(values)).any():
         return True
-    return not (hasattr(law, "pmf") and law.pmf(values).any())
+    return not (hasattr(dist, "pmf") and dist.pmf(values).any())
 
 
 def _from_scipy(spec: Any, name: str) -> Marginal:

@@ -1,4 +1,4 @@
-"""From whatever a user passes as `inputs` to a law."""
+"""From whatever a user passes as `inputs` to a distribution."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from .settings import as_setting
 # Two columns with fewer rows than this are more likely SciPy's form of bounds than a table.
 _FEW_ROWS = 20
 _BOUNDS_COLUMNS = (["low", "high"], ["lower", "upper"], ["min", "max"], ["lb", "ub"])
-# Laws whose parameters all broadcast, so that a batch of them can be split into its columns.
+# Those whose parameters all broadcast, so that a batch of them can be split into its columns.
 _SEPARABLE = {
     distributions.Normal: ("loc", "scale"),
     distributions.LogNormal: ("loc", "scale"),
@@ -24,17 +24,17 @@ _SEPARABLE = {
 }
 
 
-def _from_torch(law: Any) -> Inputs:
-    if isinstance(law, distributions.MultivariateNormal) and not law.batch_shape:
-        return MultivariateNormal(law.mean, law.covariance_matrix)
-    base = law.base_dist if type(law) is distributions.Independent else law
+def _from_torch(dist: Any) -> Inputs:
+    if isinstance(dist, distributions.MultivariateNormal) and not dist.batch_shape:
+        return MultivariateNormal(dist.mean, dist.covariance_matrix)
+    base = dist.base_dist if type(dist) is distributions.Independent else dist
     if type(base) in _SEPARABLE:
         parameters = [getattr(base, name).double().flatten() for name in _SEPARABLE[type(base)]]
         columns = [type(base)(*each) for each in zip(*parameters, strict=True)]
         return Independent([as_marginal(column, "inputs") for column in columns], None)
-    if (law.batch_shape + law.event_shape).numel() == 1:
-        return Independent([as_marginal(law, "inputs")], None)
-    return Sampled(law)
+    if (dist.batch_shape + dist.event_shape).numel() == 1:
+        return Independent([as_marginal(dist, "inputs")], None)
+    return Sampled(dist)
 
 
 def _check_two_pairs(rows: Tensor) -> None:
@@ -50,12 +50,12 @@ def _check_two_pairs(rows: Tensor) -> None:
     if as_box != as_pairs:
         warn(
             f"inputs was read as 2 x d bounds, with the ranges {as_box}. As two (low, high) pairs "
-            f"it would be {as_pairs}. To leave no doubt, {cure}."
+            f"it would be {as_pairs}. To be clear, {cure}."
         )
 
 
 def as_inputs(spec: Any) -> Inputs:
-    """A `2 x d` box, a dict of ranges and laws, a joint law, or a table of three or more rows."""
+    """A `2 x d` box, a dict of ranges and distributions, a joint one, or a table of 3 rows or more."""
     if isinstance(spec, Inputs):
         return spec
     if isinstance(spec, Mapping) or (is_series(spec) and spec.dtype == object):

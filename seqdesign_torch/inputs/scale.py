@@ -1,4 +1,4 @@
-"""Each input's own scale: the one on which its law is about symmetric."""
+"""Each input's own scale: the one on which its distribution is about symmetric."""
 
 from typing import Self
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..numerics.transfer import together
 
 # The ratio of the two distances from the median to the 5% and 95% points, from which an input is
-# skewed; and that from which linear units would squeeze half of its law into a corner.
+# skewed; and that from which linear units would squeeze half of its distribution into a corner.
 _SKEWED, _EXTREME = 1.25, 8.0
 
 

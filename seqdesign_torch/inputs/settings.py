@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import suggest
+from ..legacy import with_current_keys
 from .marginals import Marginal, as_marginal
 
-_KEYS = ("low", "high", "law", "step", "value", "unit")
+_KEYS = ("low", "high", "distribution", "step", "value", "unit")
 _MOST_STEPS = 1e12
 
 
@@ -30,17 +31,17 @@ class Constant(Marginal):
 
 
 class Stepped(Marginal):
-    """A law rounded to `origin` plus whole steps, between `ends`. A search may still climb it."""
+    """A distribution rounded to `origin` plus whole steps, between `ends`."""
 
     def __init__(
-        self, law: Marginal, origin: float, step: float, ends: tuple[float, float]
+        self, dist: Marginal, origin: float, step: float, ends: tuple[float, float]
     ) -> None:
-        self.law, self.grid = law, (origin, step)
+        self.law, self.grid = dist, (origin, step)
         self.decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in self.grid)
         first, last = (np.array(ends) - origin) / step
         self.counts = np.ceil(first - 1e-9), np.floor(last + 1e-9)
         super().__init__(self._quantile, tuple(self._on_grid(np.array(ends)).tolist()))
-        self.discrete, self.fixed = True, law.fixed
+        self.discrete, self.fixed = True, dist.fixed
 
     def snapped(self, x: np.ndarray, lean: Any = 0.0) -> np.ndarray:
         return self._on_grid(self.law.snapped(x + lean * self.grid[1]))
@@ -63,15 +64,15 @@ def _number(value: Any, name: str) -> float:
 
 
 def _stepped(spec: Any, step: float, name: str) -> Marginal:
-    law = as_marginal(spec, name)
-    (low, high), is_range = law.box().tolist(), isinstance(spec, tuple | list)
+    dist = as_marginal(spec, name)
+    (low, high), is_range = dist.box().tolist(), isinstance(spec, tuple | list)
     if not (high - low) / _MOST_STEPS < step <= (high - low) * (1 + 1e-9):
         raise ValueError(
             f"{name} has step={step:g}, which must be above zero and fit between {low:g} and "
             f"{high:g}."
         )
     if not is_range:
-        return Stepped(law, 0.0, step, law.support)
+        return Stepped(dist, 0.0, step, dist.support)
     # Each value of a range is as likely as the others, the two ends included.
     top = low + step * math.floor((high - low) / step + 1e-9)
     return Stepped(as_marginal((low - step / 2, top + step / 2), name), low, step, (low, high))
@@ -81,22 +82,26 @@ def as_setting(spec: Any, name: str) -> Marginal:
     """`as_marginal`, which also takes a dict of `_KEYS`."""
     if not isinstance(spec, Mapping):
         return as_marginal(spec, name)
+    spec = with_current_keys(spec)
     for key in spec.keys() - set(_KEYS):
         raise ValueError(f"{name} has the unknown key {key!r}. {suggest(str(key), _KEYS)}")
     form, unit = spec.keys() - {"step", "unit"}, spec.get("unit") or ""
-    if form not in ({"low", "high"}, {"law"}, {"value"}) or {"value", "step"} <= spec.keys():
+    if (
+        form not in ({"low", "high"}, {"distribution"}, {"value"})
+        or {"value", "step"} <= spec.keys()
+    ):
         raise ValueError(
-            f"{name} needs low and high or a law, with or without a step; or else a value."
+            f"{name} needs low and high or a distribution, with or without a step; or else a value."
         )
     if not isinstance(unit, str):
         raise ValueError(f"{name} must have text as its unit; got {unit!r:.200}.")
     marginal: Marginal
-    law = spec.get("law", (spec.get("low"), spec.get("high")))
+    dist = spec.get("distribution", (spec.get("low"), spec.get("high")))
     if "value" in spec:
         marginal = Constant(_number(spec["value"], f"{name}['value']"))
     elif spec.get("step") is not None:
-        marginal = _stepped(law, _number(spec["step"], f"{name}['step']"), name)
+        marginal = _stepped(dist, _number(spec["step"], f"{name}['step']"), name)
     else:
-        marginal = as_marginal(law, name)
+        marginal = as_marginal(dist, name)
     marginal.unit = unit
     return marginal

@@ -103,7 +103,7 @@ def column_indices(columns: Sequence[int | str] | None, names: list[str]) -> lis
 
 
 def _box(result: Result, failed: Tensor) -> Tensor:
-    """The study's box, widened for runs in a law's tails and for inputs that never vary."""
+    """The study's box, widened for runs in the tails and for inputs that never vary."""
     low, high = torch.cat([result.bounds, result.X, failed]).aminmax(dim=0)
     margin = (low == high) * torch.where(low == 0, 1, 0.05 * low.abs())
     return torch.stack([low - margin, high + margin])

@@ -12,7 +12,7 @@ from .style import axes_or_new, label_axes, legend_below, to_numpy
 
 
 def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | None = None) -> Axes:
-    """A histogram of the output under the inputs' law, with any quantile, optimum and limits.
+    """A histogram of the output over the inputs, with any quantile, optimum and limits.
 
     With an environment it is over that, at the best controls.
 

@@ -45,7 +45,7 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
 def plot_main_effect(
     result: Result, column: int | str, *, output: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The output against one input, averaged over the others' laws, with its 95% band.
+    """The output against one input, averaged over the others' distributions, with its 95% band.
 
     Args:
         column: the input, by name or index.
@@ -55,7 +55,7 @@ def plot_main_effect(
     effect = main_effect(behind.surrogate(output), behind.nominal, index, behind.rng())
     ax, (x, mean, low, high) = axes_or_new(ax), map(to_numpy, effect)
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))
-    ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" * (len(x) < 12), label="Main effect")
+    ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
     ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
     name = behind.name_of(output) if result.outputs else "Output"
     label_axes(ax, *map(result._heading, (result.names[index], name)))

@@ -18,9 +18,9 @@ h1 { font-size: 1.1rem; font-weight: 600; color: #5b6773 }
 h2 { font-size: 1.25rem; margin: 2rem 0 .5rem; break-after: avoid }
 h3 { font-size: 1rem; margin: 0 }
 .answer { font-size: 1.45rem; line-height: 1.35; font-weight: 600; margin: .5rem 0 1rem }
-.doubts, .lines { list-style: none; padding: .6rem 1rem; border-left: 4px solid #c5ccd3 }
-.doubts { background: #fdf1e6; border-color: #e8710a }
-.doubts li + li { margin-top: .5rem }
+.warnings, .lines { list-style: none; padding: .6rem 1rem; border-left: 4px solid #c5ccd3 }
+.warnings { background: #fdf1e6; border-color: #e8710a }
+.warnings li + li { margin-top: .5rem }
 .pictures { display: grid; gap: 1.5rem 2rem; margin-top: 2rem;
             grid-template-columns: repeat(auto-fit, minmax(min(100%, 20rem), 1fr)) }
 @media (min-width: 44rem) { .pictures { grid-template-columns: 1fr 1fr } }
@@ -48,11 +48,11 @@ footer { margin-top: 2rem; color: #5b6773; font-size: .85rem }
 
 
 def element(tag: str, text: str, style: str = "") -> str:
-    return f"<{tag}{f' class={style}' * bool(style)}>{escape(text)}</{tag}>"
+    return f"<{tag}{f' class={style}' if style else ''}>{escape(text)}</{tag}>"
 
 
 def listing(items: Sequence[str], style: str) -> str:
-    return f"<ul class={style}>{''.join(element('li', x) for x in items)}</ul>" * bool(items)
+    return f"<ul class={style}>{''.join(element('li', x) for x in items)}</ul>" if items else ""
 
 
 def drawn(name: str, drawing: Callable[[Any], object], height: float = 3.9) -> bytes | None:
@@ -88,7 +88,8 @@ def table(
         return number(value) if isinstance(value, float) else "" if value is None else str(value)
 
     styles = [
-        "text" * all(isinstance(row[i], str | None) for row in body) for i in range(len(header))
+        "text" if all(isinstance(row[i], str | None) for row in body) else ""
+        for i in range(len(header))
     ]
     lines = [
         "".join(element(tag, text(value), styles[i]) for i, value in enumerate(row))

@@ -27,7 +27,7 @@ def _effects(result: Result, output: str, found: Sensitivity, figure: Figure) ->
     columns = [i for i in order if i == order[0] or found.total[i] > 0.01]
     first = None
     for place, column in enumerate(columns):
-        shape = -(-len(columns) // 2), min(len(columns), 2)
+        shape = (len(columns) + 1) // 2, min(len(columns), 2)
         ax = figure.add_subplot(*shape, place + 1, sharey=first)
         plots.plot_main_effect(result, column, output=output, ax=ax)
         if ax.get_xscale() == "linear":
@@ -45,8 +45,8 @@ def _what_matters(result: Result, output: str, name: str) -> Iterator[str]:
         yield html.element("p", f"The inputs are not ranked for the {name}. {error}")
         return
     caption = (
-        f"Each input's share of the variance of the {name}, over the inputs' laws and ranges. "
-        "A long line means that the runs say little about it."
+        f"Each input's share of the variance of the {name}, over the inputs' distributions and "
+        "ranges. A long line means that the runs say little about it."
     )
     notes = "".join(f" {x.message}" for x in caught if issubclass(x.category, StudyWarning))
     yield _picture(

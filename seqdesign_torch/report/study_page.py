@@ -24,7 +24,7 @@ def write_report(
     title: str | None = None,
     simulator: str | None = None,
 ) -> Path:
-    """Write the answer, its doubts, pictures, set-up and runs as one HTML file.
+    """Write the answer, its warnings, pictures, set-up and runs as one HTML file.
 
     Args:
         title: by default the result's `label`.
@@ -38,13 +38,13 @@ def write_report(
         )
     parts = [
         html.element("p", result.sentence, "answer"),
-        html.listing([f"Doubt: {warning}" for warning in result.warnings], "doubts"),
+        html.listing([f"Warning: {warning}" for warning in result.warnings], "warnings"),
         html.listing(result._lines, "lines"),
         "<div class=pictures>",
         *pictures(result),
         "</div>",
         html.element("h2", "The set-up"),
-        *_laws(result),
+        *_inputs(result),
         html.listing(list(_facts(result, simulator)), "lines"),
         f"<details>{html.element('summary', f'All {len(result._behind.runs)} runs')}",
         _runs(result),
@@ -63,7 +63,7 @@ def _written(value: float) -> str:
     return f"{value:,.12g}" if 1e-4 <= abs(value) < 1e9 else f"{value:.12g}"
 
 
-def _law(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
+def _summary(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
     """Its name, mean and standard deviation, and the ends that it has."""
     if not np.ptp(sample):
         return ["fixed", float(sample[0]), None, None, None]
@@ -84,14 +84,15 @@ def _law(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
     ]
 
 
-def _laws(result: Result) -> Iterator[str]:
+def _inputs(result: Result) -> Iterator[str]:
     inputs = result._behind.nominal
     sample = inputs.sample(2**16, np.random.default_rng(0)).numpy().T
     rows = (
-        [result._heading(name), *_law(inputs, i, sample[i])] for i, name in enumerate(inputs.names)
+        [result._heading(name), *_summary(inputs, i, sample[i])]
+        for i, name in enumerate(inputs.names)
     )
     yield html.table(
-        [["Input", "Law", "Mean", "Standard deviation", "From", "To"], *rows], _written
+        [["Input", "Distribution", "Mean", "Standard deviation", "From", "To"], *rows], _written
     )
     if not inputs.is_independent:
         pairs = combinations(np.flatnonzero(np.ptp(sample, axis=1)), 2)
@@ -116,7 +117,7 @@ def _runs(result: Result) -> str:
     header, *rows = run_table(behind.runs, {}, result.names, behind.outputs.names, None)
     for i, column in enumerate(zip(*rows, strict=True)):
         if numbers := [x for x in column if isinstance(x, float)]:
-            # Between the quartiles, since a cliff would cost the other runs all their digits.
+            # Between the quartiles, since a sentinel would cost the other runs all their digits.
             spread = float(np.subtract(*np.percentile(numbers, [75, 25])))
             for row in (row for row in rows if row[i] is not None):
                 row[i] = _rounded(row[i], spread, 4)

@@ -74,7 +74,7 @@ def band_of(level: Level, size: int) -> Band:
     rank, order = quantile_rank(count, alpha), gap.argsort(stable=True)
     keep = keep[order]
     # As points cross it, the level moves on to others, however well known those are.
-    # Errors are correlated, so all the doubtful points may go the same way together.
+    # Errors are correlated, so all the uncertain points may go the same way together.
     ranks = 8 + min(int((far < _REACH).sum()), size // 2)
     keep[max(rank - ranks, 0) : rank + 1 + ranks] = True
     # Where many means tie with the level, only their number matters.

@@ -27,15 +27,15 @@ _FAR_TAIL, _LEAST_PLAIN_TAIL, _LEAST_TAIL = 2e-3, 1e-5, 1e-9
 
 
 class Quantile(Goal):
-    """The output's quantile of level `alpha`, under the inputs' law.
+    """The output's quantile of level `alpha`, under the inputs' distribution.
 
     Args:
         alpha: between 1e-9 and 1 - 1e-9.
         output: its name, if the study has several.
         criterion: "variance" (J^Var) or "probability" (J^prob). For comparison, "random" draws
-            from the law, and "two_stage" spreads a batch where simulated paths put the quantile.
+            plainly, and "two_stage" spreads a batch where simulated paths put the quantile.
         tolerance: stop when half the interval's width is below this, in the output's units.
-        sample_size: the points of the law that the criterion sees, renewed at each step.
+        sample_size: the points of the distribution that the criterion sees, renewed at each step.
         num_candidates: how many promising points are scored.
         polish: climb from the best candidate by gradient.
         focus: spend `sample_size` only on points that can cross the level. The paper does not.

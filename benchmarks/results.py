@@ -1,4 +1,4 @@
-"""Print the tables of the pages in docs/, and draw its pictures, from the finished experiments."""
+"""Print the manual's tables, and draw its pictures, from the finished experiments."""
 
 import argparse
 from collections import defaultdict

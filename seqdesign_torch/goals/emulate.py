@@ -66,7 +66,7 @@ class Emulate(Goal):
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         ((surrogate,), space, memory), name, changes = state, self.criterion, {}
-        model, pending = surrogate.model, surrogate.pending
+        model, pending = surrogate.model, surrogate.spent
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
         candidates = space.candidates(max(count, 4 * q))
@@ -128,7 +128,7 @@ def _weighted_variance(surrogate: Surrogate, space: Space) -> Criterion:
     slopes = surrogate.scale.slope(moments.mean(sample))
     weights = error_weights(moments, sample) * (slopes / slopes.mean()).square()
     return LogWeightedIntegratedVariance(
-        surrogate.model, sample, weights=weights, X_pending=surrogate.pending
+        surrogate.model, sample, weights=weights, X_pending=surrogate.spent
     )
 
 
@@ -141,7 +141,7 @@ def _pseudo_improvement(surrogate: Surrogate, space: Space, last: Any) -> tuple[
         surrogate.model,
         torch.stack([low, torch.where(high > low, high, low + 1)]),
         X_initial=runs[: surrogate.n_init],
-        X_pending=surrogate.pending,
+        X_pending=surrogate.spent,
         start=last["start"],
         input_transform=space.scale,
     )

@@ -72,7 +72,7 @@ def _unexplored(state: State, probability: float) -> Tensor:
 
 
 def _all_runs(state: State) -> Tensor:
-    return torch.cat([state.surrogates[0].X, state.surrogates[0].pending])
+    return torch.cat([state.surrogates[0].X, state.surrogates[0].spent])
 
 
 def unexplored_share(state: State, probability: float) -> float:
@@ -90,6 +90,6 @@ def next_runs(
     X = space.excluding(runs).farthest(X, probes) if probes else X[:0]
     X = torch.cat([X, edge_runs(excursion, space.excluding(X), q - probes)])
     if len(X) < q:
-        pending = torch.cat([state.surrogates[0].pending, X])
+        pending = torch.cat([state.surrogates[0].spent, X])
         X = torch.cat([X, _informative(excursion, space, q - len(X), pending, *search)])
     return X, {"probes": made + probes}

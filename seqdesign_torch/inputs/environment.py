@@ -144,7 +144,7 @@ class Environment:
         """The controls are nominal values, and the simulator gets each with an error added.
 
         Args:
-            errors: from a control to its error's distribution, in any form that `independent` takes.
+            errors: from a control to its error's distribution, as `independent` takes them.
             conditions: the same for inputs that cannot be controlled at all.
         """
         if not isinstance(errors, Mapping) or not errors:

@@ -55,7 +55,7 @@ def _check_two_pairs(rows: Tensor) -> None:
 
 
 def as_inputs(spec: Any) -> Inputs:
-    """A `2 x d` box, a dict of ranges and distributions, a joint one, or a table of 3 rows or more."""
+    """A `2 x d` box, a dict of ranges and distributions, a joint one, or a table of 3+ rows."""
     if isinstance(spec, Inputs):
         return spec
     if isinstance(spec, Mapping) or (is_series(spec) and spec.dtype == object):

@@ -21,9 +21,6 @@ Pointwise = Callable[[Tensor], Tensor]  # `... x d` to `...`
 
 # Points closer than this share of the box in every input are the same point.
 _SAME = 1e-8
-# A search stays where a run is less likely than this to be lost. A wall at a half would bisect the
-# edge of a failing region, and lose every other run to it.
-_WALL = 0.25
 _REFERENCE_STREAM = 4
 
 
@@ -176,17 +173,17 @@ class Space:
             return replace(self, log_weight=log_weight)
         return replace(self, log_weight=lambda X: before(X) + log_weight(X))
 
-    def avoiding(self, chance: Pointwise, strict: bool = False) -> Self:
-        """Without the parts where a run is likely to be lost, given the `chance` of that."""
+    def avoiding(self, chance: Pointwise, wall: float, strict: bool = False) -> Self:
+        """Without the parts where the `chance` of losing a run is above `wall`."""
 
         def contains(X: Tensor) -> Tensor:
-            inside = chance(X.detach()) < _WALL
+            inside = chance(X.detach()) < wall
             return inside if self.contains is None else inside & self.contains(X)
 
         def log_weight(X: Tensor) -> Tensor:
             lost = chance(X.double())
             # A ramp before the wall turns a gradient search back while it is still inside.
-            ramp = (lost / _WALL - 0.5).clamp_min(0).square()
+            ramp = (lost / wall - 0.5).clamp_min(0).square()
             return 2 * (-lost.clamp_max(1 - 1e-9)).log1p() - 12 * ramp
 
         return replace(self.favouring(log_weight), contains=contains, strict=self.strict or strict)

@@ -27,8 +27,9 @@ class Surrogate:
         fitted: the model, as the user gets it.
         model, moments: the same on its own scale, where criteria and paths work.
         X, y: the successful runs, in the user's units. The first `n_init` are the starting design.
-        pending: `m x d` points that are running, or gave nothing for the model. It expects to
-            learn no more there.
+        pending: `m x d` points that are running.
+        spent: those, and the runs that gave nothing for the model. It can learn no more there; but
+            only a pending run may yet improve on the best.
         sentinels: the values whose runs the model leaves out, each with its region.
         face_values: those that look like sentinels, but that it keeps.
         crashes: where runs fail, if any has.
@@ -42,6 +43,7 @@ class Surrogate:
     X: Tensor
     y: Tensor
     pending: Tensor
+    spent: Tensor
     n_init: int = 0
     sentinels: Sequence[tuple[Sentinel, Region]] = ()
     face_values: Sequence[Sentinel] = ()
@@ -52,8 +54,9 @@ class Surrogate:
         """By default the runs are the model's own, and none is pending."""
         model, scale = on_own_scale(fitted, output)
         moments = moments_of(model)
-        runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": moments.X[:0]}
-        known = runs | known
+        none = moments.X[:0]
+        runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": none}
+        known = {**runs, "spent": known.get("pending", none), **known}
         return cls(inputs, fitted, model, moments, scale, **known)
 
     def given(self, pending: Tensor) -> Self:

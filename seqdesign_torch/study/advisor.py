@@ -29,6 +29,9 @@ from .surrogates import Modeller
 
 # Streams of random numbers, kept apart.
 _DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE = range(4)
+# The most chance of a lost run. At a half, a search would bisect the edge of a failing region and
+# lose every other run to it. An answer keeps further away, since no run will check it.
+_SEARCH_WALL, _ANSWER_WALL = 0.25, 0.1
 
 
 class Conclusion(NamedTuple):
@@ -83,7 +86,7 @@ class Advisor:
         """The next q runs: the starting design first, then the goal's choice."""
         with threads_for(len(runs.X)):
             issued, crashes = len(runs.tried), self.modeller.crashes(runs)
-            space = self._space(runs, crashes, _PROPOSAL, issued)
+            space = self._space(runs, crashes, _SEARCH_WALL, _PROPOSAL, issued)
             if (left := self._last_untried(runs, q)) is not None:
                 last = Advice(left, memory)
                 return last if may_stop else self._filled(last, q, runs, space)
@@ -116,7 +119,7 @@ class Advisor:
         runs = runs._replace(pending=torch.cat([runs.pending, advice.X]))
         surrogates, starts = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, False)
         noisy = any(surrogate.moments.noisy for surrogate in surrogates)
-        space = _without_sentinels(space, surrogates).excluding(surrogates[0].pending)
+        space = _without_sentinels(space, surrogates, _SEARCH_WALL).excluding(surrogates[0].spent)
         space = space if noisy else space.excluding(surrogates[0].X)
         proposal = self.goal.propose(State(surrogates, space, own), q - len(advice.X))
         if not proposal.X.isfinite().all():
@@ -131,19 +134,19 @@ class Advisor:
         with threads_for(len(runs.X)):
             runs, memory = runs._replace(pending=runs.pending[:0]), memory or {}
             crashes = self.modeller.crashes(runs)
-            space = self._space(runs, crashes, _CONCLUSION, len(runs.X))
+            space = self._space(runs, crashes, _ANSWER_WALL, _CONCLUSION, len(runs.X))
             surrogates, _ = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, True)
-            space = _without_sentinels(space, surrogates)
+            space = _without_sentinels(space, surrogates, _ANSWER_WALL)
             answer = self.goal.conclude(State(surrogates, space, memory.get("goal", {})))
             step = _step(len(runs.X), answer, None)
             return Conclusion(answer, surrogates, step, self._warnings(runs, surrogates, answer))
 
-    def _space(self, runs: Runs, crashes: Region | None, *stream: int) -> Space:
+    def _space(self, runs: Runs, crashes: Region | None, wall: float, *stream: int) -> Space:
         inputs, space = self.inputs, replace(self._whole, rng=self._rng(*stream))
         # A search starts near the best runs, so an imported one outside could lead it out.
         if inputs.has_gaps or not inputs.admits(runs.X).all():
             space = replace(space, contains=inputs.contains)
-        return space if crashes is None else space.avoiding(crashes.chance)
+        return space if crashes is None else space.avoiding(crashes.chance, wall)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -208,10 +211,10 @@ class Advisor:
         return [*said, *answer.warnings]
 
 
-def _without_sentinels(space: Space, surrogates: Surrogates) -> Space:
+def _without_sentinels(space: Space, surrogates: Surrogates, wall: float) -> Space:
     for surrogate in dict.fromkeys(surrogates):
         for _, region in surrogate.sentinels:
-            space = space.avoiding(region.chance, strict=True)
+            space = space.avoiding(region.chance, wall, strict=True)
     return space
 
 

@@ -70,9 +70,9 @@ class Modeller:
             for sentinel in sentinels:
                 kept &= ~sentinel.rows
             options = self._options(name, y[kept])
-            pending = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
-            train_X, train_Y, X, y, pending = together(
-                [runs.X[kept], y[kept, None], runs.X, y, pending], self.device
+            spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
+            train_X, train_Y, X, y, spent = together(
+                [runs.X[kept], y[kept, None], runs.X, y, spent], self.device
             )
             last, typical = memory.get(key), self.inputs.typical
             model, starts[key] = fitter.refit(
@@ -83,7 +83,8 @@ class Modeller:
                 self.inputs,
                 X=X,
                 y=y,
-                pending=pending,
+                pending=spent[: len(runs.pending)],
+                spent=spent,
                 n_init=n_init,
                 sentinels=[(each, Region(self.inputs, X, each.rows)) for each in sentinels],
                 face_values=[each for each, out in zip(found, apart, strict=True) if not out],

@@ -101,7 +101,7 @@ class Robust(NamedTuple):
             best = safe.solved(starts_for(safe, coarse, known, 1), 8)
             values, rivals = fine.at(best), best[None]
         estimate = float(self._in_units(fine, values[0]))
-        spread = self._spread(problem, rivals, values, 512 if thorough else 64)
+        spread = self._spread(problem, rivals, values, 256 if thorough else 64)
         weights = problem.conditions.weights
         return Answer(
             estimate,
@@ -137,7 +137,7 @@ class Robust(NamedTuple):
         """The gain is how much better than the answer the first run's controls may be."""
         (problem, coarse), objective = answer.workings, state.surrogates[0]
         known = self._known(objective, problem.space, answer.best_x)
-        X, controls = search_robust(problem, coarse, known, state.space, q, objective.pending)
+        X, controls = search_robust(problem, coarse, known, state.space, q, objective.spent)
         hope, mean = (
             self._in_units(problem, problem.cautious(k, 0.0).at(controls)[0]) for k in (-1.0, 0.0)
         )

@@ -49,7 +49,7 @@ def _candidates(space: Space, X: Tensor, distance: Tensor, count: int) -> Tensor
 
 
 def _by_sweep(kind: Callable[..., Any], goal: Any, level: Level, space: Space, q: int) -> Tensor:
-    model, pending = level.surrogate.model, level.surrogate.pending
+    model, pending = level.surrogate.model, level.surrogate.spent
     band = band_of(level, goal.sample_size)
     distance = band.distance(level.with_sentinels)
     candidates = _candidates(space, level.sample.X, distance, max(goal.num_candidates, 2 * q))
@@ -71,7 +71,7 @@ def _in_two_stages(goal: Any, level: Level, space: Space, q: int) -> Tensor:
     surrogate, band = level.surrogate, band_of(level, goal.sample_size)
     cloud = band.X[band.path_levels(max(512, 8 * q), space.rng, rank=128).indices]
     criterion = LogWeightedIntegratedVariance(
-        surrogate.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=surrogate.pending
+        surrogate.model, cloud, weights=torch.ones_like(cloud[:, 0]), X_pending=surrogate.spent
     )
     return greedy_batch(criterion, space, space.allowed(cloud.unique(dim=0)), q, num_starts=0)
 

@@ -1,4 +1,4 @@
-"""Each doubt is raised where it is due, with its cure, and a sound study raises none."""
+"""Each warning is raised where it is due, with its cure, and a sound study raises none."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ X = unit_points(30, 2)
 NOISE = double(np.random.default_rng(0).normal(size=30))
 
 
-def doubts(goal, X, y, inputs=SQUARE, **options):
+def warned(goal, X, y, inputs=SQUARE, **options):
     study = Study(goal, inputs, seed=0, **options)
     study.tell(X, y)
     return "\n".join(study.result().warnings)
@@ -37,31 +37,31 @@ def smooth(X):
 @pytest.mark.parametrize("goal", [Quantile(0.9), Minimize(), Emulate()], ids=repr)
 def test_noise_is_noticed_unless_it_is_allowed_for(goal):
     noisy, allowing = smooth(X) + 0.05 * NOISE, KrigingFitter(noise_variance=None)
-    assert not doubts(goal, X, smooth(X))
-    assert "noise_variance=None" in doubts(goal, X, noisy)
-    assert not doubts(goal, X, noisy, model=allowing)
+    assert not warned(goal, X, smooth(X))
+    assert "noise_variance=None" in warned(goal, X, noisy)
+    assert not warned(goal, X, noisy, model=allowing)
 
 
 def test_detail_that_the_model_predicts_is_not_noise():
     # Only the ANOVA kernel follows the first input's fast waves; to the others they are 13% noise.
     problem, runs = PROBLEMS["gramacy_lee"], (1 - (torch.pi * unit_points(110, 6)).cos()) / 2
-    assert not doubts(Emulate(), runs, problem(runs), problem.inputs)
+    assert not warned(Emulate(), runs, problem(runs), problem.inputs)
 
 
 def test_an_estimate_far_beyond_the_outputs():
     inputs, near = {"a": stats.norm(), "b": stats.norm()}, X - 0.5
-    assert "far beyond every output" in doubts(Quantile(0.999), near, near.sum(1), inputs)
-    assert not doubts(Quantile(0.5), near, near.sum(1), inputs)
+    assert "far beyond every output" in warned(Quantile(0.999), near, near.sum(1), inputs)
+    assert not warned(Quantile(0.5), near, near.sum(1), inputs)
 
 
 def test_a_model_that_cross_validates_badly():
-    assert "cross-validates badly" in doubts(Quantile(0.5), X, (90 * X.prod(1)).sin())
+    assert "cross-validates badly" in warned(Quantile(0.5), X, (90 * X.prod(1)).sin())
 
 
 def test_no_run_inside():
     outside = X - double([1.05, 0])
     with pytest.warns(UserWarning, match="outside the range"):
-        assert "No run lies inside" in doubts(Minimize(), outside, smooth(outside))
+        assert "No run lies inside" in warned(Minimize(), outside, smooth(outside))
 
 
 def test_a_float32_rounding_at_a_bound_is_inside():
@@ -76,8 +76,8 @@ def test_a_float32_rounding_at_a_bound_is_inside():
 
 def test_a_short_table_gives_the_size_of_its_own_error():
     table = double(np.random.default_rng(0).normal(size=(400, 2)))
-    said = doubts(Quantile(0.9), table[:12], table[:12].sum(1), table)
-    # The standard error of a sample's quantile, for a normal law of variance 2.
+    said = warned(Quantile(0.9), table[:12], table[:12].sum(1), table)
+    # The standard error of a sample's quantile, for a normal distribution of variance 2.
     expected = 1.96 * (0.09 / 400) ** 0.5 / stats.norm.pdf(stats.norm.ppf(0.9)) * 2**0.5
     assert float(said.split("±")[1].split(",")[0]) == pytest.approx(expected, rel=0.35)
 
@@ -99,7 +99,7 @@ def test_a_short_table_gives_the_size_of_its_own_error():
 )
 def test_outputs_that_equal_a_limit_are_noticed(goal):
     def said(c):
-        return doubts(goal, X[:12], {"m": smooth(X[:12]), "c": c}, outputs=["m", "c"])
+        return warned(goal, X[:12], {"m": smooth(X[:12]), "c": c}, outputs=["m", "c"])
 
     clipped = X[:12, 0].clamp_min(X[:12, 0].sort().values[3])
     clipped = (clipped - clipped.min() + 0.1).float()  # float32's 0.1 is not the limit's
@@ -110,12 +110,12 @@ def test_outputs_that_equal_a_limit_are_noticed(goal):
 def test_one_run_on_a_limit_told_twice_is_no_tie():
     rows = torch.cat([X[:10], X[:1]])
     goal = FailureProbability(Limit(high=float(smooth(rows)[0])))
-    assert "which is a limit" not in doubts(goal, rows, smooth(rows))
+    assert "which is a limit" not in warned(goal, rows, smooth(rows))
 
 
 def test_a_limit_just_off_a_clip_is_noticed_but_not_a_distant_clip_or_an_unused_input():
     def said(level, y, rows=X[:12]):
-        return doubts(FailureProbability(Limit(high=level)), rows, y)
+        return warned(FailureProbability(Limit(high=level)), rows, y)
 
     clipped = (X[:12].sum(1) - 1).clamp_min(0)
     for level in (1e-6, 0.01):

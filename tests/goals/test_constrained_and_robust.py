@@ -5,7 +5,7 @@ import pytest
 import torch
 from botorch.models import ModelList, ModelListGP
 from scipy import stats
-from study_support import assert_same
+from study_support import SEED, assert_same, on_most_seeds
 
 from seqdesign_torch import (
     Environment,
@@ -33,11 +33,12 @@ def disc(X):
 
 
 def run(goal, f, budget, inputs=SQUARE, batch_size=1, outputs=("f", "g"), **options):
-    study = Study(goal, inputs, outputs=outputs, **{"seed": 0, "model": QUICK, **options})
+    study = Study(goal, inputs, outputs=outputs, **{"seed": SEED.get(), "model": QUICK, **options})
     return study.run(f, budget, batch_size=batch_size, progress=False)
 
 
 @pytest.mark.parametrize("batch_size", [1, 3])
+@on_most_seeds
 def test_from_no_feasible_run_to_the_best_one(batch_size):
     result = run(IN_DISC, disc, 18, batch_size=batch_size, outputs=list("fgh"))
     assert (result.Y[:6, 1] > 0.01).all()
@@ -51,6 +52,7 @@ def test_from_no_feasible_run_to_the_best_one(batch_size):
     assert "; binds\nLimit h >= -5: " in str(result)
 
 
+@on_most_seeds
 def test_the_interval_reaches_past_the_room_that_a_search_leaves_at_a_limit():
     def beam(X):
         return {"f": X.prod(1), "g": 120 / (X[:, 0] * X[:, 1] ** 2), "h": X[:, 1] / X[:, 0]}
@@ -60,6 +62,7 @@ def test_the_interval_reaches_past_the_room_that_a_search_leaves_at_a_limit():
     assert result.estimate - 1e-5 < result.interval[0] < 2 * 0.12 ** (2 / 3) < result.estimate
 
 
+@on_most_seeds
 def test_a_two_sided_limit_on_a_maximum_with_steps():
     inputs = {"a": {"low": 0, "high": 1, "step": 0.125}, "b": (0, 1)}
     goal = Maximize(output="f", subject_to=Limit("g", low=0.5, high=0.8))
@@ -68,6 +71,7 @@ def test_a_two_sided_limit_on_a_maximum_with_steps():
 
 
 @pytest.mark.parametrize("environment", [None, Environment(["b"], [0.4, 0.6])])
+@on_most_seeds
 def test_when_nothing_is_feasible_it_says_so_and_shows_the_nearest(environment):
     goal = Minimize(environment, output="f", subject_to=Limit("g", low=3), tolerance=1, patience=1)
     result = run(goal, lambda X: (X.sum(1), X.sum(1)), 10)
@@ -78,8 +82,9 @@ def test_when_nothing_is_feasible_it_says_so_and_shows_the_nearest(environment):
     assert "only the nearest" in result.warnings[-1]
 
 
+@on_most_seeds
 def test_with_noise_the_answer_gives_each_limits_probability():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED.get())
 
     def f(X):
         return X.square().sum(1), X.sum(1) + 0.03 * torch.tensor(rng.normal(size=len(X)))
@@ -91,10 +96,12 @@ def test_with_noise_the_answer_gives_each_limits_probability():
     assert 0.9 <= result.probabilities[0] < 1
     assert 1 <= result.best_x.sum() < 1.08
     assert result.interval[0] <= 0.5 <= result.interval[1]
-    assert "holds with probability 0.9" in str(result)
+    shown = float(str(result).split("holds with probability ")[1].split()[0])
+    assert shown == pytest.approx(result.probabilities[0], abs=5e-4)
 
 
 @pytest.mark.parametrize("probability", [None, 0.9, 0.9999])
+@on_most_seeds
 def test_a_limit_holds_with_its_probability_or_else_on_average(probability):
     law = stats.norm(1, 0.2)
     limit = Limit("g", low=0, probability=probability)
@@ -125,6 +132,7 @@ def test_a_span_of_the_quantile_function_takes_part_of_an_atom():
         (Maximize, "cvar", 0.75, 0.4, -0.24),
     ],
 )
+@on_most_seeds
 def test_a_quantile_or_a_cvar_on_the_bad_side(kind, risk, alpha, control, value):
     goal = kind(Environment(["b"], [0, 0.4, 1], [5, 4, 1]), risk=risk, alpha=alpha)
     result = run(goal, lambda X: -kind.SIGN * (X[:, 0] - X[:, 1]) ** 2, 16, SQUARE, 2, None)
@@ -143,6 +151,7 @@ def squares_and_sum(X):
     return X.square().sum(1), X.sum(1)
 
 
+@on_most_seeds
 def test_tolerances_keep_the_models_inputs_and_add_to_the_mean():
     result = run(TOLERANCED, squares_and_sum, 14)
     each = (1 + 0.05 * stats.norm.ppf(0.999)) / 2
@@ -153,6 +162,7 @@ def test_tolerances_keep_the_models_inputs_and_add_to_the_mean():
     assert "in 99.9% of cases" in str(result)
 
 
+@on_most_seeds
 def test_tolerances_beside_conditions_and_on_a_fixed_value():
     environment = Environment.tolerances({"a": (-0.1, 0.1)}, conditions={"e": [0, 0.2]})
     limit = Limit("g", high=2, probability=0.9)

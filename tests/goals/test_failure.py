@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from study_support import assert_same
+from study_support import SEED, assert_same, on_most_seeds
 from torch import distributions as td
 
 from seqdesign_torch import FailureProbability, KrigingFitter, Limit, Quantile, Study
@@ -28,7 +28,7 @@ def total(X):
 
 
 def run(goal, f, budget, inputs=NORMALS, batch_size=1, **options):
-    study = Study(goal, inputs, seed=0, **options)
+    study = Study(goal, inputs, seed=SEED.get(), **options)
     return study.run(f, budget, batch_size=batch_size, progress=False)
 
 
@@ -36,16 +36,19 @@ def holds(result, truth):
     return result.interval[0] <= truth <= result.interval[1]
 
 
+@on_most_seeds
 def test_one_in_a_billion_with_its_index_and_its_likeliest_inputs():
     result = run(FailureProbability(Limit(high=6 * 2**0.5)), total, 11)
     assert result.estimate == pytest.approx(sf(6), rel=0.01)
     assert holds(result, sf(6))
     assert result.reliability_index == pytest.approx(6, abs=0.01)
     assert result.likeliest_failure.tolist() == pytest.approx([3 * 2**0.5] * 2, abs=0.02)
-    assert "1 in 1,010,000,000 fails" in str(result)
+    once_in = re.search(r"1 in ([\d,]+) fails", str(result))[1]
+    assert float(once_in.replace(",", "")) == pytest.approx(1 / result.estimate, rel=0.005)
     assert not result.warnings
 
 
+@on_most_seeds
 def test_two_sided_limits_on_several_outputs_in_batches():
     goal = FailureProbability(Limit("u", low=-3, high=2.5), Limit("v", high=math.exp(2)))
     result = run(
@@ -56,14 +59,15 @@ def test_two_sided_limits_on_several_outputs_in_batches():
     assert result.estimate == pytest.approx(truth, rel=0.01)
     assert result.shares == pytest.approx(each / truth, rel=0.02)
     assert torch.equal(result.model.train_Y[:, 0], result.Y[:, 1])
-    assert "Yield: 96.99%" in str(result)
+    assert f"Yield: {100 * (1 - result.estimate):.2f}%" in str(result)
 
 
+@on_most_seeds
 def test_a_second_region_is_found_and_until_then_the_study_does_not_stop():
     def f(X):  # the second plane shows only far out, opposite the first
         return torch.maximum(X[:, 0], -8 * X[:, 0] - 24.5)
 
-    study = Study(FailureProbability(Limit(high=3.5), tolerance=0.2), NORMALS, seed=0)
+    study = Study(FailureProbability(Limit(high=3.5), tolerance=0.2), NORMALS, seed=SEED.get())
     X = torch.tensor(stats.qmc.Halton(2, seed=0).random(10) * 6 - [2, 3])
     study.tell(X, f(X))
     early = study.result()
@@ -72,20 +76,23 @@ def test_a_second_region_is_found_and_until_then_the_study_does_not_stop():
     assert study.run(f, 26, progress=False).estimate == pytest.approx(2 * sf(3.5), rel=0.2)
 
 
+@on_most_seeds
 def test_a_relative_tolerance_stops_the_study():
     result = run(FailureProbability(Limit(high=4), tolerance=0.05), total, 40)
     assert result.runs < 25
     assert result.interval[1] - result.interval[0] < 0.1 * result.estimate
 
 
-def test_a_kink_across_the_inputs_turns_the_models_axes():
+@on_most_seeds
+def test_a_kink_across_the_inputs_rotates_the_models_axes():
     problem = PROBLEMS["rp55"]
     result = run(FailureProbability(Limit(low=0)), problem, 32, problem.inputs, 4, n_init=20)
     assert result.estimate == pytest.approx(problem.probability, rel=0.02)
 
 
+@on_most_seeds
 def test_with_noise_it_is_that_of_the_mean_output():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED.get())
     model = KrigingFitter(noise_variance=0.01)
     result = run(
         FailureProbability(Limit(high=3)),
@@ -119,6 +126,7 @@ def test_when_nothing_fails_or_everything_does_it_gives_a_bound(level, words, es
     assert 0 < result.interval[1] - result.interval[0] < 1e-4
 
 
+@on_most_seeds
 def test_a_table_and_a_general_torch_law_are_sampled_plainly():
     table = np.random.default_rng(0).normal(size=(2000, 2))
     result = run(FailureProbability(Limit(high=3)), total, 10, table)
@@ -138,7 +146,8 @@ def test_a_table_and_a_general_torch_law_are_sampled_plainly():
         (1e10, False, "left out"),
     ],
 )
-def test_crashes_count_at_the_users_choice_and_a_cliff_by_its_side(value, counted, words):
+@on_most_seeds
+def test_crashes_count_at_the_users_choice_and_a_sentinel_by_its_side(value, counted, words):
     goal = FailureProbability(Limit(high=3), count_crashes=counted)
     result = run(goal, lambda X: torch.where(X[:, 0] < -2, value, total(X)), 26, batch_size=3)
     truth = sf(3 / 2**0.5) + sf(2) * (counted or value > 0)
@@ -148,6 +157,7 @@ def test_crashes_count_at_the_users_choice_and_a_cliff_by_its_side(value, counte
 
 
 @pytest.mark.parametrize("alpha", [1e-9, 1e-4, 1 - 1e-9])
+@on_most_seeds
 def test_a_far_quantile(alpha):
     result = run(Quantile(alpha), lambda X: total(X).exp(), 11)
     truth = math.exp(stats.norm.ppf(alpha) * 2**0.5)
@@ -192,6 +202,7 @@ def test_mistakes_are_named(make, words):
         make()
 
 
+@on_most_seeds
 def test_a_small_yield_keeps_its_digits():
     result = run(FailureProbability(Limit(low=4.25 * 2**0.5)), total, 11)
     share, once_in, *ends = (

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from study_support import SEED, on_most_seeds
 
 from seqdesign_torch import (
     Emulate,
@@ -33,7 +34,7 @@ def chase(X):
 
 
 def run(goal, f, budget, inputs=SQUARE, batch_size=1, **options):
-    study = Study(goal, inputs, seed=0, **options)
+    study = Study(goal, inputs, seed=SEED.get(), **options)
     result = study.run(f, budget, batch_size=batch_size, progress=False)
     assert not result.warnings
     return result
@@ -59,6 +60,7 @@ def test_every_criterion_proposes_new_points_in_the_box_with_no_fallback(goal):
     assert torch.pdist(points).min() > 1e-6
 
 
+@on_most_seeds
 def test_the_flood_quantile_is_within_its_target():
     flood, goal = PROBLEMS["flood"], Quantile(0.99)
     result = run(goal, flood, 60, flood.inputs)
@@ -67,6 +69,7 @@ def test_the_flood_quantile_is_within_its_target():
     assert flood.inputs["Q"].support()[1] >= result.X[:, 0].max()
 
 
+@on_most_seeds
 def test_a_rare_quantile_of_normal_inputs_matches_its_formula():
     inputs = {"a": stats.norm(), "b": stats.norm(1, 2)}
     result = run(Quantile(0.999), lambda X: (0.2 * X.sum(1)).exp(), 16, inputs)
@@ -74,6 +77,7 @@ def test_a_rare_quantile_of_normal_inputs_matches_its_formula():
 
 
 @pytest.mark.parametrize("runs", [7, 14])
+@on_most_seeds
 def test_the_quantile_interval_matches_whole_paths(runs):
     """With few runs most of the table can cross the level; with more, little of it."""
     table = torch.from_numpy(np.random.default_rng(0).random((600, 2)))
@@ -99,6 +103,7 @@ def test_the_quantile_interval_matches_whole_paths(runs):
     assert np.diff(result.interval) < 2.5 * (high - low)
 
 
+@on_most_seeds
 def test_batches_find_the_minimum_of_branin():
     branin = PROBLEMS["branin"]
     result = run(Minimize(), branin, 34, batch_size=4, n_init=10)
@@ -106,8 +111,9 @@ def test_batches_find_the_minimum_of_branin():
     assert result.interval[0] <= branin.minimum <= result.estimate < branin.minimum + 0.01
 
 
+@on_most_seeds
 def test_with_noise_the_optimum_is_a_posterior_mean():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED.get())
 
     def noisy(X):
         return -((X[:, 0] - 0.3) ** 2) + torch.from_numpy(rng.normal(0, 0.02, len(X)))
@@ -129,6 +135,7 @@ def test_a_run_outside_the_inputs_is_not_the_optimum():
 
 
 @pytest.mark.parametrize("model", [None, fit_single_task_gp], ids=["kriging", "stock"])
+@on_most_seeds
 def test_the_best_mean_response_is_found_in_batches(model):
     result = run(Minimize(WEATHER), chase, 18, batch_size=2, n_init=10, model=model)
     assert result.best_names == ["a"]
@@ -136,6 +143,7 @@ def test_the_best_mean_response_is_found_in_batches(model):
     assert result.interval[0] < 0.41 < result.interval[1] < result.interval[0] + 0.05
 
 
+@on_most_seeds
 def test_small_improvements_in_a_row_stop_the_search():
     result = run(Minimize(WEATHER, tolerance=0.05, patience=3), chase, 40)
     gains = [step.gain for step in result.history if step.gain is not None]
@@ -143,6 +151,7 @@ def test_small_improvements_in_a_row_stop_the_search():
     assert max(gains[-2:]) <= 0.05 * max(gains)
 
 
+@on_most_seeds
 def test_an_emulator_stops_at_its_target_and_reports_its_errors():
     result = run(Emulate(tolerance=0.01), wave, 60)
     residuals = leave_one_out(result.model)[0] - result.Y[:, 0]

@@ -6,18 +6,23 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from math_support import unit_points
 from study_support import (
+    SEED,
     assert_same,
     instant_advisor,  # noqa: F401
+    on_most_seeds,
     open_study,
     records,
     wave,
 )
 
-from seqdesign_torch import Emulate, Maximize, Minimize, Quantile, Study
+from seqdesign_torch import Emulate, Environment, Limit, Maximize, Minimize, Quantile, Study
 from seqdesign_torch.capacity import MAX_CAUSE_CHARACTERS
 from seqdesign_torch.errors import StudyError
 from seqdesign_torch.simulators.base import RunFailed, Simulator
+
+SQUARE = {"a": (0, 1), "b": (0, 1)}
 
 
 def throw(error):
@@ -136,3 +141,37 @@ def test_the_budget_is_not_spent_on_a_failing_region(goal):
     assert f"{result.failed} failed" in str(result)
     if isinstance(goal, Quantile):
         assert any("bias" in warning for warning in result.warnings)
+
+
+@on_most_seeds
+def test_an_optimum_on_the_edge_of_a_failing_region_is_reached():
+    """The output that the model extrapolates at a failed run is no bar for the next."""
+
+    def f(X):
+        return (3 * X[:, 0] + (5 * X[:, 1]).sin()).masked_fill(X[:, 0] > 0.8, math.nan)
+
+    result = Study(Maximize(), SQUARE, seed=SEED.get()).run(f, 22, progress=False)
+    assert result.estimate == pytest.approx(3.4, abs=0.02)
+
+
+WEATHER = Environment(["b"], [0.2, 0.5, 0.8])
+
+
+@pytest.mark.parametrize("value", [math.nan, 1e10])
+@pytest.mark.parametrize(
+    "goal",
+    [
+        Minimize(),
+        Minimize(subject_to=Limit(high=9)),
+        Minimize(WEATHER),
+        Minimize(WEATHER, risk="cvar", alpha=0.7),
+        Minimize(Environment.tolerances({"a": (-0.02, 0.02)})),
+    ],
+    ids=["plain", "constrained", "mean", "cvar", "tolerances"],
+)
+def test_no_optimum_lies_in_a_region_that_gives_no_output(goal, value):
+    X = unit_points(40, 2)
+    y = ((X[:, 0] - 0.5) ** 2 + 0.1 * X[:, 1] + 1).masked_fill((X[:, 0] - 0.5).abs() < 0.2, value)
+    study = Study(goal, SQUARE, seed=0)
+    study.tell(X, y)
+    assert 0.19 < abs(study.result().best_x[0] - 0.5) < 0.3

@@ -170,3 +170,20 @@ def test_a_journal_of_format_1_still_resumes(tmp_path):
     assert torch.equal(f.calls[0], pending)
     assert (len(f.calls), result.runs, result.failed) == (2, 11, 1)
     assert path.read_bytes().startswith(FIXTURE.read_bytes())
+
+
+def test_the_answer_that_stops_a_study_is_not_fitted_again():
+    thorough_fits = []
+
+    class Counting(KrigingFitter):
+        def refit(self, X, *args, thorough=False, **options):
+            thorough_fits.extend([len(X)] if thorough else [])
+            return super().refit(X, *args, thorough=thorough, **options)
+
+    study = Study(Emulate(tolerance=0.05), {"a": (0, 1), "b": (0, 1)}, seed=0, model=Counting())
+    result = study.run(lambda X: (3 * X[:, 0]).sin() + X[:, 1], 40, progress=False)
+    assert result.runs < 40
+    assert thorough_fits.count(result.runs) == 1
+    again = study.result()
+    assert again.model is not result.model
+    assert (again.estimate, again.interval) == (result.estimate, result.interval)

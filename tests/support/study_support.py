@@ -2,7 +2,10 @@
 
 import json
 import math
+import os
 import random
+from contextvars import ContextVar
+from functools import wraps
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +18,30 @@ from seqdesign_torch.journal.records import Step
 from seqdesign_torch.study.advisor import Advice, Conclusion
 
 BOX = {"a": (0.0, 1.0), "b": (-2.0, 3.0)}
+# The tests of accuracy must pass whatever this is.
+FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
+SEED = ContextVar("seed", default=FIRST_SEED)
+
+
+def on_most_seeds(test):
+    """A sound method has unlucky seeds, and a 95% interval misses. Two of three must pass."""
+
+    @wraps(test)
+    def wrapped(*args, **kwargs):
+        passed, failed = 0, 0
+        while passed < 2:
+            token = SEED.set(FIRST_SEED + passed + failed)
+            try:
+                test(*args, **kwargs)
+                passed += 1
+            except AssertionError:
+                if failed:
+                    raise
+                failed += 1
+            finally:
+                SEED.reset(token)
+
+    return wrapped
 
 
 def wave(X):

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import release_support
 import torch
 from filelock import FileLock
 from interface_support import all_config_keys, command_flags, public_signatures
-from math_support import assert_close
+from math_support import assert_close, double
 from release_support import contents, examples, two_outputs
 from scipy import stats
 from study_support import Counted, records, wave
@@ -24,7 +25,9 @@ from typer.testing import CliRunner
 from seqdesign_torch import (
     Emulate,
     Environment,
+    GaussianCopula,
     KrigingFitter,
+    Limit,
     LogPosteriorVariance,
     Maximize,
     Minimize,
@@ -36,6 +39,7 @@ from seqdesign_torch.cli.main import app
 from seqdesign_torch.config.replications import load_rows
 from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.models.fit_options import FitOptions
+from seqdesign_torch.models.sentinels import Sentinel
 
 FIRST, SECOND = (Path(__file__).parents[1] / "data" / f"release_{x}" for x in ("0.1.0", "0.2.0"))
 FIRST_INPUTS = {"a": (0.0, 1.0), "b": stats.lognorm(0.5)}
@@ -267,3 +271,50 @@ def test_a_program_under_the_released_supervisor_is_awaited_and_collected(tmp_pa
             (run / "run.json").write_text(json.dumps(record))
         assert "Minimum: -42.5" in command.result().stdout
     assert (home / "started").read_text().split() == ["3", "4"]
+
+
+def test_a_pickled_result_keeps_its_regions_of_sentinels_and_crashes():
+    stored = unpickled("rough_result", SECOND)
+    for result in (stored["result"], pickle.loads(pickle.dumps(stored["result"]))):
+        found = result.predict(stored["X"])
+        assert str(result) == stored["text"]
+        assert_close(found.mean, stored["mean"], 1e-6)
+        assert found.mean[0] == 1e10
+        assert found.outside.tolist() == stored["outside"].tolist() == [False, False, True]
+
+
+def test_the_released_members_of_goals_say_what_they_did():
+    limited = Minimize(output="f", subject_to=[Limit("g", high=2), Limit("h", high=0)])
+    y, far = torch.ones(3, 1), Quantile(1e-6)
+    assert [limited.origins(i, -y / 2) for i in range(3)] == [[0], [], [-1, 1]]
+    assert (far.seeks_tail, Quantile(0.5).seeks_tail, Emulate().judged_by_rmse) == (
+        True,
+        False,
+        True,
+    )
+    assert (far.estimates_output, Emulate().estimates_output) == (True, False)
+    high = Sentinel(1.0, torch.tensor([True, False]), 1e10, 1e10)
+    assert (limited.sets_apart(high), Maximize().sets_apart(high)) == (True, False)
+    assert "left out" in far.doubt_from_cliff(high)
+    assert "face value" in Emulate().doubt_from_cliff(high)
+    assert "biased" in far.doubt_from_failures()
+    copula = GaussianCopula({"a": {"low": 0, "high": 1, "step": 0.5}, "b": (0, 1)}, torch.eye(2))
+    assert far.on(copula) == (far, copula)
+    assert copula.snapped(double([[0.6, 0.6]])).tolist() == [[0.5, 0.6]]
+
+
+def test_a_subclass_of_a_goal_is_heeded_or_told_that_it_is_not():
+    class Marked(Minimize):
+        def conclude(self, state):
+            answer = super().conclude(state)
+            return replace(answer, details={**answer.details, "mark": 7})
+
+    assert Study(Marked(), FIRST_INPUTS, seed=0).run(wave, 7, progress=False).mark == 7
+    with pytest.warns(InputWarning, match="overrides seeks_tail"):
+        type("Wide", (Minimize,), {"seeks_tail": True})
+
+
+def test_the_released_key_for_an_inputs_distribution_opens_the_same_journal(tmp_path):
+    old, new = ({"a": {key: stats.norm(), "step": 0.1}} for key in ("law", "distribution"))
+    asked = Study(Minimize(), old, path=tmp_path / "j").ask(2)
+    assert torch.equal(Study(Minimize(), new, path=tmp_path / "j").pending, asked)

@@ -123,7 +123,7 @@ def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
             X=X,
             y=y,
             sentinels=[(each, Region(old.inputs, X, each.rows)) for each in sentinels],
-            crashes=Region.of_crashes(old.inputs, X, emulator.failed),
+            crashes=Region.of_crashes(old.inputs, X, emulator.failed, X.device),
         )
     kept = {key: x for key, x in vars(old).items() if key not in ("law", "emulators")}
     context = ResultContext(**kept, nominal=old.law, surrogates=surrogates)

@@ -53,7 +53,7 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     if batch_size < machines.workers:
         note(f"Warning: batch_size = {batch_size} leaves some of the workers idle.")
     study = builder.study(out)
-    note(_taken(study))
+    note(_taken(study, builder))
     if done := _finished(study):
         note(f"{out} already holds {count(done, 'run')}; the budget is {budget}.")
     threads = isinstance(simulator, Program)
@@ -70,14 +70,14 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
 
 
 def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> None:
-    study = _opened(_single(path, "ask"), out)
+    builder = _single(path, "ask")
+    study = _opened(builder, out)
     points = study.pending if pending else study.ask(number, reissue=False)
     earlier = len(study.pending) - len(points)
     numbers = study.pending_numbers[earlier:]
-    table: list[list[Any]] = [
-        ["run", *study.names],
-        *([n, *row] for n, row in zip(numbers, points.tolist(), strict=True)),
-    ]
+    table: list[list[Any]] = [["run", *study.names]]
+    for n, row in zip(numbers, points.tolist(), strict=True):
+        table.append([n, *builder.columns.written(row).values()])
     print(to_csv(table if numbered else [row[1:] for row in table], integers=True), end="")
     if numbers and not numbered:
         note(f"In order, {runs_named(numbers)}.")
@@ -163,7 +163,7 @@ def predict(path: Path, out: Path, file: Path, outputs: list[str], decimal: str 
     builder = _single(path, "predict")
     check_decimal(decimal, "--decimal")
     _require_study(out)
-    print_predictions(_opened(builder, out, quiet=True), file, outputs, decimal)
+    print_predictions(_opened(builder, out, quiet=True), builder.columns, file, outputs, decimal)
 
 
 def export(path: Path, out: Path) -> None:
@@ -208,9 +208,10 @@ def _opened(builder: Builder, out: Path, quiet: bool = False) -> "Study":
     return study
 
 
-def _taken(study: "Study") -> str:
+def _taken(study: "Study", builder: Builder) -> str:
+    units = {**builder.columns.units, **(builder.outputs or {})}
     inputs, outputs = (
-        ", ".join(heading(name, study.units.get(name)) for name in names)
+        ", ".join(heading(name, units.get(name)) for name in names)
         for names in (study.names, study.outputs or [UNNAMED])
     )
     return f"Inputs: {inputs}\nOutputs: {outputs}"

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import UserError, count, spans
+from ..inputs.columns import Columns
 from ..simulators.outputs import Outputs
 from ..tables.sheets import read_sheet, to_csv, unused
 from .messages import note
@@ -14,23 +15,17 @@ if TYPE_CHECKING:
 _MOST_ROWS = 100_000
 
 
-def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: str | None) -> None:
+def print_predictions(
+    study: "Study", inputs: Columns, file: Path, outputs: list[str], decimal: str | None
+) -> None:
     own = Outputs.of(study.outputs or None, study.names)
     names = [own.name_of(name) for name in outputs]
-    ends = zip(study.names, *study.bounds.tolist(), strict=True)
-    constants = {name: low for name, low, high in ends if low == high}
     sheet = read_sheet(
-        file, study.names, decimal, _MOST_ROWS, constants, study.units, keep_others=True
+        file, study.names, decimal, _MOST_ROWS, inputs.constants, inputs.units, keep_others=True
     )
     if not sheet.rows:
         raise UserError(f"{file} has no rows below its header.")
-    rows = [
-        [
-            constants[name] if name in constants and not row[1][i] else sheet.finite(row, i).value
-            for i, name in enumerate(study.names)
-        ]
-        for row in sheet.rows
-    ]
+    rows = [[x.value for x in sheet.point(row, inputs)] for row in sheet.rows]
     header = [*study.names, *(name for name, _ in sheet.others)]
     columns = [list(cells) for _, cells in sheet.others]
     result, outside = study.result(), [False] * len(rows)
@@ -40,7 +35,9 @@ def print_predictions(study: "Study", file: Path, outputs: list[str], decimal: s
         columns += [x.tolist() for x in (found.mean, found.low, found.high)]
         outside = found.outside | outside
     flags = ["yes" if flag else "no" for flag in outside]
-    body = ([*x, *rest] for x, *rest in zip(rows, *columns, flags, strict=True))
+    body = (
+        [*inputs.written(x).values(), *rest] for x, *rest in zip(rows, *columns, flags, strict=True)
+    )
     print(to_csv([[*header, unused("outside", header)], *body], integers=True), end="")
     for warning in result.warnings:
         note(f"Warning: {warning}")

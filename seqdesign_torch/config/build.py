@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import UserError, blame, suggest, warn
+from ..inputs.columns import Columns
 from ..simulators.file_function import FileFunction
 from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
@@ -91,6 +92,12 @@ class Builder:
         if isinstance(section, Observed):
             return self._observed[0]
         return section.names if isinstance(section, JointNormal) else list(section)
+
+    @cached_property
+    def columns(self) -> Columns:
+        from ..inputs.parsing import as_inputs
+
+        return Columns.of(as_inputs(self.inputs()))
 
     def inputs(self) -> Any:
         section = self.config.inputs

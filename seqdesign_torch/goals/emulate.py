@@ -16,9 +16,10 @@ from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error
 from ..analysis.interval import percentiles
 from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
+from ..models.needs import Needs, OutputNeeds
 from ..models.surrogate import Surrogate
 from ..search.greedy import greedy_batch
-from .base import Answer, Goal, Memory, Needs, OutputNeeds, Proposal, State
+from .base import Answer, Goal, Memory, Proposal, State
 from .wording import Terms
 
 _SAMPLE_SIZE = 2048

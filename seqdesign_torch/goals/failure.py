@@ -16,7 +16,8 @@ from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.limit_states import LimitState
 from ..models.limits import Limit, as_limits
-from .base import Answer, Goal, Needs, OutputNeeds, Proposal, State
+from ..models.needs import Needs, OutputNeeds
+from .base import Answer, Goal, Proposal, State
 from .rare_events import next_runs, unexplored_share
 from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
 
@@ -172,7 +173,7 @@ class FailureProbability(Goal):
         if details["crash_share"] is not None:
             lines.append(f"Crashes count as failures: {percent(details['crash_share'])} of them")
         if (likeliest := details["likeliest_failure"]) is not None:
-            lines.append(f"Likeliest failure: {terms.assigned(terms.inputs, likeliest)}")
+            lines.append(f"Likeliest failure: {terms.assigned(likeliest)}")
         if size := details["sampled_plainly"]:
             lines.append(f"From {size:,} plain samples, which see no lower than {3 / size:.1g}")
         return lines

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..inputs.columns import Columns
+
 # A sum of weights may miss 1 by this much.
 _ROUNDING = 1e-13
 
@@ -13,7 +15,7 @@ _ROUNDING = 1e-13
 class Terms(NamedTuple):
     """The names and units in which an answer is worded."""
 
-    inputs: Sequence[str] = ()
+    inputs: Columns = Columns(())
     outputs: Sequence[str] = ()  # the goal's, if they have names
     units: Mapping[str, str] = {}  # of inputs and outputs
 
@@ -26,9 +28,12 @@ class Terms(NamedTuple):
     def output(self) -> str:
         return self.outputs[0] if self.outputs else "output"
 
-    def assigned(self, names: Sequence[str], values: Tensor, digits: int = 6) -> str:
-        pairs = zip(names, values.tolist(), strict=True)
-        return ", ".join(f"{name} = {x:.{digits}g}{self.unit(name)}" for name, x in pairs)
+    def assigned(self, values: Tensor, names: Sequence[str] | None = None, digits: int = 6) -> str:
+        """Of all inputs, or of `names`."""
+        return ", ".join(
+            f"{name} = {f'{x:.{digits}g}' if isinstance(x, float) else x}{self.unit(name)}"
+            for name, x in self.inputs.written(values.tolist(), names).items()
+        )
 
 
 def _told_apart(

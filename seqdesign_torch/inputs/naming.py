@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import warn
 from ..numerics.arrays import as_array
 
-Columns = list[tuple[str, Any]]
+NamedColumns = list[tuple[str, Any]]
 
 _SUMMARY = re.compile(
     r"((grand|sub|overall|column|sample)[ -]?)?"
@@ -71,7 +71,7 @@ def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and value.ndim == 1
 
 
-def columns_of(value: Any, names: Sequence[str] = ()) -> Columns | None:
+def columns_of(value: Any, names: Sequence[str] = ()) -> NamedColumns | None:
     """The labelled columns, or None. A series is a row if its index has any of `names`."""
     value = _in_a_common_form(value) if names else value
     if is_series(value):
@@ -129,7 +129,7 @@ def _fields_of(row: Any) -> dict[Any, Any] | None:
     return labels and {label: row[label] for label in labels}
 
 
-def _columns_of_records(value: Any) -> Columns | None:
+def _columns_of_records(value: Any) -> NamedColumns | None:
     objects = getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1
     if not (objects or isinstance(value, Sequence)):
         return None
@@ -149,7 +149,7 @@ def without_names(value: Any) -> Any:
 
 
 def found_in(
-    columns: Columns, names: Sequence[str], argument: str, units: Mapping[str, str]
+    columns: NamedColumns, names: Sequence[str], argument: str, units: Mapping[str, str]
 ) -> dict[str, Any]:
     """The column of each of `names` that has one."""
     labels, found = [label for label, _ in columns], {}

@@ -22,6 +22,9 @@ Pointwise = Callable[[Tensor], Tensor]  # `... x d` to `...`
 # Points closer than this share of the box in every input are the same point.
 _SAME = 1e-8
 _REFERENCE_STREAM = 4
+# The most chance of a lost run. At a half, a search would bisect the edge of a failing region and
+# lose every other run to it. An answer keeps further away, since no run will check it.
+SEARCH_WALL, ANSWER_WALL = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,7 @@ class Space:
             return replace(self, log_weight=log_weight)
         return replace(self, log_weight=lambda X: before(X) + log_weight(X))
 
-    def avoiding(self, chance: Pointwise, wall: float, strict: bool = False) -> Self:
+    def avoiding(self, chance: Pointwise, wall: float = SEARCH_WALL, strict: bool = False) -> Self:
         """Without the parts where the `chance` of losing a run is above `wall`."""
 
         def contains(X: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..inputs.scale import Scale
-from .fit_options import FitOptions
 from .kernels import KERNELS
+from .needs import FitOptions
 from .output_scale import has_one_sign
 
 INPUT_SCALES = ("plain", "own", "log")

@@ -9,8 +9,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..numerics.seeding import seeded_torch
-from .fit_options import FitOptions
 from .fitting import KrigingFitter
+from .needs import FitOptions
 
 
 @runtime_checkable

@@ -16,9 +16,9 @@ from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
 from . import candidates
 from .candidates import INPUT_SCALES, Candidates, Memory
-from .fit_options import FitOptions
 from .kernels import KERNELS
 from .kriging import OUTPUT_SCALES, TRENDS, Kriging, fitting_device
+from .needs import FitOptions
 from .rotation import best_rotation
 from .selection import Fit, Trials, select
 from .training_data import as_positive

@@ -108,13 +108,15 @@ class Region:
         self.inputs, self.X, self.inside = inputs, X, inside
 
     @classmethod
-    def of_crashes(cls, inputs: Inputs, succeeded: Tensor, failed: Tensor) -> "Region | None":
+    def of_crashes(
+        cls, inputs: Inputs, succeeded: Tensor, failed: Tensor, device: torch.device
+    ) -> "Region | None":
         """A run that failed once, and then succeeded, is no part of it."""
         good = set(map(tuple, succeeded.tolist()))
         bad = [tuple(x) not in good for x in failed.tolist()]
         if not (good and any(bad)):
             return None
-        X = torch.cat([succeeded, failed[bad]])
+        X = torch.cat([succeeded, failed[bad]]).to(device)
         return cls(inputs, X, torch.arange(len(X), device="cpu") >= len(succeeded))
 
     @cached_property

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..inputs.columns import Columns
 from ..inputs.distributions import Independent, Inputs, MultivariateNormal, Table
 from ..study.listing import run_table
 from ..study.result import Result
@@ -114,7 +115,9 @@ def _facts(result: Result, simulator: str | None) -> Iterator[str]:
 
 def _runs(result: Result) -> str:
     behind = result._behind
-    header, *rows = run_table(behind.runs, {}, result.names, behind.outputs.names, None)
+    header, *rows = run_table(
+        behind.runs, {}, Columns.of(behind.inputs), behind.outputs.names, None
+    )
     for i, column in enumerate(zip(*rows, strict=True)):
         if numbers := [x for x in column if isinstance(x, float)]:
             # Between the quartiles, since a sentinel would cost the other runs all their digits.

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..capacity import MAX_CAUSE_CHARACTERS
+from ..inputs.columns import Columns
 from ..numerics.arrays import as_float
 from .outputs import UNNAMED, Outputs
 
@@ -17,8 +18,7 @@ from .outputs import UNNAMED, Outputs
 class Setting(NamedTuple):
     """What a study tells its simulator before the first run."""
 
-    names: list[str]  # of the inputs, in the order of a row
-    whole: list[str]  # the inputs that take whole numbers only
+    columns: Columns
     journal: Path | None
     unfinished: list[list[float]]
     local: bool  # whether the runs are made on this machine

@@ -152,7 +152,7 @@ class Program(Simulator):
         runs = self.folder or (_folder_for(setting.journal) if setting.journal else self._runs)
         folder = (runs or Path()) / f"{number:04d}"
         record = supervisor.read_record(folder) if runs else {}
-        if record.get("inputs") != dict(zip(setting.names, row, strict=True)):
+        if record.get("inputs") != dict(zip(setting.columns.names, row, strict=True)):
             return None
         try:
             return Outcome.of_values(self._readings(record, folder, setting))
@@ -161,7 +161,7 @@ class Program(Simulator):
 
     def _for_study(self, setting: Setting) -> Self:
         sources_of(self.output, self.pattern, setting.outputs)
-        if unused := self._check(setting.names, setting.local):
+        if unused := self._check(setting.columns.names, setting.local):
             warn(f"the program is never given {', '.join(unused)}.")
         if self._setting is not None:  # an earlier call's order to stop must not reach these runs
             self._token = uuid.uuid4().hex
@@ -183,9 +183,8 @@ class Program(Simulator):
         return [first, *(str(self.base / word) if beside(word) else word for word in rest)]
 
     def _job(self, number: int, row: list[float], setting: Setting, runs: Path) -> dict[str, Any]:
-        inputs = dict(zip(setting.names, map(float, row), strict=True))
-        whole = {name: int(x) for name in setting.whole if (x := inputs[name]).is_integer()}
-        values = {name: repr(x) for name, x in (inputs | whole).items()}
+        inputs = dict(zip(setting.columns.names, map(float, row), strict=True))
+        values = {name: str(x) for name, x in setting.columns.written(row).items()}
         files = [template.filled(values) for template in self._templates]
         identity = json.dumps([inputs, self.command, files])
         folder, (first, *rest) = runs / f"{number:04d}", (fill(w, values) for w in self._words)

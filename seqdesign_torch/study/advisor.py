@@ -6,7 +6,6 @@ journal goes on as it would have.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,21 +16,18 @@ from ..analysis.diagnostics import Evidence, diagnose, ties
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, Surrogates
 from ..inputs.distributions import Inputs
-from ..inputs.space import Space
+from ..inputs.space import ANSWER_WALL, SEARCH_WALL, Space
 from ..journal.records import Step
 from ..models.adapter import UnsupportedModelError
-from ..models.regions import Region
+from ..models.modeller import Modeller, Runs
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
-from .runs import Runs, threads_for
-from .surrogates import Modeller
+from .filling import Filler
+from .runs import threads_for
 
 # Streams of random numbers, kept apart.
-_DESIGN, _PROPOSAL, _CONCLUSION, _SAMPLE = range(4)
-# The most chance of a lost run. At a half, a search would bisect the edge of a failing region and
-# lose every other run to it. An answer keeps further away, since no run will check it.
-_SEARCH_WALL, _ANSWER_WALL = 0.25, 0.1
+_DESIGN, _PROPOSAL, _CONCLUSION = range(3)
 
 
 class Conclusion(NamedTuple):
@@ -77,6 +73,7 @@ class Advisor:
             raise ValueError(
                 f"inputs allow only {count} different runs, too few for a model; run them all."
             )
+        self.filler = Filler(inputs, self.n_init, self.needs.seeks_tail, self._rng(_DESIGN))
         self._whole = replace(Space.of(inputs, seed, self.device), nominal=nominal)
 
     @outside_inference
@@ -85,122 +82,87 @@ class Advisor:
     ) -> Advice:
         """The next q runs: the starting design first, then the goal's choice."""
         with threads_for(len(runs.X)):
-            issued, crashes = len(runs.tried), self.modeller.crashes(runs)
-            space = self._space(runs, crashes, _SEARCH_WALL, _PROPOSAL, issued)
-            if (left := self._last_untried(runs, q)) is not None:
-                last = Advice(left, memory)
-                return last if may_stop else self._filled(last, q, runs, space)
-            # Runs told beforehand count towards the starting design.
-            design = self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
-            advice = Advice(design, memory)
-            if len(design) == q or not self._informed(runs):
-                return self._filled(advice, q, runs, space)
-            try:
-                advice, quick = self._step(advice, q, runs, crashes, space)
-                steps = [*history, advice.step]
-                gains = [step.gain for step in steps if step and step.gain is not None]
-                if may_stop and issued >= self.n_init and self.goal.is_met(quick, gains):
-                    # The answer that will be reported, with its own model, has the last word.
-                    conclusion = self.conclude(runs, memory)
-                    if self.goal.is_met(conclusion.answer, gains):
-                        return advice._replace(X=advice.X[:0], conclusion=conclusion)
-            except (UnfitRunsError, UnsupportedModelError):
-                raise
-            except Exception as error:  # Whatever went wrong, a space-filling run is still useful.
-                advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
-            return self._filled(advice, q, runs, space)
+            left = self.filler.last_untried(runs, q) if self.modeller.interpolates else None
+            advice = Advice(self.filler.starting(runs, q) if left is None else left, memory)
+            if left is None and len(advice.X) < q and self._informed(runs):
+                try:
+                    advice = self._step(advice, q, runs, history if may_stop else None)
+                except (UnfitRunsError, UnsupportedModelError):
+                    raise
+                except Exception as error:  # Whatever went wrong, filling space is still useful.
+                    advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
+            if advice.conclusion or (may_stop and left is not None):
+                return advice
+            rng = self._rng(_PROPOSAL, len(runs.tried))
+            X = self.filler.filled(advice.X, q, runs, advice.repeats, rng)
+            # Until a model has been tried, only its fitter can say that there is no noise.
+            known = self.modeller.interpolates or advice.step or advice.notes
+            futile = self.filler.count_repeats(X, runs) if known and not advice.repeats else 0
+            return advice._replace(X=X, futile=futile)
 
-    def _step(
-        self, advice: Advice, q: int, runs: Runs, crashes: Region | None, space: Space
-    ) -> tuple[Advice, Answer]:
-        """The advice brought up to q runs by the goal, and the goal's quick answer."""
-        memory = advice.memory or {}
-        own = memory.get("goal", {})
-        runs = runs._replace(pending=torch.cat([runs.pending, advice.X]))
-        surrogates, starts = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, False)
+    def _step(self, first: Advice, q: int, runs: Runs, history: Sequence[Step] | None) -> Advice:
+        """The `first` rows brought up to q by the goal; none if `history` shows that it is met."""
+        memory, rng = first.memory or {}, self._rng(_PROPOSAL, len(runs.tried))
+        ahead = runs._replace(pending=torch.cat([runs.pending, first.X]))
+        surrogates, starts = self.modeller.fit(ahead, self.n_init, memory, rng, thorough=False)
         noisy = any(surrogate.moments.noisy for surrogate in surrogates)
-        space = _without_sentinels(space, surrogates, _SEARCH_WALL).excluding(surrogates[0].spent)
+        space = self._space(runs, surrogates, SEARCH_WALL, rng).excluding(surrogates[0].spent)
         space = space if noisy else space.excluding(surrogates[0].X)
-        proposal = self.goal.propose(State(surrogates, space, own), q - len(advice.X))
+        state = State(surrogates, space, memory.get("goal", {}))
+        proposal = self.goal.propose(state, q - len(first.X))
         if not proposal.X.isfinite().all():
             raise FloatingPointError("the proposal is not finite")
-        X = torch.cat([advice.X, proposal.X.detach().cpu().double()])
-        memory = {**memory, **starts, "goal": {**own, **proposal.memory}}
-        step = _step(len(runs.X), proposal.answer, proposal.gain)
-        return Advice(X, memory, step, (), noisy), proposal.answer
+        step = _history_step(len(runs.X), proposal.answer, proposal.gain)
+        gains = [each.gain for each in (*(history or ()), step) if each.gain is not None]
+        if history is not None and not len(first.X) and self.goal.is_met(proposal.answer, gains):
+            # The answer that will be reported, with its own model, has the last word.
+            conclusion = self.conclude(runs, memory)
+            if self.goal.is_met(conclusion.answer, gains):
+                return Advice(first.X, memory, conclusion=conclusion)
+        X = torch.cat([first.X, proposal.X.detach().cpu().double()])
+        memory = {**memory, **starts, "goal": {**state.memory, **proposal.memory}}
+        return Advice(X, memory, step, repeats=noisy)
 
     @outside_inference
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
         with threads_for(len(runs.X)):
             runs, memory = runs._replace(pending=runs.pending[:0]), memory or {}
-            crashes = self.modeller.crashes(runs)
-            space = self._space(runs, crashes, _ANSWER_WALL, _CONCLUSION, len(runs.X))
-            surrogates, _ = self.modeller.fit(runs, crashes, self.n_init, memory, space.rng, True)
-            space = _without_sentinels(space, surrogates, _ANSWER_WALL)
+            rng = self._rng(_CONCLUSION, len(runs.X))
+            surrogates, _ = self.modeller.fit(runs, self.n_init, memory, rng, thorough=True)
+            space = self._space(runs, surrogates, ANSWER_WALL, rng)
             answer = self.goal.conclude(State(surrogates, space, memory.get("goal", {})))
-            step = _step(len(runs.X), answer, None)
+            step = _history_step(len(runs.X), answer, None)
             return Conclusion(answer, surrogates, step, self._warnings(runs, surrogates, answer))
 
-    def _space(self, runs: Runs, crashes: Region | None, wall: float, *stream: int) -> Space:
-        inputs, space = self.inputs, replace(self._whole, rng=self._rng(*stream))
+    def _space(
+        self, runs: Runs, surrogates: Surrogates, wall: float, rng: np.random.Generator
+    ) -> Space:
+        """Without the regions in which runs crash or give sentinel values."""
+        inputs, space = self.inputs, replace(self._whole, rng=rng)
         # A search starts near the best runs, so an imported one outside could lead it out.
         if inputs.has_gaps or not inputs.admits(runs.X).all():
             space = replace(space, contains=inputs.contains)
-        return space if crashes is None else space.avoiding(crashes.chance, wall)
+        if crashes := surrogates[0].crashes:
+            space = space.avoiding(crashes.chance, wall)
+        for surrogate in dict.fromkeys(surrogates):
+            for _, region in surrogate.sentinels:
+                space = space.avoiding(region.chance, wall, strict=True)
+        return space
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
-
-    @cached_property
-    def _design(self) -> Tensor:
-        design = self.inputs.wide_design if self.needs.seeks_tail else self.inputs.design
-        return design(self.n_init, self._rng(_DESIGN))
-
-    @property
-    def _interpolates(self) -> bool:
-        return all(fitter.interpolates for fitter in self.modeller.fitters.values())
 
     def _informed(self, runs: Runs) -> bool:
         """Whether the runs say where to look, which too few or equal outputs do not."""
         enough = runs.distinct >= max(self.least_runs, self.n_init // 2)
         return enough and bool((runs.Y[:1] != runs.Y).any())
 
-    def _last_untried(self, runs: Runs, q: int) -> Tensor | None:
-        """The runs that discrete inputs have left, if q or fewer and no repeat could tell more."""
-        if not (self._interpolates and self.inputs.is_discrete):
-            return None
-        # The small sample settles most cases, and the large one finds rare values.
-        for size in (4096, 2**16):
-            rows = self.inputs.sample(size, np.random.default_rng(_SAMPLE)).unique(dim=0)
-            if len(rows) > len(runs.tried) + q:
-                return None
-        left = rows[self._on_host.excluding(runs.tried).is_new(rows[:, None])[:, 0]]
-        return left if len(left) <= q else None
-
-    @cached_property
-    def _on_host(self) -> Space:
-        return Space.of(self.inputs, self.seed)
-
-    def _filled(self, advice: Advice, q: int, runs: Runs, space: Space) -> Advice:
-        """With q rows: those of the advice that are new, then space-filling ones."""
-        tried, X = self._on_host.excluding(runs.tried), self._on_host.snapped(advice.X)
-        X = X[(self._on_host.excluding(runs.failed) if advice.repeats else tried).is_new(X)]
-        if len(X) < q:
-            candidates = space.candidates(max(512, 8 * q)).cpu()
-            X = torch.cat([X, tried.excluding(X).farthest(candidates, q - len(X))])
-        # Until a model has been tried, only its fitter can say that there is no noise.
-        exact = not advice.repeats and (self._interpolates or advice.step or advice.notes)
-        return advice._replace(X=X, futile=int((~tried.is_new(X)).sum()) if exact else 0)
-
     def _warnings(self, runs: Runs, surrogates: Surrogates, answer: Answer) -> list[str]:
         needs, modeller = self.needs, self.modeller
         said = [needs.on_failures] if len(runs.failed) and needs.on_failures else []
         for name in modeller.fitters:
-            index = modeller.names.index(name)
-            own, levels = (
-                surrogates[index],
-                {x for role in modeller.roles(name) for x in role.levels},
-            )
+            own = surrogates[index := modeller.names.index(name)]
+            levels = {x for role in modeller.roles(name) for x in role.levels}
             found = ties(own.X, own.y, sorted(levels))
             found += [needs.sentinel_warning(each, apart=True) for each, _ in own.sentinels]
             found += [needs.sentinel_warning(each, apart=False) for each in own.face_values]
@@ -211,11 +173,10 @@ class Advisor:
         return [*said, *answer.warnings]
 
 
-def _without_sentinels(space: Space, surrogates: Surrogates, wall: float) -> Space:
-    for surrogate in dict.fromkeys(surrogates):
-        for _, region in surrogate.sentinels:
-            space = space.avoiding(region.chance, wall, strict=True)
-    return space
+def _history_step(runs: int, answer: Answer, gain: float | None) -> Step:
+    if not np.isfinite([answer.estimate, *answer.interval, gain or 0.0]).all():
+        raise FloatingPointError("The model's estimate is not finite; check the outputs' size.")
+    return Step(runs, answer.estimate, answer.interval, gain)
 
 
 def _fallback_note(runs: int, error: Exception) -> str:
@@ -223,9 +184,3 @@ def _fallback_note(runs: int, error: Exception) -> str:
         f"After {runs} runs the model or its search failed ({type(error).__name__}: {error}); "
         "space-filling points were used instead."
     )
-
-
-def _step(runs: int, answer: Answer, gain: float | None) -> Step:
-    if not np.isfinite([answer.estimate, *answer.interval, gain or 0.0]).all():
-        raise FloatingPointError("The model's estimate is not finite; check the outputs' size.")
-    return Step(runs, answer.estimate, answer.interval, gain)

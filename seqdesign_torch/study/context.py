@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..goals.base import Answer, Goal, Needs, OutputNeeds
+from ..goals.base import Answer, Goal
 from ..inputs.distributions import Inputs
 from ..journal.replay import Run
+from ..models.modeller import Modeller
+from ..models.needs import Needs, OutputNeeds
 from ..models.surrogate import Surrogate
 from ..numerics.modes import outside_inference
 from ..simulators.outputs import Outputs
-from .runs import Runs, threads_for
-from .surrogates import Modeller
+from .runs import runs_of, threads_for
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,9 @@ class ResultContext:
     def _fitted(self, name: str) -> Surrogate:
         needs, models = Needs([OutputNeeds(name)], by_rmse=True), [(name, self.fitters[name])]
         modeller = Modeller(needs, self.inputs, models, self.settings["device"])
-        runs, n_init = (
-            Runs.of(self.runs.values(), [], [name], self.inputs.dim),
-            self.settings["n_init"],
-        )
+        runs = runs_of(self.runs.values(), [], [name], self.inputs.dim)
         with threads_for(len(runs.X)):
-            return modeller.fit(runs, modeller.crashes(runs), n_init, {}, self.rng(), True)[0][0]
+            return modeller.fit(runs, self.settings["n_init"], {}, self.rng(), thorough=True)[0][0]
 
     def rng(self) -> np.random.Generator:
         """Always the same, so that asking twice gives one answer."""

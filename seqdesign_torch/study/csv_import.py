@@ -10,6 +10,7 @@ import torch
 
 from ..capacity import MAX_RUNS
 from ..errors import StudyError, UserError, retract_command, runs_named, warn
+from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.recorder import Recorder
@@ -67,8 +68,8 @@ class CsvImport:
     ) -> None:
         self.inputs, self.outputs, self.noisy = inputs, outputs.names, noisy
         self.recorder, self.known = recorder, recorder.known
-        self.exact, self.replace = exact, replace
-        self.sheet = _read(path, inputs, outputs, column, decimal)
+        self.columns, self.exact, self.replace = Columns.of(inputs), exact, replace
+        self.sheet = _read(path, self.columns, outputs, column, decimal)
         given = [record for record in self.sheet.rows if any(record[1][inputs.dim :])]
         self.records, points = given, points_of(self.known)
         self.numbers, self.points = np.array(list(points), int), matrix(points.values(), inputs.dim)
@@ -113,7 +114,7 @@ class CsvImport:
         return self.records[index][0]
 
     def _row(self, record: Record) -> Row:
-        shown = [self._input(record, column) for column in range(self.inputs.dim)]
+        shown = self.sheet.point(record, self.columns)
         x = np.array([number.value for number in shown])
         rounding = np.array([0.0 if self.exact else number.rounding for number in shown])
         # Spreadsheets keep 15 digits, and may cut the rest off instead of rounding.
@@ -140,12 +141,6 @@ class CsvImport:
             self.numbers[alike & (apart <= _NEAR).all(1)].tolist(),
             in_full if self.replace and unrounded else self._slacks[-1],
         )
-
-    def _input(self, record: Record, column: int) -> Shown:
-        name = self.inputs.names[column]
-        if not record[1][column] and name in self.inputs.constants:
-            return Shown(self.inputs.constants[name], 0.0)
-        return self.sheet.finite(record, column)
 
     def _output(self, record: Record, column: int) -> Shown:
         text = record[1][column]
@@ -259,7 +254,7 @@ def _slack(number: Shown) -> float:
 
 
 def _read(
-    path: Path, inputs: Inputs, outputs: Outputs, column: str | None, decimal: str | None
+    path: Path, inputs: Columns, outputs: Outputs, column: str | None, decimal: str | None
 ) -> Sheet:
     """The sheet, with the inputs and then the outputs."""
     check_decimal(decimal, "decimal")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..inputs.columns import Columns
 from ..journal.records import Finished, Point
 from ..journal.replay import Run
 from ..tables.sheets import to_csv, unused
@@ -22,26 +23,29 @@ class Unsaved:
     csv: str
 
 
-def finished_csv(runs: Iterable[Finished], inputs: Sequence[str], outputs: Sequence[str]) -> str:
-    rows = ([*x, *(outcome.y.get(name, "failed") for name in outputs)] for _, x, outcome in runs)
-    return to_csv([[*inputs, *outputs], *rows])
+def finished_csv(runs: Iterable[Finished], inputs: Columns, outputs: Sequence[str]) -> str:
+    rows = (
+        [*inputs.written(x).values(), *(outcome.y.get(name, "failed") for name in outputs)]
+        for _, x, outcome in runs
+    )
+    return to_csv([[*inputs.names, *outputs], *rows])
 
 
 def run_table(
     runs: Mapping[int, Run],
     pending: Mapping[int, Point],
-    inputs: Sequence[str],
+    inputs: Columns,
     outputs: Sequence[str],
     failed: Any,
 ) -> list[list[Any]]:
     """The header, then rows by number. An output is `failed` if it was sought, and else None."""
-    number, *notes = (unused(word, [*inputs, *outputs]) for word in ("run", "status", "cause"))
-    rows: list[list[Any]] = [
-        [n, *x, *[None] * len(outputs), "pending", ""] for n, x in pending.items()
-    ]
+    names, rows = [*inputs.names, *outputs], {}
+    for n, x in pending.items():
+        rows[n] = [*inputs.written(x).values(), *[None] * len(outputs), "pending", ""]
     for n, run in runs.items():
         values = [run.y.get(name, failed if run.has_failed else None) for name in outputs]
         count = sum(name in run.y for name in outputs)
         status = "ok" if count == len(outputs) else "partial" if count else "failed"
-        rows.append([n, *run.x, *values, status, run.cause or ""])
-    return [[number, *inputs, *outputs, *notes], *sorted(rows, key=lambda row: row[0])]
+        rows[n] = [*inputs.written(run.x).values(), *values, status, run.cause or ""]
+    number, *notes = (unused(word, names) for word in ("run", "status", "cause"))
+    return [[number, *names, *notes], *([n, *rows[n]] for n in sorted(rows))]

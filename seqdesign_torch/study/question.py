@@ -11,11 +11,13 @@ from torch import Tensor
 from ..errors import runs_named
 from ..goals.base import Goal
 from ..goals.wording import Terms
+from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
 from ..journal.records import Failure
 from ..journal.replay import Replay, Run, Track
+from ..models.modeller import Runs, TooFewRunsError
 from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
@@ -23,8 +25,7 @@ from .advisor import Advice, Advisor, Conclusion
 from .context import ResultContext
 from .provenance import simulator_warnings
 from .result import Result
-from .runs import Runs, matrix
-from .surrogates import TooFewRunsError
+from .runs import matrix, runs_of
 from .typos import typo_warnings
 
 
@@ -61,11 +62,11 @@ class Question:
         self.needs = [outputs.name_of(output) for output in goal.outputs]
         self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
         named = self.needs if outputs.named else []
-        self.terms = Terms(inputs.names, named, {**inputs.units, **outputs.units})
+        self.terms = Terms(Columns.of(inputs), named, {**inputs.units, **outputs.units})
         self.fitters = {name: self._model_of(model, name) for name in outputs.names}
         self.settings, models = settings, [(name, self.fitters[name]) for name in self.needs]
         self.advisor = Advisor(goal, inputs, models, **settings)
-        self.inputs = self.advisor.inputs
+        self.inputs, self.columns = self.advisor.inputs, Columns.of(self.advisor.inputs)
         # The conclusion that stopped a study, and the runs that it is from.
         self._met: tuple[dict[int, Run], Conclusion] | None = None
 
@@ -165,7 +166,7 @@ class Question:
 
     def _runs(self) -> Runs:
         known = self.known
-        return Runs.of(known.runs.values(), known.pending.values(), self.needs, self.inputs.dim)
+        return runs_of(known.runs.values(), known.pending.values(), self.needs, self.inputs.dim)
 
     @contextmanager
     def _in_the_users_terms(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ from ..analysis.sensitivity import Sensitivity, sensitivity
 from ..errors import warn
 from ..goals.base import Answer
 from ..goals.wording import estimate_words
+from ..inputs.columns import Columns
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
@@ -122,9 +123,10 @@ class Result:
             import pandas as pd
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas.") from None
-        outputs = self._behind.outputs.names
-        header, *rows = run_table(self._behind.runs, {}, self.names, outputs, math.nan)
-        return pd.DataFrame(rows, columns=header).astype(dict.fromkeys(outputs, float))
+        inputs, outputs = Columns.of(self._behind.inputs), self._behind.outputs.names
+        header, *rows = run_table(self._behind.runs, {}, inputs, outputs, math.nan)
+        numbers = dict.fromkeys([*inputs.whole, *outputs], float)
+        return pd.DataFrame(rows, columns=header).astype(numbers)
 
     @property
     def _behind(self) -> ResultContext:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..journal.records import Point
 from ..journal.replay import Run
 from ..models.kriging import HOST_RUNS
+from ..models.modeller import Runs
 from ..numerics.threads import one_thread
 
 
@@ -22,31 +23,13 @@ def matrix(rows: Iterable[Iterable[float]], width: int, device: Any = "cpu") -> 
     return torch.tensor(list(rows), dtype=torch.float64, device=device).reshape(-1, width)
 
 
-class Runs(NamedTuple):
-    """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
-
-    X: Tensor
-    Y: Tensor  # a column for each of the goal's outputs
-    failed: Tensor
-    pending: Tensor
-
-    @classmethod
-    def of(
-        cls, runs: Collection[Run], pending: Iterable[Point], outputs: Sequence[str], dim: int
-    ) -> "Runs":
-        successes = [run for run in runs if run.has(outputs)]
-        return cls(
-            matrix((run.x for run in successes), dim),
-            matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
-            matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
-            matrix(pending, dim),
-        )
-
-    @property
-    def tried(self) -> Tensor:
-        return torch.cat([self.X, self.failed, self.pending])
-
-    @property
-    def distinct(self) -> int:
-        """How many different inputs have succeeded."""
-        return len(self.X.unique(dim=0)) if len(self.X) else 0
+def runs_of(
+    runs: Collection[Run], pending: Iterable[Point], outputs: Sequence[str], dim: int
+) -> Runs:
+    successes = [run for run in runs if run.has(outputs)]
+    return Runs(
+        matrix((run.x for run in successes), dim),
+        matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
+        matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
+        matrix(pending, dim),
+    )

@@ -124,16 +124,6 @@ class Study:
         return list(self._outputs.names) if self._outputs.named else []
 
     @property
-    def units(self) -> dict[str, str]:
-        """By name, of the inputs and outputs that have one."""
-        return {**self._inputs.units, **self._outputs.units}
-
-    @property
-    def bounds(self) -> Tensor:
-        """`2 x d`, the box in which runs are proposed."""
-        return self._inputs.bounds.to(self._device, copy=True)
-
-    @property
     def seed(self) -> int:
         return self._seed
 
@@ -181,7 +171,7 @@ class Study:
         """The finished runs that a failed write left out of the journal, until they are saved."""
         if not (runs := self._recorder.unsaved):
             return None
-        csv = finished_csv(runs, self.names, self._outputs.names)
+        csv = finished_csv(runs, self._question.columns, self._outputs.names)
         return Unsaved(self._recorder.write_error, csv)
 
     def __repr__(self) -> str:
@@ -291,7 +281,7 @@ class Study:
     def to_csv(self) -> str:
         """Every finished or pending run, as the text of a file that `tell_csv` reads back."""
         known, outputs = self._known, self._outputs.names
-        table = run_table(known.runs, known.pending, self.names, outputs, "failed")
+        table = run_table(known.runs, known.pending, self._question.columns, outputs, "failed")
         return to_csv(table, integers=True)
 
     def retract(self, numbers: int | Iterable[int]) -> list[int]:
@@ -397,10 +387,10 @@ class Study:
             raise
 
     def _setting(self, executor: Any) -> Setting:
-        file, whole = self._recorder.file, self._inputs.whole_names()
+        file, columns = self._recorder.file, self._question.columns
         local = executor is None or isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
         journal = file.path if file else None
-        return Setting(self.names, whole, journal, self.pending.tolist(), local, self._outputs)
+        return Setting(columns, journal, self.pending.tolist(), local, self._outputs)
 
     def _propose(self, q: int, *, may_stop: bool) -> list[int]:
         known, question = self._known, self._question

@@ -11,6 +11,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import UserError
+from ..inputs.columns import Columns
 from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
 from .numbers import Shown, is_number, read_cell
@@ -84,6 +85,11 @@ class Sheet:
             found = f"is {row[1][column]!r:.60}" if row[1][column] else "is empty"
             raise self.error(row[0], f"{self.names[column]} {found}; it should be a number.")
         return shown
+
+    def point(self, row: Record, inputs: Columns) -> list[Shown]:
+        """From the first cells, which are the inputs'."""
+        meant = map(inputs.meant_by, inputs.names, row[1])
+        return [self.finite(row, i) if x is None else Shown(x, 0.0) for i, x in enumerate(meant)]
 
     def values(self) -> list[list[float]]:
         columns = range(len(self.names))

@@ -10,7 +10,7 @@ from scipy import stats
 
 from seqdesign_torch import Kriging, KrigingFitter
 from seqdesign_torch.inputs.scale import Scale
-from seqdesign_torch.models.fit_options import FitOptions
+from seqdesign_torch.models.needs import FitOptions
 
 X, NEW = unit_points(24, 2), unit_points(20, 2, seed=1)
 SKEWED = stats.lognorm(1.2)

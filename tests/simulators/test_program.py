@@ -15,6 +15,7 @@ from filelock import FileLock
 from scipy import stats
 
 from seqdesign_torch import Minimize, Program, Quantile, RunFailed, Study, StudyError
+from seqdesign_torch.inputs.columns import Columns
 from seqdesign_torch.simulators.base import Setting
 from seqdesign_torch.simulators.reading import Source
 
@@ -25,7 +26,9 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX sh
 def program(tmp_path):
     def make(command, whole=(), unfinished=(), local=False, **keys):
         command = ["sh", "-c", command] if isinstance(command, str) else command
-        setting = Setting(["x"], whole, tmp_path / "journal.jsonl", unfinished, local)
+        setting = Setting(
+            Columns(["x"], whole=whole), tmp_path / "journal.jsonl", unfinished, local
+        )
         return Program(command, base=tmp_path, **keys)._for_study(setting)
 
     return make

@@ -1,4 +1,4 @@
-"""What a study shows of itself: its columns, its runs as CSV, and those that it could not save."""
+"""What a study shows of itself: its runs as CSV, and those that it could not save."""
 
 import errno
 import math
@@ -27,14 +27,6 @@ def full_disk():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", fail)
         yield
-
-
-def test_units_and_bounds_are_copies():
-    study = oven()
-    study.units.clear()
-    study.bounds.zero_()
-    assert study.units == {"t": "°C", "cost": "€"}
-    assert study.bounds.tolist() == [[150, 2], [220, 2]]
 
 
 def test_the_table_of_runs_is_told_back(tmp_path):

@@ -13,7 +13,7 @@ from botorch.models.transforms import Normalize
 from scipy import stats
 from study_support import BOX, Counted, assert_same, records, wave
 
-from seqdesign_torch import Emulate, Maximize, Minimize, Quantile, Study
+from seqdesign_torch import Emulate, KrigingFitter, Maximize, Minimize, Quantile, Study
 from seqdesign_torch.models.training_data import ConflictingRunsError
 
 GOALS = [Quantile(0.9), Minimize(), Emulate()]

@@ -38,7 +38,7 @@ from seqdesign_torch import (
 from seqdesign_torch.cli.main import app
 from seqdesign_torch.config.replications import load_rows
 from seqdesign_torch.errors import InputWarning
-from seqdesign_torch.models.fit_options import FitOptions
+from seqdesign_torch.models.needs import FitOptions
 from seqdesign_torch.models.sentinels import Sentinel
 
 FIRST, SECOND = (Path(__file__).parents[1] / "data" / f"release_{x}" for x in ("0.1.0", "0.2.0"))

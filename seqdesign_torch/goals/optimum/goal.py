@@ -12,9 +12,10 @@ from ...acquisition.quantile import checked_alpha
 from ...inputs.distributions import Inputs
 from ...inputs.environment import Environment, require_environment
 from ...models.limits import Limit, as_limits
+from ...models.needs import Needs, OutputNeeds
 from ...numerics.checks import as_count, require_choice
 from ...search.batches import STRATEGIES
-from ..base import Answer, Goal, Needs, OutputNeeds, Proposal, State
+from ..base import Answer, Goal, Proposal, State
 from ..wording import Terms, briefly
 from .best_run import BestRun
 from .mean_response import MeanResponse
@@ -153,7 +154,7 @@ class _Optimum(Goal):
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         assert answer.best_x is not None
-        place = terms.assigned(answer.details["best_names"], answer.best_x, digits=4)
+        place = terms.assigned(answer.best_x, answer.details["best_names"], digits=4)
         if not answer.details.get("feasible", True):
             return f"No design was found that meets the limits. The nearest is {place}."
         value, unit, what = briefly(answer.estimate, answer.interval)[0], terms.unit(), terms.output
@@ -199,7 +200,7 @@ class _Optimum(Goal):
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
         assert answer.best_x is not None
-        best = terms.assigned(answer.details["best_names"], answer.best_x)
+        best = terms.assigned(answer.best_x, answer.details["best_names"])
         lines = super().words(answer, terms)
         if not answer.details.get("feasible", True):
             lines = [f"None is feasible. At the nearest, {answer.estimate:.6g}{terms.unit()}"]

@@ -12,9 +12,10 @@ from ...analysis.interval import interval, percentiles
 from ...inputs.distributions import Inputs
 from ...inputs.sample import Sample
 from ...inputs.space import Space
+from ...models.needs import Needs, OutputNeeds
 from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count
-from ..base import Answer, Goal, Needs, OutputNeeds, Proposal, State
+from ..base import Answer, Goal, Proposal, State
 from ..rare_events import edge_runs, next_runs, unexplored_share
 from ..wording import Terms, briefly, short_table
 from .level import Level, tail_of, tail_sampler

@@ -11,7 +11,7 @@ import torch
 from scipy.special import expit, logit
 from torch import Tensor
 
-from ..fit_options import FitOptions
+from ..needs import FitOptions
 from .base import KernelSpec, Parameter, WithGradient
 from .closed_form import GAUSSIAN_HANDICAP
 from .product import ProductKernel, exp_minus_, rate

@@ -7,7 +7,7 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..fit_options import FitOptions
+from ..needs import FitOptions
 
 # Kernel values, and the map from a derivative in them to those in the log length scales and in
 # each `Parameter` on its free scale.

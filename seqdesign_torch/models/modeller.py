@@ -2,26 +2,42 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..goals.base import Needs, OutputNeeds
 from ..inputs.distributions import Inputs
-from ..models.fit_options import FitOptions
-from ..models.fitters import as_fitter
-from ..models.regions import Region
-from ..models.sentinels import find_sentinels
-from ..models.surrogate import Surrogate
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
-from .runs import Runs
+from .fitters import as_fitter
+from .needs import FitOptions, Needs, OutputNeeds
+from .regions import Region
+from .sentinels import find_sentinels
+from .surrogate import Surrogate
 
 
 class TooFewRunsError(ValueError):
     """There is no answer yet."""
+
+
+class Runs(NamedTuple):
+    """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
+
+    X: Tensor
+    Y: Tensor  # a column for each of the goal's outputs
+    failed: Tensor
+    pending: Tensor
+
+    @property
+    def tried(self) -> Tensor:
+        return torch.cat([self.X, self.failed, self.pending])
+
+    @property
+    def distinct(self) -> int:
+        """How many different inputs have succeeded."""
+        return len(self.X.unique(dim=0)) if len(self.X) else 0
 
 
 class Modeller:
@@ -33,21 +49,16 @@ class Modeller:
         self.names = [name for name, _ in models]
         self.fitters = {name: as_fitter(model) for name, model in models}
         self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
+        self.interpolates = all(fitter.interpolates for fitter in self.fitters.values())
 
     def roles(self, name: str) -> list[OutputNeeds]:
         """An output may be both the objective and limited, or have several limits."""
         pairs = zip(self.names, self.needs.outputs, strict=True)
         return [role for own, role in pairs if own == name]
 
-    def crashes(self, runs: Runs) -> Region | None:
-        if not len(runs.failed):
-            return None
-        return Region.of_crashes(self.inputs, *together([runs.X, runs.failed], self.device))
-
     def fit(
         self,
         runs: Runs,
-        crashes: Region | None,
         n_init: int,
         memory: Mapping[str, Any],
         rng: np.random.Generator,
@@ -59,15 +70,15 @@ class Modeller:
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {runs.distinct}. Run or tell more."
             )
+        crashes = Region.of_crashes(self.inputs, runs.X, runs.failed, self.device)
         surrogates, starts = {}, {}
         for name, fitter in self.fitters.items():
             index = self.names.index(name)
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
             found = find_sentinels(y, self.least_runs, n_init)
-            apart = [self.needs.outputs[index].sets_apart(sentinel) for sentinel in found]
-            sentinels = list(compress(found, apart))
+            sets_apart = self.needs.outputs[index].sets_apart
             kept = torch.ones_like(y, dtype=torch.bool)
-            for sentinel in sentinels:
+            for sentinel in filter(sets_apart, found):
                 kept &= ~sentinel.rows
             options = self._options(name, y[kept])
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
@@ -86,13 +97,13 @@ class Modeller:
                 pending=spent[: len(runs.pending)],
                 spent=spent,
                 n_init=n_init,
-                sentinels=[(each, Region(self.inputs, X, each.rows)) for each in sentinels],
-                face_values=[each for each, out in zip(found, apart, strict=True) if not out],
+                sentinels=[(x, Region(self.inputs, X, x.rows)) for x in found if sets_apart(x)],
+                face_values=[x for x in found if not sets_apart(x)],
                 crashes=crashes,
             )
         return [surrogates[name] for name in self.names], starts
 
-    def _options(self, name: str, y: torch.Tensor) -> FitOptions:
+    def _options(self, name: str, y: Tensor) -> FitOptions:
         first, *rest = (role.origins_for(y) for role in self.roles(name))
         origins = [x for x in first if all(x in offered for offered in rest)]
         # Many outputs take turns to choose their models, so that no step is much slower.

@@ -1,0 +1,70 @@
+"""What a goal needs of its surrogates, as plain data."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .sentinels import Sentinel
+
+
+class OutputNeeds(NamedTuple):
+    """What a goal needs of one output's surrogate.
+
+    Attributes:
+        name: None is a study's only output.
+        levels: of its limits, which the model's scale must reach.
+        origins: from which the model may take its logarithm; none keeps it plain.
+        apart: the sides, 1 above and -1 below, on which sentinel values stay out of the model.
+        harmless: a range in which they stay in it all the same.
+    """
+
+    name: str | int | None
+    levels: Sequence[float] = ()
+    origins: Sequence[float] = (0.0,)
+    apart: Sequence[float] = (-1.0, 1.0)
+    harmless: tuple[float, float] = (math.inf, -math.inf)
+
+    def sets_apart(self, sentinel: Sentinel) -> bool:
+        low, high = self.harmless
+        return sentinel.side in self.apart and (sentinel.high < low or sentinel.low > high)
+
+    def origins_for(self, y: Tensor) -> list[float]:
+        first = float(y[0])
+        return [x for x in self.origins if all((at - x) * (first - x) > 0 for at in self.levels)]
+
+
+class Needs(NamedTuple):
+    """All that a study must know of a goal to make its surrogates, and to warn of them.
+
+    Attributes:
+        seeks_tail: the starting design is wide, and the models may rotate their axes.
+        by_rmse: the models are chosen for their error everywhere.
+        estimates_output: the estimate is a value of the first output.
+        on_sentinels, on_failures: what runs that were set apart, or failed, mean for the answer.
+    """
+
+    outputs: Sequence[OutputNeeds]
+    seeks_tail: bool = False
+    by_rmse: bool = False
+    estimates_output: bool = True
+    on_sentinels: str = ""
+    on_failures: str | None = None
+
+    def sentinel_warning(self, sentinel: Sentinel, apart: bool) -> str:
+        if apart:
+            return f"{sentinel}. {self.on_sentinels}"
+        return (
+            f"{sentinel}, and were taken at face value. If that is how the simulator gives up, "
+            "make it fail or return NaN there instead."
+        )
+
+
+class FitOptions(NamedTuple):
+    """A fitter follows them only where the user has left it the choice."""
+
+    origins: Sequence[float] = (0.0,)  # from which the output's logarithm may be taken
+    may_rotate: bool = False  # whether the kernel may have axes other than the inputs
+    hurry: bool = False  # whether to put off choosing the model again, if it can wait
+    by_rmse: bool = False  # whether the aim is a small error everywhere, in the user's units

@@ -1,0 +1,57 @@
+"""The runs that need no model: the starting design, and those that fill space. All on the CPU."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs.distributions import Inputs
+from ..inputs.space import Space
+from ..models.modeller import Runs
+from ..models.regions import Region
+
+
+class Filler:
+    def __init__(self, inputs: Inputs, n_init: int, wide: bool, rng: np.random.Generator) -> None:
+        """`rng` makes the starting design, which reaches into the tails if it is `wide`."""
+        self.inputs, self.n_init, self.wide, self.rng = inputs, n_init, wide, rng
+        self.space = Space.of(inputs, 0)
+
+    @cached_property
+    def _design(self) -> Tensor:
+        return (self.inputs.wide_design if self.wide else self.inputs.design)(self.n_init, self.rng)
+
+    def starting(self, runs: Runs, q: int) -> Tensor:
+        """Up to q more rows of the starting design. Runs told beforehand count towards it."""
+        issued = len(runs.tried)
+        return self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
+
+    def last_untried(self, runs: Runs, q: int) -> Tensor | None:
+        """The runs that discrete inputs have left, if those are q or fewer."""
+        if not self.inputs.is_discrete:
+            return None
+        # The small sample settles most cases, and the large one finds rare values.
+        for size in (4096, 2**16):
+            rows = self.inputs.sample(size, np.random.default_rng(3)).unique(dim=0)
+            if len(rows) > len(runs.tried) + q:
+                return None
+        left = rows[self.space.excluding(runs.tried).is_new(rows[:, None])[:, 0]]
+        return left if len(left) <= q else None
+
+    def filled(
+        self, X: Tensor, q: int, runs: Runs, repeats: bool, rng: np.random.Generator
+    ) -> Tensor:
+        """q rows: those of `X` that are new or allowed as `repeats`, then space-filling ones."""
+        X = self.space.snapped(X)
+        X = X[self.space.excluding(runs.failed if repeats else runs.tried).is_new(X)]
+        if len(X) == q:
+            return X
+        space = replace(self.space, rng=rng).excluding(runs.tried).excluding(X)
+        if crashes := Region.of_crashes(self.inputs, runs.X, runs.failed, space.device):
+            space = space.avoiding(crashes.chance)
+        return torch.cat([X, space.farthest(space.candidates(max(512, 8 * q)), q - len(X))])
+
+    def count_repeats(self, X: Tensor, runs: Runs) -> int:
+        return int((~self.space.excluding(runs.tried).is_new(X)).sum())

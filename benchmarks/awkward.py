@@ -45,11 +45,15 @@ def hills(U):
     return (U[:, 0] - 0.3) ** 2 + (U[:, 1] - 0.6) ** 2 + 0.3 * (4 * U[:, 0] - 1.2).sin() ** 2
 
 
-def by_exponent(goal, law, exponent, budget, optimum=None) -> tuple[Trial, Trial]:
+def by_exponent(goal, distribution, exponent, budget, optimum=None) -> tuple[Trial, Trial]:
     """`exponent` is the distribution of log10 x, which `hills` sees with ±6 as 0 and 1."""
     return (
         Trial(
-            goal(law), {"a": law, "b": law}, lambda X: hills(X.log10() / 12 + 0.5), budget, optimum
+            goal(distribution),
+            {"a": distribution, "b": distribution},
+            lambda X: hills(X.log10() / 12 + 0.5),
+            budget,
+            optimum,
         ),
         Trial(
             goal(exponent),
@@ -84,8 +88,8 @@ def corner(U):
     return U[:, 0] + U[:, 1] > 2 - 0.2**0.5
 
 
-def mean_over_b(law):
-    return Minimize(Environment.independent({"b": law}))
+def mean_over_b(distribution):
+    return Minimize(Environment.independent({"b": distribution}))
 
 
 DECADES = stats.loguniform(1e-6, 1e6), stats.uniform(-6, 12)

@@ -9,10 +9,10 @@ from statistics import median
 import numpy as np
 import torch
 from campaign import run_campaign
+from sensitivity_problems import SENSITIVITY
 
 from seqdesign_torch import Emulate, Minimize, Quantile, Study
 from seqdesign_torch.inputs.parsing import as_inputs
-from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 
 def judged(goal, runs_per_input: int):

@@ -32,8 +32,8 @@ class Work(NamedTuple):
 
 def sample(problem: str, size: int, seed: int, device: torch.device) -> Tensor:
     """Every size of the work comes from here, and so shrinks for a tiny run."""
-    law = as_inputs(PROBLEMS[problem].inputs)
-    return law.sample(
+    distribution = as_inputs(PROBLEMS[problem].inputs)
+    return distribution.sample(
         sized(size, min(size, 18 + size // 100, 400)), np.random.default_rng(seed)
     ).to(device)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import torch
-from design_problems import CASES
+from constrained_problems import CASES
 from meters import clock, sized
 from scipy import stats
 from torch import Tensor
@@ -43,14 +43,16 @@ def study_seconds(device: torch.device) -> Iterator[tuple[str, float]]:
 
 def _study(name: str, inputs: int, outputs: int, device: torch.device) -> sd.Study:
     names, columns = [f"y{k}" for k in range(outputs)], [f"x{i}" for i in range(inputs)]
-    laws, ranges = (dict.fromkeys(columns, law) for law in (stats.norm(0, 0.25), (-1, 1)))
+    distributions, ranges = (
+        dict.fromkeys(columns, distribution) for distribution in (stats.norm(0, 0.25), (-1, 1))
+    )
     errors = sd.Environment.tolerances(dict.fromkeys(columns, stats.norm(0, 0.03)))
     limits, likely = (
         [sd.Limit(y, high=0.3, probability=p) for y in names[1:]] for p in (None, 0.99)
     )
     goal, given = {
-        GOALS[0]: (sd.FailureProbability(*(sd.Limit(y, high=1.2) for y in names)), laws),
-        GOALS[1]: (sd.Quantile(1e-6, output="y0"), laws),
+        GOALS[0]: (sd.FailureProbability(*(sd.Limit(y, high=1.2) for y in names)), distributions),
+        GOALS[1]: (sd.Quantile(1e-6, output="y0"), distributions),
         GOALS[2]: (sd.Minimize(output="y0", subject_to=limits), ranges),
         GOALS[3]: (sd.Minimize(errors, output="y0", subject_to=likely), ranges),
     }[name]

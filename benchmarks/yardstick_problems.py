@@ -7,9 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import design_problems
+import constrained_problems
 import torch
 from scipy import stats
+from sensitivity_problems import SENSITIVITY
 
 from seqdesign_torch import (
     Emulate,
@@ -22,7 +23,6 @@ from seqdesign_torch import (
     Study,
 )
 from seqdesign_torch.problems import PROBLEMS, Problem
-from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 ROOT2 = math.sqrt(2)
 
@@ -107,9 +107,9 @@ def optimum(name: str, budget: int, batch_size: int = 1, f: Callable | None = No
     return Case(goal, problem.inputs, f or problem, budget, judge, 1e-4, batch_size)
 
 
-def design(name: str, budget: int) -> Case:
+def constrained(name: str, budget: int) -> Case:
     """The error is the gap at `best_x` in % of the optimum; 100 if it is not feasible."""
-    case = design_problems.CASES[name]
+    case = constrained_problems.CASES[name]
 
     def judge(result: Result) -> Verdict:
         found = case.judged(result.best_x)
@@ -249,17 +249,17 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
     },
     "constrained": {
         "smooth": {
-            "gramacy": design("gramacy", 18),
-            "gardner": design("gardner", 22),
-            "spring": design("spring, ratios", 22),
+            "gramacy": constrained("gramacy", 18),
+            "gardner": constrained("gardner", 22),
+            "spring": constrained("spring, ratios", 22),
         },
     },
     "robust": {
         "smooth": {
             "branin_mean": highest_mean_response("branin_product", 40),
             "hartman6_mean": optimum("integrated_hartman6", 40, 2),
-            "youn_choi": design("youn_choi", 12),
-            "el_amri": design("el_amri", 20),
+            "youn_choi": constrained("youn_choi", 12),
+            "el_amri": constrained("el_amri", 20),
         },
     },
     "emulator": {

@@ -55,11 +55,16 @@ class _Fields(tuple[Any, ...]):
 
 # From a module that is gone, to where its names are now.
 _MOVED = {
+    "acquisition.batches": "search.batches",
+    "acquisition.integrated_search": "search.integrated",
     "goals.limits": "models.limits",
+    "goals.propose_design": "goals.optimum.loop",
     "inputs.laws": "inputs.distributions",
     "models.additive": "models.kernels.additive",
     "models.anova": "models.kernels.anova",
     "models.normal_law": "models.posterior",
+    "study.prediction": "analysis.prediction",
+    "study.simulator": "simulators.base",
 }
 # From a class's old path to its new one, or to a function that defines it. If the old module is
 # still there, it calls `keep_old_names`.
@@ -74,6 +79,7 @@ _RENAMED: dict[str, str | Callable[[], type]] = {
     "models.kernels.ProductCorrelationKernel": _product_correlation_kernel,
     "models.warps.Turn": "models.warps.Rotate",
     "models.warps.Unskew": _unskew,
+    "study.simulator.StudyError": "errors.StudyError",
 }
 
 

@@ -23,13 +23,7 @@ def _log_variances(moments: Moments, points: Projection) -> Tensor:
     return left.maximum(moments.floor).log()
 
 
-class LogPosteriorVariance(MomentCriterion):
-    """The logarithm of the variance at the candidate (the MSE criterion).
-
-    Args:
-        repulsion: multiply by Π (1 - prior correlation) over the runs and pending points.
-    """
-
+class _Repelled(MomentCriterion):
     _log = True
 
     def __init__(
@@ -43,6 +37,14 @@ class LogPosteriorVariance(MomentCriterion):
         super().__init__(model, output)
         self.repulsion = repulsion
         self.set_X_pending(X_pending)
+
+
+class LogPosteriorVariance(_Repelled):
+    """The logarithm of the variance at the candidate (the MSE criterion).
+
+    Args:
+        repulsion: multiply by Π (1 - prior correlation) over the runs and pending points.
+    """
 
     def _row_cost(self, q: int) -> float:
         return q * (len(self._ahead.y) + q)
@@ -56,7 +58,7 @@ class LogPosteriorVariance(MomentCriterion):
         return log_mean(value)
 
 
-class LogExpectedImprovementForGlobalFit(MomentCriterion):
+class LogExpectedImprovementForGlobalFit(_Repelled):
     """The logarithm of Lam's EIGF: (mean - output of the nearest run)² + variance.
 
     It jumps where the nearest run changes, so search it over candidates. Distances are measured
@@ -65,20 +67,6 @@ class LogExpectedImprovementForGlobalFit(MomentCriterion):
     Args:
         repulsion: let the runs repel too.
     """
-
-    _log = True
-
-    def __init__(
-        self,
-        model: Model,
-        *,
-        repulsion: bool = False,
-        output: int | None = None,
-        X_pending: Tensor | None = None,
-    ) -> None:
-        super().__init__(model, output)
-        self.repulsion = repulsion
-        self.set_X_pending(X_pending)
 
     def _prepare(self, pending: Tensor | None) -> None:
         moments = self._current

@@ -87,10 +87,8 @@ class LogPseudoExpectedImprovement(MomentCriterion):
         else:
             pseudo_points = runs[:0]
         self._fixed = Constants(bounds=bounds, pseudo=pseudo_points.clone())
-        self._start, self._transform = (
-            start,
-            copy.deepcopy(input_transform or nn.Identity()).to(runs),
-        )
+        self._start = start
+        self._transform = copy.deepcopy(input_transform or nn.Identity()).to(runs)
         self.set_X_pending(X_pending)
 
     def _bind(self) -> None:

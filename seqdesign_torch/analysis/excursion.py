@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inputs.sample import Sample
 from ..inputs.space import Space
-from ..models.limit_states import LimitState
+from ..models.limits import LimitState
 from ..models.moments import Projection
 from ..models.paths import marginal_moments
 from ..models.regions import Region

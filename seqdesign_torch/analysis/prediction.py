@@ -1,40 +1,31 @@
 """What a surrogate says of its output at any inputs, in the user's units."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+import torch
 from scipy import stats
 from torch import Tensor
 
-from ..inputs.space_filling import distances
-from ..models.inflation import OVERFIT, fitted_count, local_error_ratio
-from ..models.leave_one_out import standardised_squared_errors
+from ..inputs.distributions import Inputs
+from ..models.inflation import OVERFIT, band_widening
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 
 # The runs cover this share of their range beyond it, wherever the model's standard deviation is
 # below that share of the outputs'.
 _MARGIN, _KNOWN = 0.1, 0.5
-
-
-def _crowding(surrogate: Surrogate) -> float:
-    """The factor on standard deviations, anywhere, for parameters that came from these runs.
-
-    Runs that crowd together count as few: each by the share of the distribution nearest to it.
-    """
-    inputs, moments = surrogate.inputs, surrogate.moments
-    typical, runs = (inputs.in_box(x.cpu()) for x in (inputs.typical, moments.X))
-    shares = distances(typical, runs).argmin(1).bincount() / len(typical)
-    count, fitted = 1 / float(shares.square().sum()), 2 + fitted_count(moments)
-    return (count + fitted) / max(count - fitted, (count + fitted) / 3)
+_MOST_SHOWN = 20
 
 
 def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The output and the ends of its 95% band. No row depends on the others."""
     moments, points = surrogate.moments, marginal_moments(surrogate.moments, X)
-    # Three neighbours alone would say too little of how wrong the model has been.
-    ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
     width = OVERFIT * stats.t.ppf(0.975, moments.dof or np.inf)
-    sd = (points.variance.maximum(moments.floor) * ratio.clamp_min(1)).sqrt()
-    reach = width * _crowding(surrogate) * sd
+    sd = points.variance.maximum(moments.floor).sqrt()
+    reach = width * band_widening(moments, surrogate.inputs, X) * sd
     mean, low, high = (surrogate.scale.inverse(points.mean + k * reach) for k in (0, -1, 1))
     for sentinel, region in surrogate.sentinels:
         margin, sd = region.moments(X)
@@ -55,3 +46,47 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     unknown = variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
     flags |= unknown & ~surrogate.is_sentinel(X)
     return flags if surrogate.crashes is None else flags | (surrogate.crashes.chance(X) > 0.5)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction:
+    """n values each: tensors for tensors, series for a frame, and otherwise arrays.
+
+    Attributes:
+        mean: the output. On a logarithmic scale, the mean there, carried back.
+        low, high: its 95% band. For a noisy simulator it is that of the mean output, not of a run.
+        outside: flags of the rows that the runs do not cover, where even the band is a guess.
+    """
+
+    mean: Any
+    low: Any
+    high: Any
+    outside: Any
+
+    def __repr__(self) -> str:
+        rows = list(zip(*(x.tolist() for x in vars(self).values()), strict=True))
+        lines = ["{:>13.6g}{:>13.6g}{:>13.6g}{!s:>13}".format(*row) for row in rows[:_MOST_SHOWN]]
+        more = [f"... {len(rows):,} rows in all"] if len(rows) > _MOST_SHOWN else []
+        return "\n".join(["".join(f"{name:>13}" for name in vars(self)), *lines, *more])
+
+
+@torch.no_grad()
+def predict(surrogate: Surrogate, inputs: Inputs, X: Any, name: str) -> Prediction:
+    rows = inputs.points(X, "X").to(surrogate.X)
+    columns = (*band(surrogate, rows), outside(surrogate, rows))
+    return Prediction(*(_like(X, column, name) for column in columns))
+
+
+def _like(given: Any, column: Tensor, name: str) -> Any:
+    if isinstance(given, Mapping):
+        given = max(given.values(), key=lambda x: getattr(x, "ndim", 0))
+    if isinstance(given, Tensor):
+        floats = given.is_floating_point() and column.is_floating_point()
+        return column.to(given.device, given.dtype if floats else column.dtype)
+    if hasattr(given, "iloc"):
+        import pandas as pd
+
+        # A series of the inputs' names is one row.
+        index = given.index if len(given) == len(column) else None
+        return pd.Series(column.cpu().numpy(), index, name=name)
+    return column.cpu().numpy()

@@ -16,9 +16,9 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..inputs.sample import REPLICATES, Sample
 from ..inputs.space import Space
-from ..models.limit_states import LimitState
+from ..models.limits import LimitState
 from ..models.regions import Region
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import by_rows
 from ..numerics.normal import sobol_normal
 
 # From `n x d` normals to the margin and its standard deviation.
@@ -97,9 +97,8 @@ def particles(
 def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in proportion to their weights, evenly."""
     sums = weights.cumsum()
-    return sums.searchsorted((np.arange(count) + rng.uniform(1e-9, 1)) * (sums[-1] / count)).clip(
-        0, len(sums) - 1
-    )
+    marks = (np.arange(count) + rng.uniform(1e-9, 1)) * (sums[-1] / count)
+    return sums.searchsorted(marks).clip(0, len(sums) - 1)
 
 
 def _centres(U: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -111,10 +110,8 @@ def _centres(U: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         sizes = members.sum(0)
         means = (members.T @ U)[sizes > 0] / sizes[sizes > 0, None]
     # In many inputs, the mean of all has far less noise than that of a cluster.
-    means, sizes = (
-        np.vstack([means, U.mean(0)]),
-        np.append(sizes[sizes > 0], len(U) * U.shape[1] / 4),
-    )
+    means = np.vstack([means, U.mean(0)])
+    sizes = np.append(sizes[sizes > 0], len(U) * U.shape[1] / 4)
     own = U[rng.choice(len(U), count // 3, replace=False)]
     return np.concatenate([own, means[resampled(np.sqrt(sizes), count - len(own), rng)]])
 
@@ -123,7 +120,8 @@ def importance_sample(
     inputs: Inputs, clouds: Sequence[Cloud], size: int, rng: np.random.Generator, like: Tensor
 ) -> Sample:
     """About `size` points. A cloud's share grows with its mass, but none is left out."""
-    assert inputs.normal_space is not None
+    normal = inputs.normal_space
+    assert normal is not None
     roots = np.sqrt([cloud.mass + 1e-300 for cloud in clouds])
     least = min(12, _LOCAL // len(clouds) + 1)
     counts = np.maximum(np.rint(_LOCAL * roots / roots.sum()), least).astype(int)
@@ -143,14 +141,8 @@ def importance_sample(
     # The mixture's density over the distribution's.
     ratio = (points.square().sum(1) * (1 - 1 / spread) - inputs.dim * math.log(spread)) / 2
     ratio = _WIDE * ratio.exp()
-    for rows in chunk_slices(len(U), len(distinct), like.device):
-        ratio[rows] += torch.addmm(offsets, points[rows], distinct.T).exp_().sum(1)
-    X = torch.cat(
-        [
-            inputs.normal_space(U[rows])
-            for rows in chunk_slices(len(U), inputs.dim, torch.device("cpu"))
-        ]
-    )
+    ratio += by_rows(lambda x: offsets.addmm(x, distinct.T).exp_().sum(1), len(distinct), points)
+    X = by_rows(lambda x: normal(x.numpy()), inputs.dim, torch.from_numpy(U))
     return Sample(X.to(like), total / len(U) / ratio, REPLICATES, _PLAIN * each * REPLICATES, U)
 
 

@@ -37,17 +37,12 @@ class Sensitivity:
     total_interval: Tensor
 
     def __repr__(self) -> str:
-        width = max(map(len, [*self.names, "Input"]))
+        width, cell = max(map(len, [*self.names, "Input"])), "{:.3f} ({:.3f} to {:.3f})"
         lines = [f"{'Input':{width}}  {'Alone':23}With interactions"]
         for i in self.total.argsort(descending=True, stable=True).tolist():
-            cells = (
-                "{:.3f} ({:.3f} to {:.3f})".format(index[i], *ends[i])
-                for index, ends in (
-                    (self.first, self.first_interval),
-                    (self.total, self.total_interval),
-                )
-            )
-            lines.append(f"{self.names[i]:{width}}  {' '.join(cells)}")
+            alone = cell.format(self.first[i], *self.first_interval[i])
+            total = cell.format(self.total[i], *self.total_interval[i])
+            lines.append(f"{self.names[i]:{width}}  {alone} {total}")
         return "\n".join(lines)
 
 

@@ -19,8 +19,7 @@ from ..config.unsaved import listing_unsaved
 from ..errors import InputWarning, UserError, count, retract_command, runs_named
 from ..inputs.naming import heading
 from ..report.answer_json import study_json
-from ..report.replications_page import write_replications_report
-from ..report.summary import Summary
+from ..report.replications import Summary, write_replications_report
 from ..simulators.executors import open_executor
 from ..simulators.outputs import UNNAMED
 from ..simulators.program import JOURNAL, Program
@@ -176,11 +175,7 @@ def _words(config: Config) -> str | None:
     """For the simulator."""
     if (simulator := config.simulator) is None:
         return "runs made outside this program"
-    return (
-        shlex.join(simulator.command)
-        if simulator.command
-        else simulator.function or simulator.problem
-    )
+    return simulator.function or simulator.problem or shlex.join(simulator.command or ())
 
 
 def _single(path: Path, command: str) -> Builder:

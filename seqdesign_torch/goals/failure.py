@@ -14,8 +14,7 @@ from ..analysis.interval import percentiles
 from ..analysis.rare import LEAST_PROBABILITY, Sampler
 from ..inputs.sample import Sample
 from ..inputs.space import Space
-from ..models.limit_states import LimitState
-from ..models.limits import Limit, as_limits
+from ..models.limits import Limit, LimitState, as_limits
 from ..models.needs import Needs, OutputNeeds
 from .base import Answer, Goal, Proposal, State
 from .rare_events import next_runs, unexplored_share

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..analysis.excursion import Excursion
 from ..inputs.space import Space
 from ..inputs.space_filling import distances
-from ..models.limit_states import CAUTION
+from ..models.limits import CAUTION
 from ..numerics.normal import sobol_normal
 from ..search.greedy import greedy_batch
 from ..search.limits_variance import LogLimitsVariance

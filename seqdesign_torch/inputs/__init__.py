@@ -1,1 +1,1 @@
-"""What the user knows of the inputs: bounds, distributions, environments and first designs."""
+"""What the user knows of the inputs: bounds, distributions, environments and starting designs."""

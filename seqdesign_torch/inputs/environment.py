@@ -177,11 +177,8 @@ class Environment:
         dist, columns = self._law
         if dist.normal_space is None:
             points = dist.sample(size, rng)[:, columns]
-            return (
-                points,
-                points.new_full((len(points),), 1 / len(points)),
-                len(points) >= dist.size,
-            )
+            weights = points.new_full((len(points),), 1 / len(points))
+            return points, weights, len(points) >= dist.size
         variance = min(1 + ndtri(min(tail, 0.5)) ** 2 / (2 * dist.dim), 4.0)
         U = sobol_normal(size, dist.dim, rng) * variance**0.5
         weights = torch.from_numpy(np.square(U).sum(1) * (1 / variance - 1) / 2).softmax(0)

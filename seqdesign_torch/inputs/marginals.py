@@ -18,7 +18,7 @@ from torch.distributions import (
 )
 
 from ..numerics.arrays import as_float
-from ..numerics.seeding import seeded_torch
+from ..numerics.modes import seeded_torch
 
 # An unbounded input is searched between these quantiles.
 TAIL = 1e-4

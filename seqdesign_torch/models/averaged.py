@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from ..inputs.scale import Scale
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import by_rows, chunk_slices
 from .kernels import NamedKernel
 from .mixture import Mixture, mixed
 from .moments import DoubleModule, FixedSet, Moments, Prior, Projection
@@ -81,8 +81,7 @@ class Averaged(DoubleModule):
     def project_sample(self, C: Tensor) -> Projection:
         """`project` for a large fixed set, `k x dc`."""
         cost = self.pair_cost + self.pair_cost**0.5 * len(self.moments.y)
-        parts = [self.project(C[rows]) for rows in chunk_slices(len(C), cost, C.device)]
-        return Projection(*(torch.cat(field) for field in zip(*parts, strict=True)))
+        return Projection(*by_rows(self.project, cost, C))
 
     def prior_with_points(self, Z: Tensor, points: Tensor) -> Tensor:
         """Prior covariance of L (`... x k`) with the process at warped `points`, `... x k x n`."""
@@ -134,8 +133,7 @@ class FactoredAveraged(Averaged):
         # A whole row is one product, with any environment that the warp can take.
         placing = torch.eye(moments.dim, dtype=support.dtype, device=support.device)
         self._hold(placing=placing[:, self.controls], some_environment=moments.X[0] * ~is_control)
-        chunks = chunk_slices(len(support), len(support), support.device)
-        each = torch.cat([self._environment_factor(support[rows]) for rows in chunks])
+        each = by_rows(self._environment_factor, len(support), support)
         self._hold(with_runs=self._environment_factor(moments.Z), with_itself=each @ self.weights)
 
     @property

@@ -8,7 +8,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..numerics.seeding import seeded_torch
+from ..numerics.modes import seeded_torch
 from .fitting import KrigingFitter
 from .needs import FitOptions
 

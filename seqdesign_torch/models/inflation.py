@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..numerics.chunks import chunk_slices
+from ..inputs.distributions import Inputs
+from ..inputs.space_filling import distances
+from ..numerics.chunks import by_rows
 from .kernels import NamedKernel
 from .leave_one_out import standardised_squared_errors
 from .moments import Moments
@@ -13,7 +15,7 @@ _NEIGHBOURS = 3
 OVERFIT = 1.25
 
 
-def fitted_count(moments: Moments) -> int:
+def _fitted_count(moments: Moments) -> int:
     """The numbers in the kernel that were estimated. Our kernels keep their weights as buffers."""
     kernel = moments.prior.kernel
     weights = kernel.buffers(recurse=False) if isinstance(kernel, NamedKernel) else ()
@@ -22,18 +24,19 @@ def fitted_count(moments: Moments) -> int:
 
 def overfit(moments: Moments) -> float:
     """The factor on standard deviations for that choice, and for each number that was fitted."""
-    runs, fitted = len(moments.y), fitted_count(moments)
+    runs, fitted = len(moments.y), _fitted_count(moments)
     return OVERFIT * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
 
 
 @torch.no_grad()
 def local_mean(moments: Moments, X: Tensor, values: Tensor) -> Tensor:
     """At each row of `X`, the mean of the runs' `values` over the most correlated runs."""
-    prior, local = moments.prior, X.new_empty(len(X))
-    for rows in chunk_slices(len(X), len(values), X.device):
-        correlation = prior.correlation(prior.warp(X[rows]), moments.Z)
-        local[rows] = values[correlation.topk(min(_NEIGHBOURS, len(values))).indices].mean(1)
-    return local
+
+    def nearby(X: Tensor) -> Tensor:
+        correlation = moments.prior.correlation(moments.prior.warp(X), moments.Z)
+        return values[correlation.topk(min(_NEIGHBOURS, len(values))).indices].mean(1)
+
+    return by_rows(nearby, len(values), X)
 
 
 def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
@@ -45,3 +48,17 @@ def widening(moments: Moments, X: Tensor) -> Tensor:
     """The factor on the paths of any interval that the rows of `X` decide."""
     ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
     return overfit(moments) * ratio.clamp_min(1).sqrt()
+
+
+def band_widening(moments: Moments, inputs: Inputs, X: Tensor) -> Tensor:
+    """The factor at each row of `X`, which may lie far from where the runs were aimed.
+
+    So runs that crowd together count as few: each by the share of the distribution nearest to it.
+    """
+    typical, runs = (inputs.in_box(x.cpu()) for x in (inputs.typical, moments.X))
+    shares = distances(typical, runs).argmin(1).bincount() / len(typical)
+    count, fitted = 1 / float(shares.square().sum()), 2 + _fitted_count(moments)
+    crowding = (count + fitted) / max(count - fitted, (count + fitted) / 3)
+    # Three neighbours alone would say too little of how wrong the model has been.
+    ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
+    return crowding * ratio.clamp_min(1).sqrt()

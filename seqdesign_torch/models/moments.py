@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import by_rows
 from ..numerics.linalg import nugget_cholesky
 from ..numerics.solves import solved
 from .kernels import ProductKernel
@@ -252,22 +252,14 @@ class Moments(DoubleModule):
     @torch.no_grad()
     def project_sample(self, X: Tensor) -> Projection:
         """`project` for a large fixed set, `l x d`, with no temporary of its size."""
-        whole: list[Tensor] = []
-        for rows in chunk_slices(len(X), len(self.signs), X.device):
-            part = self.project(X[rows])
-            whole = whole or [x.new_empty(len(X), *x.shape[1:]) for x in part]
-            for target, x in zip(whole, part, strict=True):
-                target[rows] = x
-        return Projection(*whole)
+        return Projection(*(x.contiguous() for x in by_rows(self.project, len(self.signs), X)))
 
     def mean(self, X: Tensor) -> Tensor:
         """The mean alone at `X`, `m x d`: linear in the number of runs."""
-        mean = X.new_empty(len(X))
-        for rows in chunk_slices(len(X), len(self.signs) / 2, X.device):
-            Z = self.prior.warp(X[rows])
-            cross = self._with_runs(Z)
-            mean[rows] = self.mean_from(cross, self.prior.basis(Z), self.prior.mean(Z))
-        return mean
+        return by_rows(lambda x: self.warped_mean(self.prior.warp(x)), len(self.signs) / 2, X)
+
+    def warped_mean(self, Z: Tensor) -> Tensor:
+        return self.mean_from(self._with_runs(Z), self.prior.basis(Z), self.prior.mean(Z))
 
     def correction(self, first: Projection, second: Projection) -> Tensor:
         """Posterior minus prior covariance, `... x m1 x m2`."""

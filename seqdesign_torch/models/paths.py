@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import by_rows
 from ..numerics.linalg import low_rank_factor
 from ..numerics.transfer import together
 from .averaged import Averaged
@@ -47,7 +47,5 @@ def sample_errors(
 @torch.no_grad()
 def marginal_moments(moments: Moments, X: Tensor) -> Projection:
     """The means and variances at `l x d` points, without the l × n solves."""
-    mean, variance = X.new_empty(2, len(X))
-    for rows in chunk_slices(len(X), len(moments.y) / 2, X.device):
-        _, _, mean[rows], variance[rows] = moments.project(X[rows])
+    mean, variance = by_rows(lambda x: moments.project(x)[2:], len(moments.y) / 2, X)
     return Projection(X[:, :0], X[:, :0], mean, variance)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..inputs.distributions import Inputs
 from ..inputs.space_filling import distances
-from ..numerics.chunks import chunk_slices
+from ..numerics.chunks import by_rows
 from ..numerics.normal import cdf, log_pdf
 from ..numerics.transfer import together
 from .inflation import OVERFIT
@@ -135,24 +135,23 @@ class Region:
         )
         return _Fits(_Kernels(factors, rates), X, weights, whiten, shares)
 
-    def _chunks(self, X: Tensor) -> list[Tensor]:
-        unit, cost = self.inputs.in_box(X), 4 * len(self._fits.runs)
-        return [unit[rows] for rows in chunk_slices(len(X), cost, X.device)]
-
     def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """At `l x d` points, each fit's mean and standard deviation, `k x l`."""
-        (kernels, runs, weights, whiten, _), means, variances = self._fits, [], []
-        for unit in self._chunks(X):
+        kernels, runs, weights, whiten, _ = self._fits
+
+        def at(unit: Tensor) -> tuple[Tensor, Tensor]:
             cross = kernels.between(unit, runs)
-            means.append((cross @ weights)[..., 0])
-            variances.append(kernels.variance(unit) - (cross @ whiten.mT).square().sum(2))
-        return torch.cat(means, 1), (torch.cat(variances, 1).clamp_min(0) + _BLUR).sqrt()
+            variance = kernels.variance(unit) - (cross @ whiten.mT).square().sum(2)
+            return (cross @ weights)[..., 0].T, variance.T
+
+        mean, variance = by_rows(at, 4 * len(runs), self.inputs.in_box(X))
+        return mean.T, (variance.T.clamp_min(0) + _BLUR).sqrt()
 
     def margin(self, X: Tensor) -> Tensor:
         """`l x d` to `l`: positive in the likeliest region."""
         kernels, runs, weights, _, _ = self._fits
-        first = _Kernels(kernels.factors[:1], kernels.rates[:1])
-        return torch.cat([first.between(x, runs)[0] @ weights[0, :, 0] for x in self._chunks(X)])
+        first, unit = _Kernels(kernels.factors[:1], kernels.rates[:1]), self.inputs.in_box(X)
+        return by_rows(lambda x: first.between(x, runs)[0] @ weights[0, :, 0], 4 * len(runs), unit)
 
     def chance(self, X: Tensor) -> Tensor:
         """`... x d` to `...`: the probability that the region holds each point."""

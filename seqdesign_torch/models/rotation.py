@@ -17,9 +17,8 @@ _HANDICAP = 4.0
 def _slopes(fit: Fit) -> Tensor:
     """Of the mean at the runs, `n x d`, in the inputs before their rotation."""
     moments = fit.model.own_moments
-    prior, Z = moments.prior, moments.Z.clone().requires_grad_()
-    mean = moments.mean_from(prior.covariance(Z, moments.Z), prior.basis(Z), prior.mean(Z))
-    slopes = torch.autograd.grad(mean.sum(), Z)[0] / fit.model.warp[1].unit
+    Z = moments.Z.clone().requires_grad_()
+    slopes = torch.autograd.grad(moments.warped_mean(Z).sum(), Z)[0] / fit.model.warp[1].unit
     rotation = fit.choice.rotation
     return slopes if rotation is None else slopes @ slopes.new_tensor(rotation).T
 

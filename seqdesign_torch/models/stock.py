@@ -124,10 +124,8 @@ def _row(value: Tensor, index: int, ndim: int) -> Tensor:
 
 
 def _member(model: Any, index: int, offset: float, factor: float) -> Moments:
-    Z, kernel, mean = (
-        model.train_inputs[0],
-        *(_member_of(part, index) for part in (model.covar_module, model.mean_module)),
-    )
+    Z = model.train_inputs[0]
+    kernel, mean = _member_of(model.covar_module, index), _member_of(model.mean_module, index)
     # A plain attribute, which `.to(device)` leaves behind.
     X = model._original_train_inputs.to(Z.device) if model._has_transformed_inputs else Z
     probe, X, Z = model.forward(Z[..., :4, :]), _row(X, index, 2), _row(Z, index, 2)

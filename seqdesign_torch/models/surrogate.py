@@ -73,6 +73,13 @@ class Surrogate:
         """`l x d` to `l`, in the user's units, as if there were no sentinel values."""
         return self.scale.inverse(self.moments.mean(X))
 
+    def at_runs(self) -> Tensor:
+        """Without noise it is each run's very output, not that output's way back from the scale."""
+        values = self.predict(self.X) if self.moments.noisy else self.y
+        for sentinel, _ in self.sentinels:
+            values = self.y.where(sentinel.rows.to(values.device), values)
+        return values
+
     def paths(
         self,
         X: Tensor,

@@ -86,3 +86,10 @@ def as_device(device: Any) -> torch.device:
         reason = str(error).partition("\n")[0]
         raise ValueError(f"device={device!r} cannot be used here ({reason}); use 'cpu'.") from None
     return probe.device
+
+
+def as_pending(X_pending: Any, like: Tensor) -> Tensor:
+    """`m x d` points, with the columns and the device of `like`; no rows for None."""
+    if X_pending is None or not len(X_pending):
+        return like[:0]
+    return as_points(X_pending, "X_pending", like.shape[1], like.device)

@@ -30,12 +30,20 @@ def chunk_slices(rows: int, row_cost: float, device: torch.device) -> list[slice
 
 
 def by_rows(function: Callable[..., Any], row_cost: float, *tensors: Tensor) -> Any:
-    """`function` of chunks of the tensors' rows, with each of its results joined."""
-    chunks = chunk_slices(len(tensors[0]), row_cost, tensors[0].device)
+    """`function` of chunks of the tensors' rows. It gives a tensor of as many rows, or several."""
+    count = len(tensors[0])
+    chunks = chunk_slices(count, row_cost, tensors[0].device)
     if len(chunks) == 1:
         return function(*tensors)
-    parts = [function(*(x[rows] for x in tensors)) for rows in chunks]
-    return map(torch.cat, zip(*parts, strict=True))
+    whole: list[Tensor] = []
+    for rows in chunks:
+        found = function(*(x[rows] for x in tensors))
+        parts = [found] if isinstance(found, Tensor) else found
+        # Joining at the end would need twice the memory, and would fragment the heap.
+        whole = whole or [x.new_empty(count, *x.shape[1:]) for x in parts]
+        for target, part in zip(whole, parts, strict=True):
+            target[rows] = part
+    return whole[0] if isinstance(found, Tensor) else whole
 
 
 class _KnownGradient(torch.autograd.Function):
@@ -63,23 +71,18 @@ def needs_gradient(*tensors: Tensor) -> bool:
 
 
 def map_rows(function: Callable[[Tensor], Tensor], X: Tensor, row_cost: float) -> Tensor:
-    """Apply `function`, from `b x ...` to `b` with independent rows, chunk by chunk.
-
-    Each chunk is differentiated at once and its graph freed, so only the gradient is kept.
-    """
-    chunks = chunk_slices(len(X), row_cost, X.device)
-    if len(chunks) == 1:
+    """`by_rows` from `b x ...` to `b`, differentiating each chunk at once to free its graph."""
+    if len(chunk_slices(len(X), row_cost, X.device)) == 1:
         return function(X)
-    # Small results kept between large temporaries fragment the heap: write into one tensor.
-    value, gradient = X.new_empty(len(X)), torch.empty_like(X)
-    differentiate = needs_gradient(X)
-    for rows in chunks:
-        part = X[rows].detach().requires_grad_(differentiate)
-        result = function(part)
-        if differentiate:
-            gradient[rows] = torch.autograd.grad(result.sum(), part)[0]
-        value[rows] = result.detach()
-    return with_gradient(value, [X], [gradient]) if differentiate else value
+    if not needs_gradient(X):
+        return by_rows(lambda part: function(part).detach(), row_cost, X)
+
+    def differentiated(part: Tensor) -> tuple[Tensor, Tensor]:
+        value = function(part.requires_grad_())
+        return value.detach(), torch.autograd.grad(value.sum(), part)[0]
+
+    value, gradient = by_rows(differentiated, row_cost, X.detach())
+    return with_gradient(value, [X], [gradient])
 
 
 def sum_terms(term: Callable[..., Tensor], chunks: Sequence[slice], *inputs: Tensor) -> Tensor:

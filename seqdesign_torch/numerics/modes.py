@@ -1,9 +1,11 @@
-"""Work that must not depend on the caller's autograd mode."""
+"""Work that must not depend on torch's global state: its autograd mode and its generator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,3 +39,15 @@ def unrecorded(function: Callable[P, tuple[Tensor, ...]]) -> Callable[P, tuple[T
         return tuple(x.clone() for x in results)
 
     return wrapped
+
+
+@contextmanager
+def seeded_torch(rng: np.random.Generator) -> Iterator[None]:
+    """Seed torch from `rng` inside the block, and restore its state afterwards."""
+    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        seed = int(rng.integers(2**63))
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        yield

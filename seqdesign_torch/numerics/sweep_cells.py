@@ -86,7 +86,7 @@ def _reaching(ends: Tensor, count: int, rank: Tensor) -> tuple[Tensor, ...]:
     below, reached = by_high.gather(-1, floor), by_low.gather(-1, ceiling + 1)
     kept = ends[0].le_(ceiling.byte()).sub_(ends[1].lt_(floor.byte()))
     reach = torch.maximum(count // 2 - floor, ceiling - count // 2)
-    return rank - below, reach, reached.sub_(below).flatten(), kept
+    return rank - below, reach, reached.sub_(below)[..., 0], kept
 
 
 def _unit(reach: Tensor, level: Tensor, count: int) -> Tensor:
@@ -151,9 +151,8 @@ def cut(lines: Lines, cells: Cells, pieces: int) -> Cells:
     )
     cuts[:, 1].addcmul_(chord[..., 0], unit[:, 0])
     start, end = (cuts.mT[:, each].reshape(-1, 2, 1) for each in (slice(-1), slice(1, None)))
-    return Cells(
-        rank.view(-1, 1), start, end, (reach * unit).view(-1, 1), size, kept.view(-1, width)
-    )
+    reach = (reach * unit).view(-1, 1)
+    return Cells(rank.view(-1, 1), start, end, reach, size.flatten(), kept.view(-1, width))
 
 
 def size_groups(sizes: np.ndarray, device: torch.device, first: int = 0) -> Iterator[slice]:

@@ -1,6 +1,5 @@
 """The runs of a study over its model."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
@@ -119,14 +118,9 @@ def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
     if result.alpha is not None:
         ax.axhline(result.estimate, color=style.ORANGE, lw=1.8, label=result.label)
     for name, limit in limits_of(result):
-        for level in limit.ends if name == (result.output or UNNAMED) else ():
-            if math.isfinite(level):
-                ax.axhline(
-                    level,
-                    color=style.RED,
-                    lw=1.6,
-                    label="Limit" if level == limit._sides[0][1] else None,
-                )
+        if name == (result.output or UNNAMED):
+            for level, label in zip(limit._levels, ["Limit", None], strict=False):
+                ax.axhline(level, color=style.RED, lw=1.6, label=label)
 
 
 @torch.no_grad()

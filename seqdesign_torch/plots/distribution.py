@@ -1,7 +1,5 @@
 """How an output is spread, by its model."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -30,14 +28,8 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
     marks = _marks(result, name)
     log = min([low, *(level for level, *_ in marks)]) > 0 and high > 300 * low
     edges = (np.geomspace if log else np.linspace)(low, high, 51)
-    ax.stairs(
-        np.histogram(values, edges, weights=weights * ~apart)[0],
-        edges,
-        fill=True,
-        color=style.BLUE,
-        alpha=0.55,
-        label="Cases",
-    )
+    heights = np.histogram(values, edges, weights=weights * ~apart)[0]
+    ax.stairs(heights, edges, fill=True, color=style.BLUE, alpha=0.55, label="Cases")
     ax.set_xscale("log" if log else "linear")
     for level, colour, label in marks:
         ax.axvline(level, color=colour, lw=1.8, label=label)
@@ -64,14 +56,9 @@ def _marks(result: Result, name: str) -> list[tuple[float, str, str | None]]:
     )
     is_level = result.alpha is not None or result.best_x is not None
     if is_level and name == behind.name_of(None) and not is_sentinel:
-        marks.append(
-            (
-                result.estimate,
-                style.ORANGE,
-                behind.goal.label if result.best_x is None else "Best found",
-            )
-        )
+        label = behind.goal.label if result.best_x is None else "Best found"
+        marks.append((result.estimate, style.ORANGE, label))
     for limit in (limit for own, limit in limits_of(result) if own == name):
         labels = [f"Limit {limit._words(name if result.outputs else 'output', '')}", None]
-        marks += zip(filter(math.isfinite, limit.ends), [style.RED] * 2, labels, strict=False)
+        marks += zip(limit._levels, [style.RED] * 2, labels, strict=False)
     return marks

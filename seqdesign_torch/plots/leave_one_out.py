@@ -24,16 +24,9 @@ def plot_leave_one_out(model: Model, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     for rows, colour, marker, verb in ((held, BLUE, "o", "holds"), (~held, RED, "D", "misses")):
         if rows.any():
-            ax.errorbar(
-                output[rows],
-                mean[rows],
-                reach[rows],
-                fmt=marker,
-                color=colour,
-                ms=4,
-                elinewidth=0.9,
-                label=f"95% interval {verb} {rows.sum()} of {len(rows)}",
-            )
+            label = f"95% interval {verb} {rows.sum()} of {len(rows)}"
+            bars = output[rows], mean[rows], reach[rows]
+            ax.errorbar(*bars, fmt=marker, color=colour, ms=4, elinewidth=0.9, label=label)
     ax.axline((output[0], output[0]), slope=1, color=GREY, lw=1, zorder=1)
     label_axes(ax, "Output of the run", "Predicted from the other runs")
     legend_below(ax)

@@ -25,14 +25,8 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
         (sensitivity.total, sensitivity.total_interval, -0.2, BLUE, "With interactions"),
         (sensitivity.first, sensitivity.first_interval, 0.2, ORANGE, "Alone"),
     ):
-        ax.barh(
-            places + shift,
-            100 * to_numpy(shares)[rows],
-            0.38,
-            color=colour,
-            alpha=0.75,
-            label=label,
-        )
+        lengths = 100 * to_numpy(shares)[rows]
+        ax.barh(places + shift, lengths, 0.38, color=colour, alpha=0.75, label=label)
         ax.hlines(places + shift, *(100 * to_numpy(ends)[rows].T), color=INK, lw=1.2)
     ax.plot([], [], color=INK, lw=1.2, label="95% interval")
     ax.set_yticks(places, [sensitivity.names[i] for i in rows], parse_math=False)

@@ -26,9 +26,8 @@ def _logarithmic(bounds: Tensor, scale: Scale | None) -> list[bool]:
 
 def scale_axes(ax: Axes, bounds: Tensor, scale: Scale | None) -> None:
     """Give a logarithmic axis to each input that spans decades."""
-    for log, set_scale in zip(
-        _logarithmic(bounds, scale), (ax.set_xscale, ax.set_yscale), strict=False
-    ):
+    setters = ax.set_xscale, ax.set_yscale
+    for log, set_scale in zip(_logarithmic(bounds, scale), setters, strict=False):
         if log:
             set_scale("log")
 

@@ -10,9 +10,8 @@ from ..inputs.distributions import MultivariateNormal
 from ..inputs.environment import Environment
 from ..inputs.marginals import truncated
 from . import functions
-from .distributions import TRUSS, gumbel, lognormal
 from .problem import Problem
-from .reliability import RELIABILITY
+from .reliability import RELIABILITY, TRUSS, gumbel, lognormal
 
 
 def _cube(dim: int, side: float = 1.0) -> dict[str, Any]:

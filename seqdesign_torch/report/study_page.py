@@ -78,11 +78,7 @@ def _summary(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
     # The moments are those of a sample, so their later digits mean nothing.
     mean, sd = float(sample.mean()), float(sample.std())
     moments = _rounded(mean * (abs(mean) > 0.002 * sd), 10 * sd), _rounded(sd, 10 * sd)
-    return [
-        family,
-        *moments,
-        *(_rounded(end, sd, 6) if math.isfinite(end) else None for end in ends),
-    ]
+    return [family, *moments, *(_rounded(x, sd, 6) if math.isfinite(x) else None for x in ends)]
 
 
 def _inputs(result: Result) -> Iterator[str]:

@@ -15,7 +15,7 @@ from ..inputs.environment import Environment, support_of
 from ..inputs.space import Space
 from ..models.adapter import Snapshot, empty_like_model, members_of, moments_of
 from ..models.averaged import Averaged, averaged
-from ..numerics.checks import as_count, as_points
+from ..numerics.checks import as_count, as_pending
 from ..numerics.modes import outside_inference
 from .ascent import best_point, space_of
 from .greedy import greedy
@@ -97,8 +97,6 @@ def propose_integrated(
         model = Snapshot(members, empty_like_model(model))
     like, dim = empty_like_model(model), moments_of(model).dim
     space, q = space_of(bounds, seed, dim, model), as_count(q, "q")
-    pending = space.tried
-    if X_pending is not None:
-        pending = as_points(X_pending, "X_pending", dim, like.device)
+    pending = as_pending(X_pending, space.bounds)
     rows, _ = search_integrated(model, environment, space, q, maximize, num_samples, pending)
     return rows.to(like)

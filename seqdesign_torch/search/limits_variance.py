@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..acquisition.base import Criterion
-from ..models.limit_states import LimitState
+from ..models.limits import LimitState
 from ..models.moments import Moments
 from ..numerics.excursion import log_fall, log_fall_between
-from ..numerics.linalg import sequential_cholesky
 from ..numerics.normal import log_between
 
 
@@ -37,28 +36,21 @@ class _Lookahead:
         sample: Tensor,
         pending: Tensor,
     ) -> None:
-        self.process = process
-        self.points, self.anchors = process.project_sample(sample), process.project(pending)
-        self.variance = self.points.variance.maximum(process.floor)
+        now, self.ahead = process.project_sample(sample), process.given_pending(pending)
+        self.points = self.ahead.project_sample(sample) if len(pending) else now
+        self.variance = now.variance.maximum(process.floor)
+        self.told = (now.variance - self.points.variance).clamp_min(0)
         sd = caution * self.variance.sqrt()
-        ends = [(level - self.points.mean) / sd for level in levels]
+        ends = [(level - now.mean) / sd for level in levels]
         self.log_pass = log_between(*ends)
         self.ends = [h for h, level in zip(ends, levels, strict=True) if math.isfinite(level)]
-        m = len(pending)
-        blocks = [process.covariance(self.anchors, x) for x in (self.anchors, self.points)]
-        joint = torch.cat([*blocks, torch.eye(m, dtype=sd.dtype, device=sd.device)], 1)
-        loadings = sequential_cholesky(joint, process.noise, process.floor)[0] if m else joint
-        _, self.loadings, self.whiten = loadings.split([m, len(sample), m], 1)
-        self.told = self.loadings.square().sum(0)
 
     def log_fall(self, X: Tensor | None) -> Tensor:
         """`b x l` for `b x d` runs; `1 x l` for the pending ones alone."""
-        explained, process = self.told[None], self.process
+        explained, process = self.told[None], self.ahead
         if X is not None:
             run = process.project(X)
-            known = process.covariance(run, self.anchors) @ self.whiten.T
-            cross = process.covariance(run, self.points) - known @ self.loadings
-            left = run.variance - known.square().sum(1) + process.noise
+            cross, left = process.covariance(run, self.points), run.variance + process.noise
             weight = (left > process.floor) / left.maximum(process.floor)
             explained = explained + cross.square() * weight[:, None]
         fall: Any = log_fall if len(self.ends) == 1 else log_fall_between

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..inputs.sample import Sample
 from ..inputs.space import Space
-from ..models.limit_states import LimitState
-from ..numerics.chunks import chunk_slices
+from ..models.limits import LimitState
+from ..numerics.chunks import by_rows
 from ..numerics.threads import one_blas_thread
 from .ascent import anywhere, ascend, relaxed
 
@@ -107,8 +107,8 @@ class Problem:
 
     def values(self, C: Tensor) -> Tensor:
         """`b x dc` to `b x terms`."""
-        parts = chunk_slices(len(C), len(self.conditions.X) * self.runs / 2, C.device)
-        return torch.cat([self._each([C[rows]] * len(self.states)) for rows in parts])
+        cost = len(self.conditions.X) * self.runs / 2
+        return by_rows(lambda part: self._each([part] * len(self.states)), cost, C)
 
     def on_paths(self, C: Tensor, count: int, where: Tensor) -> Tensor:
         """`b x dc` to `count x b x terms`, on paths that are widened for the rows `where`."""

@@ -9,6 +9,7 @@ from typing import Any, Self
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..analysis.prediction import Prediction, predict
 from ..analysis.sensitivity import Sensitivity, sensitivity
 from ..errors import warn
 from ..goals.base import Answer
@@ -22,7 +23,6 @@ from ..numerics.modes import outside_inference
 from .card import card
 from .context import ResultContext
 from .listing import run_table
-from .prediction import Prediction, predict
 from .runs import threads_for
 
 

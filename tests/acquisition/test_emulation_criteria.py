@@ -11,8 +11,8 @@ from math_support import (
     assert_close,
     dense_correlation,
     dense_kriging,
+    distribution,
     double,
-    law,
     points,
     response,
     restricted_loss,
@@ -139,10 +139,10 @@ def test_variances_match_rebuilding_the_model(kind):
     setting, weights = Rebuildable(kind), unit_points(30, 1)[:, 0]
     ahead = setting.with_runs(PENDING, Y[:2])
     variance = LogPosteriorVariance(setting.model, X_pending=PENDING)
-    assert_close(variance(NEW[:, None]).exp(), law(ahead, NEW)[1].diagonal())
+    assert_close(variance(NEW[:, None]).exp(), distribution(ahead, NEW)[1].diagonal())
     fall = WeightedIntegratedVariance(setting.model, SAMPLE, weights=weights, X_pending=PENDING)
     after = setting.with_runs(torch.cat([PENDING, NEW[:1]]), Y[:3])
-    change = (law(ahead, SAMPLE)[1] - law(after, SAMPLE)[1]).diagonal()
+    change = (distribution(ahead, SAMPLE)[1] - distribution(after, SAMPLE)[1]).diagonal()
     assert_close(fall(NEW[:1])[0], (weights * change).mean())
 
 

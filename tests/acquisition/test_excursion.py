@@ -12,7 +12,7 @@ from math_support import assert_close, double, points, response
 from scipy import integrate
 
 from seqdesign_torch import ExcursionVariance, Kriging, Limit, LogExcursionVariance
-from seqdesign_torch.models.limit_states import LimitState
+from seqdesign_torch.models.limits import LimitState
 from seqdesign_torch.models.surrogate import Surrogate
 from seqdesign_torch.numerics.excursion import log_fall
 from seqdesign_torch.numerics.normal import cdf, sobol_normal

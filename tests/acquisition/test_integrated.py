@@ -12,8 +12,8 @@ from math_support import (
     Rebuildable,
     assert_close,
     case_name,
+    distribution,
     double,
-    law,
     points,
     reference,
     reference_model,
@@ -44,7 +44,7 @@ Y = response(X)
 
 def mean_response(model, controls):
     """The mean and covariance of L at `controls`."""
-    mean, covariance = law(model, torch.cartesian_prod(controls, ENVIRONMENT.points[:, 0]))
+    mean, covariance = distribution(model, torch.cartesian_prod(controls, ENVIRONMENT.points[:, 0]))
     average = torch.block_diag(*[ENVIRONMENT.weights] * len(controls))
     return (average @ mean).numpy(), (average @ covariance @ average.T).numpy()
 
@@ -101,7 +101,7 @@ def test_prediction_error_matches_rebuilding_the_model(kind):
 
 
 @pytest.mark.parametrize(("runs", "factor"), [(3, 1.0), (4, 3.0), (10, 9 / 7)])
-def test_an_estimated_variance_inflates_the_error_once_its_law_has_a_mean(runs, factor):
+def test_an_estimated_variance_inflates_the_error_once_its_distribution_has_a_mean(runs, factor):
     estimated = Kriging(X[:runs], Y[:runs], lengthscale=1.0)
     given = Kriging(X[:runs], Y[:runs], lengthscale=1.0, variance=estimated.variance)
     wide, plain = (IntegratedPredictionError(m, ENVIRONMENT)(NEW) for m in (estimated, given))

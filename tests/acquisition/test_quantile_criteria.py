@@ -6,8 +6,8 @@ from math_support import (
     Rebuildable,
     assert_close,
     case_name,
+    distribution,
     double,
-    law,
     points,
     reference,
     reference_model,
@@ -39,7 +39,9 @@ def test_j_prob_matches_the_reference(case, method, tolerance):
 @pytest.mark.parametrize("kind", REBUILDABLE)
 def test_values_match_rebuilding_the_model(kind):
     setting, x = Rebuildable(kind), CANDIDATES[:1]
-    rebuilt = [law(setting.with_runs(x, setting.outcomes(x, z)), SAMPLE) for z in (0.0, 1.0, -2.5)]
+    rebuilt = [
+        distribution(setting.with_runs(x, setting.outcomes(x, z)), SAMPLE) for z in (0.0, 1.0, -2.5)
+    ]
     (middle, covariance), (above, _), (below, _) = rebuilt
     # The mean is linear in the new output and the variance is free of it, so three rebuilt
     # models give every outcome.
@@ -63,7 +65,7 @@ def test_values_match_rebuilding_the_model(kind):
 @pytest.mark.parametrize("criterion", [QuantileVariance, QuantileProbability])
 def test_pending_points_are_runs_that_returned_their_mean(kind, criterion):
     setting, pending = Rebuildable(kind), points(2, seed=3)
-    believer = setting.with_runs(pending, law(setting.model, pending)[0])
+    believer = setting.with_runs(pending, distribution(setting.model, pending)[0])
     assert_close(
         criterion(setting.model, SAMPLE, ALPHA, X_pending=pending)(CANDIDATES[:, None]),
         criterion(believer, SAMPLE, ALPHA)(CANDIDATES[:, None]),

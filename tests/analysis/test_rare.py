@@ -28,18 +28,22 @@ def test_the_weight_of_a_region_is_its_probability(dim, margin, truth):
     assert abs(mass - truth) < 4 * error
 
 
-@pytest.mark.parametrize("law", [stats.gumbel_r(3, 2), stats.lognorm(1), stats.weibull_min(2)])
-def test_a_far_tail_keeps_its_digits(law):
+@pytest.mark.parametrize(
+    "distribution", [stats.gumbel_r(3, 2), stats.lognorm(1), stats.weibull_min(2)]
+)
+def test_a_far_tail_keeps_its_digits(distribution):
     z = np.array([-7.5, -1, 0.3, 7.5])
-    x = as_inputs({"x": law}).normal_space(z[:, None])[:, 0].numpy()
+    x = as_inputs({"x": distribution}).normal_space(z[:, None])[:, 0].numpy()
     assert np.allclose(
-        np.where(z < 0, stats.norm.ppf(law.cdf(x)), stats.norm.isf(law.sf(x))), z, atol=1e-5
+        np.where(z < 0, stats.norm.ppf(distribution.cdf(x)), stats.norm.isf(distribution.sf(x))),
+        z,
+        atol=1e-5,
     )
 
 
 def test_listed_values_stay_listed():
-    law = as_inputs({"x": stats.poisson(3), "y": {"low": 0, "high": 1, "step": 0.25}})
-    X = law.normal_space(
+    distribution = as_inputs({"x": stats.poisson(3), "y": {"low": 0, "high": 1, "step": 0.25}})
+    X = distribution.normal_space(
         stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000).repeat(2).reshape(-1, 2)
     )
     assert X[:, 1].unique().tolist() == [0, 0.25, 0.5, 0.75, 1]

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from sensitivity_problems import SENSITIVITY
 
 from seqdesign_torch import Emulate, Environment, GaussianCopula, Minimize, Quantile, Study
 from seqdesign_torch.analysis.sensitivity import main_effect
 from seqdesign_torch.errors import InputWarning
-from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 NORMALS = {"a": stats.norm(), "b": stats.norm()}
 
@@ -28,8 +28,10 @@ def held(found, first, total):
 @pytest.mark.parametrize("name", SENSITIVITY)
 def test_the_known_indices_are_those_of_the_function(name):
     f, inputs, first, total = SENSITIVITY[name]
-    laws = [stats.uniform(low, high - low) for low, high in inputs.values()]
-    found = stats.sobol_indices(func=lambda x: f(torch.tensor(x.T)).numpy(), n=2**14, dists=laws)
+    distributions = [stats.uniform(low, high - low) for low, high in inputs.values()]
+    found = stats.sobol_indices(
+        func=lambda x: f(torch.tensor(x.T)).numpy(), n=2**14, dists=distributions
+    )
     assert found.first_order == pytest.approx(first, abs=0.02)
     assert found.total_order == pytest.approx(total, abs=0.02)
 
@@ -80,7 +82,7 @@ def test_dependent_inputs_are_refused_by_name(inputs, words):
         after_design(lambda X: X.sum(1), inputs, 8).sensitivity()
 
 
-def test_a_joint_law_without_correlation_is_independent():
+def test_a_joint_distribution_without_correlation_is_independent():
     inputs = stats.multivariate_normal([0, 0], [[1, 0], [0, 3]])
     found = after_design(lambda X: X.sum(1), inputs, 12).sensitivity()
     assert found.first.tolist() == pytest.approx([0.25, 0.75], abs=0.01)
@@ -92,7 +94,7 @@ def test_tolerances_do_not_widen_the_ranges_that_the_indices_are_for():
     assert found.first.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
 
 
-def test_it_says_that_a_cliff_is_left_out():
+def test_it_says_that_a_sentinel_is_left_out():
     def f(X):
         return (X[:, 0] + 2 * X[:, 1]).masked_fill(X[:, 0] > 0.8, -9999)
 

@@ -103,14 +103,16 @@ def test_with_noise_the_answer_gives_each_limits_probability():
 @pytest.mark.parametrize("probability", [None, 0.9, 0.9999])
 @on_most_seeds
 def test_a_limit_holds_with_its_probability_or_else_on_average(probability):
-    law = stats.norm(1, 0.2)
+    distribution = stats.norm(1, 0.2)
     limit = Limit("g", low=0, probability=probability)
-    goal = Minimize(Environment.independent({"e": law}), output="f", subject_to=limit)
-    result = run(goal, lambda X: (X[:, 0], X[:, 0] - X[:, 1] ** 2), 14, {"c": (0, 4), "e": law})
+    goal = Minimize(Environment.independent({"e": distribution}), output="f", subject_to=limit)
+    result = run(
+        goal, lambda X: (X[:, 0], X[:, 0] - X[:, 1] ** 2), 14, {"c": (0, 4), "e": distribution}
+    )
     (control,), (low, high) = result.best_x.tolist(), result.probability_intervals[0]
-    least = law.ppf(probability) ** 2 if probability else 1.04
+    least = distribution.ppf(probability) ** 2 if probability else 1.04
     assert least <= control <= 1.005 * least
-    assert low <= law.cdf(control**0.5) <= high
+    assert low <= distribution.cdf(control**0.5) <= high
     assert result.interval[0] <= least <= result.interval[1] + 1e-6
     assert result.limit_values[0] == pytest.approx(control - least, abs=0.01)
     assert result.binding == [True]

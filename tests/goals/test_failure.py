@@ -127,7 +127,7 @@ def test_when_nothing_fails_or_everything_does_it_gives_a_bound(level, words, es
 
 
 @on_most_seeds
-def test_a_table_and_a_general_torch_law_are_sampled_plainly():
+def test_a_table_and_a_general_torch_distribution_are_sampled_plainly():
     table = np.random.default_rng(0).normal(size=(2000, 2))
     result = run(FailureProbability(Limit(high=3)), total, 10, table)
     assert result.estimate == pytest.approx((table.sum(1) > 3).mean())

@@ -14,8 +14,11 @@ MATRIX = [[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]]
 
 
 def test_samples_have_the_marginals_and_the_rank_correlations():
-    law, rng = GaussianCopula(LAWS, MATRIX), np.random.default_rng(0)
-    for X in (law.sample(2**14, rng), law.normal_space(rng.standard_normal((2**16, 3)))):
+    distribution, rng = GaussianCopula(LAWS, MATRIX), np.random.default_rng(0)
+    for X in (
+        distribution.sample(2**14, rng),
+        distribution.normal_space(rng.standard_normal((2**16, 3))),
+    ):
         assert np.allclose(
             stats.spearmanr(X)[0], 6 / math.pi * np.arcsin(np.array(MATRIX) / 2), atol=0.01
         )

@@ -26,7 +26,7 @@ def test_columns_by_index_or_by_name():
         environment.columns(2, ["a", "b"])
 
 
-def test_independent_tables_and_laws_multiply():
+def test_independent_tables_and_distributions_multiply():
     environment = Environment.independent(
         {"load": (0, 1), 3: ([1, 2], [3, 1]), "wind": (np.array([5, 6, 10]), None)}, num_nodes=2
     )
@@ -58,21 +58,21 @@ def test_a_range_gives_gauss_legendre(count):
         (torch.distributions.Beta(2.0, 5.0), stats.beta(2, 5), 0.03),
     ],
 )
-def test_a_law_becomes_a_rule_with_its_moments(spec, truth, tolerance):
+def test_a_distribution_becomes_a_rule_with_its_moments(spec, truth, tolerance):
     environment = Environment.independent({0: spec})
     assert len(environment.points) <= 8
     expected = double([truth.moment(k) for k in (1, 2, 3)])
     assert_close(double(moments(environment, (1, 2, 3))) / expected, 1.0, tolerance)
 
 
-def test_many_laws_give_sobol_points_instead_of_a_grid():
+def test_many_distributions_give_sobol_points_instead_of_a_grid():
     environment = Environment.independent({i: (0, i + 1) for i in range(5)} | {7: ([0, 4], None)})
     assert len(environment.points) == 2 * 1024
     means = dict(zip(environment.dims, environment.weights @ environment.points, strict=True))
     assert_close([float(means[i]) for i in (0, 1, 2, 3, 4, 7)], [0.5, 1, 1.5, 2, 2.5, 2], 1e-3)
 
 
-def test_a_joint_law_is_sampled():
+def test_a_joint_distribution_is_sampled():
     covariance = [[1.0, 0.7], [0.7, 2.0]]
     environment = Environment.sampled([1, 2], stats.multivariate_normal([0, 0], covariance))
     assert_close(environment.points.T.cov(), covariance, 0.05)

@@ -1,4 +1,4 @@
-"""Every form of `inputs`, and the first designs."""
+"""Every form of `inputs`, and the starting designs."""
 
 import json
 import pickle
@@ -39,7 +39,7 @@ class Frame:
         return TABLE
 
 
-# Each with the same law as SciPy gives it, and a value outside its support.
+# Each with the same distribution as SciPy gives it, and a value outside its support.
 MARGINALS = {
     "range": ((2, 5), stats.uniform(2, 3), 5.01),
     "scipy": (stats.lognorm(0.8, scale=1e-9), stats.lognorm(0.8, scale=1e-9), -1e-12),
@@ -66,7 +66,7 @@ if hasattr(stats, "Binomial"):  # SciPy's newer classes
 
 
 @pytest.mark.parametrize("name", MARGINALS)
-def test_one_input_follows_its_law_and_knows_its_support(name):
+def test_one_input_follows_its_distribution_and_knows_its_support(name):
     spec, truth, outside = MARGINALS[name]
     inputs = as_inputs({"a": (0, 1), "b": spec})
     sample, design = inputs.sample(1024, rng()), inputs.design(10, rng())
@@ -94,7 +94,7 @@ JOINT = {
 
 
 @pytest.mark.parametrize("name", JOINT)
-def test_joint_laws_keep_their_correlation(name):
+def test_joint_distributions_keep_their_correlation(name):
     inputs = as_inputs(JOINT[name])
     sample, design = inputs.sample(2**13, rng()), inputs.design(30, rng())
     assert_close(sample.mean(0), [1, 5], 0, 0.15)
@@ -109,7 +109,7 @@ FORMS = {
     "bounds": double([[0, -10], [1, 30]]).float(),
     "lists": [[0, -10], [1, 30]],
     "dict": {"a": (0, 1), "b": stats.norm(), "c": td.Gamma(2.0, 1.0)},
-    "one law": stats.norm(),
+    "one distribution": stats.norm(),
     "batch": td.Normal(double([0, 10]), 2.0),
     "independent": td.Independent(td.Uniform(double([0, -10]), double([1, 30])), 1),
     "simplex": td.Dirichlet(double([2, 3, 4]).float()),
@@ -131,9 +131,9 @@ def test_every_form_is_seeded_and_leaves_global_states_alone(name):
     assert np.array_equal(np.random.get_state()[1], states[1])
 
 
-def test_different_laws_are_described_differently():
+def test_different_distributions_are_described_differently():
     described = {json.dumps(as_inputs(spec).describe()) for spec in FORMS.values()}
-    # The two normals are one law, and so are the box's three forms.
+    # The two normals are one distribution, and so are the box's three forms.
     assert len(described) == len(FORMS) - 3
 
 
@@ -145,10 +145,10 @@ def test_a_table_allows_its_rows_only():
     assert len(inputs.sample(10**6, rng())) == len(TABLE)
 
 
-def test_a_design_is_a_latin_hypercube_through_the_law():
-    laws = {"a": stats.expon(), "b": stats.norm(3, 2)}
-    design = as_inputs(laws).design(20, rng())
-    for column, marginal in zip(design.T, laws.values(), strict=True):
+def test_a_design_is_a_latin_hypercube_through_the_distribution():
+    distributions = {"a": stats.expon(), "b": stats.norm(3, 2)}
+    design = as_inputs(distributions).design(20, rng())
+    for column, marginal in zip(design.T, distributions.values(), strict=True):
         assert sorted((20 * marginal.cdf(column)).astype(int)) == list(range(20))
 
 
@@ -175,7 +175,7 @@ def test_farthest_rows_fill_gaps():
         *(({"a": x}, r"inputs\['a'\] must be") for x in [(1, 0), (0, np.inf), (0, 1, 2), 3, "up"]),
         ({"a": stats.norm(0, -1)}, "valid parameters"),
         ({"a": stats.gamma}, "valid parameters"),
-        ({"a": td.Normal(double([0, 1]), 1.0)}, "a law of several numbers"),
+        ({"a": td.Normal(double([0, 1]), 1.0)}, "a distribution of several numbers"),
         ([0, 1], "inputs must be 2 x d bounds"),
         ([[0, 1], [1, 1]], "each lower bound"),
         ([[0, 0], [1, np.nan]], "inputs has NaN"),
@@ -196,7 +196,7 @@ def test_a_truncation_must_leave_some_mass(low, high):
         truncated(stats.expon(), low, high)
 
 
-# SciPy's newer class, and the same law by its older ones.
+# SciPy's newer class, and the same distribution by its older ones.
 TWINS = {
     "truncate": lambda: (stats.truncate(stats.Normal(), lb=0, ub=2), stats.truncnorm(0, 2)),
     "exp": lambda: (stats.exp(stats.Normal()), stats.lognorm(1)),
@@ -215,8 +215,8 @@ TWINS = {
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="these classes came with SciPy 1.16")
 @pytest.mark.parametrize("name", TWINS)
-def test_scipys_transformed_laws_are_their_classical_twins(name):
-    new, old = (as_inputs({"x": law}) for law in TWINS[name]())
+def test_scipys_transformed_distributions_are_their_classical_twins(name):
+    new, old = (as_inputs({"x": distribution}) for distribution in TWINS[name]())
     assert new.is_discrete == old.is_discrete == (name == "binomial")
     for draw in ("sample", "wide_design"):
         assert_close(getattr(new, draw)(16, rng()), getattr(old, draw)(16, rng()), 1e-6)

@@ -143,19 +143,19 @@ def test_an_environments_columns_go_by_name():
         Environment(["b", "c"], points, pd.Series([1, 3], index=[1, 0]))
 
 
-def test_a_problem_and_a_law_go_by_name():
+def test_a_problem_and_a_distribution_go_by_name():
     flood = PROBLEMS["flood"]
-    law = as_inputs(pd.Series(flood.inputs))
-    X = law.sample(3, np.random.default_rng(0))
-    frame = pd.DataFrame(X.numpy(), columns=law.names)
-    assert torch.equal(flood(frame[law.names[::-1]]), flood(X))
+    distribution = as_inputs(pd.Series(flood.inputs))
+    X = distribution.sample(3, np.random.default_rng(0))
+    frame = pd.DataFrame(X.numpy(), columns=distribution.names)
+    assert torch.equal(flood(frame[distribution.names[::-1]]), flood(X))
 
 
 @pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="needs SciPy 1.15")
-def test_a_new_style_law_with_a_pole_is_continuous():
-    law = as_inputs({"a": stats.make_distribution(stats.beta)(a=2, b=0.1)})
-    assert not law.fixed.any()
-    assert law.contains(law.sample(512, np.random.default_rng(0))).all()
+def test_a_new_style_distribution_with_a_pole_is_continuous():
+    distribution = as_inputs({"a": stats.make_distribution(stats.beta)(a=2, b=0.1)})
+    assert not distribution.fixed.any()
+    assert distribution.contains(distribution.sample(512, np.random.default_rng(0))).all()
 
 
 def test_named_tuples_name_a_table_and_an_environment_but_two_are_bounds():

@@ -29,8 +29,8 @@ def test_each_step_of_a_range_is_equally_likely_and_written_plainly():
     assert inputs.whole_names() == ["held", "b"]
 
 
-def test_a_law_is_rounded_to_multiples_of_its_step():
-    x = as_inputs({"x": {"law": stats.norm(1, 3), "step": 2}}).sample(
+def test_a_distribution_is_rounded_to_multiples_of_its_step():
+    x = as_inputs({"x": {"distribution": stats.norm(1, 3), "step": 2}}).sample(
         2**12, np.random.default_rng(0)
     )
     assert not (x % 2).any()
@@ -93,7 +93,7 @@ def test_asking_past_the_last_point_says_so(goal, model):
         assert len(torch.cat([X, study.ask(4)]).unique(dim=0)) == 9
     with pytest.warns(StudyWarning, match="include 1 repeat "):
         study.ask(1)
-    assert not any("repeat" in doubt for doubt in study.result().warnings)
+    assert not any("repeat" in warning for warning in study.result().warnings)
 
 
 def test_with_noise_a_repeat_needs_no_warning():

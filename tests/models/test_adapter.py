@@ -22,7 +22,7 @@ from math_support import (
     assert_close,
     case_name,
     dense_kriging,
-    law,
+    distribution,
     points,
     reference,
     reference_model,
@@ -68,7 +68,7 @@ SUPPORTED = {
         X.round(), COLUMN, [1], input_transform=Normalize(2, [0])
     ),
     "conditioned": lambda: (
-        (model := stock_model(X, Y), law(model, X))
+        (model := stock_model(X, Y), distribution(model, X))
         and model.condition_on_observations(NEW[:2] + 0.1, COLUMN[:2])
     ),
 }
@@ -78,7 +78,7 @@ SUPPORTED = {
 def test_moments_are_those_of_the_posterior(name):
     model = SUPPORTED[name]()
     moments = moments_of(model)
-    mean, covariance = law(model, NEW)
+    mean, covariance = distribution(model, NEW)
     batches, fixed = moments.project(NEW[:4].view(2, 2, 2)), moments.project_sample(NEW)
     assert_close(moments.mean(NEW), mean)
     assert_close(fixed.mean, mean)
@@ -86,7 +86,7 @@ def test_moments_are_those_of_the_posterior(name):
     assert_close(moments.covariance(batches, fixed).flatten(0, 1), covariance[:4], 1e-6)
     observed = model.posterior(NEW, observation_noise=True).variance[:, 0]
     assert_close(fixed.variance + moments.noise, observed, 1e-6)
-    assert_close(moments.mean(moments.X), law(model, moments.X)[0])
+    assert_close(moments.mean(moments.X), distribution(model, moments.X)[0])
     assert_close(moments.project(moments.X).Z, moments.Z)
 
 
@@ -95,8 +95,10 @@ def test_pending_points_keep_the_mean_and_condition_the_covariance(kind):
     setting = Rebuildable(kind)
     ahead = moments_of(setting.model).given_pending(NEW[:2])
     rest = ahead.project(NEW[2:])
-    assert_close(rest.mean, law(setting.model, NEW[2:])[0])
-    assert_close(ahead.covariance(rest, rest), law(setting.with_runs(NEW[:2], Y[:2]), NEW[2:])[1])
+    assert_close(rest.mean, distribution(setting.model, NEW[2:])[0])
+    assert_close(
+        ahead.covariance(rest, rest), distribution(setting.with_runs(NEW[:2], Y[:2]), NEW[2:])[1]
+    )
 
 
 def test_a_criterion_is_a_snapshot_of_its_model():
@@ -211,4 +213,4 @@ def test_sample_paths_have_the_posterior_covariance(variance, inflation):
     model = Kriging(X, Y, lengthscale=[1.3, 0.9], variance=variance)
     moments = moments_of(model)
     errors = sample_errors(moments, moments.project(NEW), 80_000, np.random.default_rng(0))
-    assert_close(errors.T.cov(), inflation * law(model, NEW)[1], 0.04)
+    assert_close(errors.T.cov(), inflation * distribution(model, NEW)[1], 0.04)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from sensitivity_problems import SENSITIVITY
 
 from seqdesign_torch import Emulate, Kriging, KrigingFitter, Study
 from seqdesign_torch.models.averaged import averaged
 from seqdesign_torch.models.inflation import fitted_count
 from seqdesign_torch.models.kernels import KERNELS
-from seqdesign_torch.problems.sensitivity import SENSITIVITY
 
 ANOVA_NAMES = ("anova_matern52", "anova_rbf")
 ADDITIVE_NAMES = {"additive_matern52": "anova_matern52", "additive_rbf": "anova_rbf"}

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from math_support import assert_close, dense_correlation, double, law, unit_points
+from math_support import assert_close, dense_correlation, distribution, double, unit_points
 from scipy import stats
 
 from seqdesign_torch import Kriging, KrigingFitter
@@ -41,14 +41,16 @@ def test_an_additive_function_is_learnt_as_one():
 
     runs, new = unit_points(30, 4), unit_points(50, 4, seed=1)
     chosen, product = KrigingFitter()(runs, additive(runs)), Kriging(runs, additive(runs))
-    errors = [(law(model, new)[0] - additive(new)).norm() for model in (chosen, product)]
+    errors = [(distribution(model, new)[0] - additive(new)).norm() for model in (chosen, product)]
     assert errors[0] < errors[1] / 5
 
 
 def test_given_choices_are_plain_kriging():
     options = {"kernel": "matern32", "trend": "linear", "noise_variance": 0.01}
     model = KrigingFitter(**options)(X, smooth(X))
-    assert_close(law(model, NEW)[0], law(Kriging(X, smooth(X), **options), NEW)[0])
+    assert_close(
+        distribution(model, NEW)[0], distribution(Kriging(X, smooth(X), **options), NEW)[0]
+    )
 
 
 @pytest.mark.parametrize("on_log_scale", [True, False])
@@ -101,7 +103,7 @@ def test_a_rotation_is_kept_between_choices_while_it_is_allowed():
     ids=["constant", "linear", "three runs", "constant column", "float32"],
 )
 def test_awkward_runs_are_interpolated(runs, y):
-    assert_close(law(KrigingFitter()(runs, y), runs)[0], y, 1e-5)
+    assert_close(distribution(KrigingFitter()(runs, y), runs)[0], y, 1e-5)
 
 
 @pytest.mark.parametrize("options", [{"kernel": "x"}, {"trend": "x"}, {"noise_variance": -1}])

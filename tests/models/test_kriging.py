@@ -10,8 +10,8 @@ from math_support import (
     case_name,
     dense_correlation,
     dense_kriging,
+    distribution,
     double,
-    law,
     points,
     reference,
     reference_model,
@@ -37,7 +37,7 @@ def drawn_process(n, lengthscale, noise=0.0, **kernel):
 @pytest.mark.parametrize("case", reference("kriging"), ids=case_name)
 def test_matches_dicekriging(case):
     model = reference_model(case)
-    mean, covariance = law(model, case["X_test"])
+    mean, covariance = distribution(model, case["X_test"])
     assert_close(mean, case["mean"], 1e-6)
     assert_close(covariance, case["cov"], 1e-6)
     assert_close(model.trend_coefficients, case["beta"], 1e-6)
@@ -48,8 +48,8 @@ def test_matches_dicekriging(case):
 def test_known_noise_matches_dense_algebra(trend, noise):
     model = Kriging(X, Y, trend=trend, noise_variance=noise, **FIXED)
     mean, covariance = dense_kriging(X, Y, NEW, noise=noise, trend=trend, **FIXED)
-    assert_close(law(model, NEW)[0], mean)
-    assert_close(law(model, NEW)[1], covariance)
+    assert_close(distribution(model, NEW)[0], mean)
+    assert_close(distribution(model, NEW)[1], covariance)
     observed = model.posterior(NEW, observation_noise=True).variance[:, 0]
     assert_close(observed, covariance.diagonal() + np.mean(noise))
 
@@ -110,7 +110,7 @@ def test_an_anova_kernel_is_its_formula_at_the_likeliest_shares(kernel):
     expected = dense_kriging(
         runs, y, new, fit["lengthscale"], variance, kernel=kernel, shares=fit["shares"]
     )
-    for actual, wanted in zip(law(model, new), expected, strict=True):
+    for actual, wanted in zip(distribution(model, new), expected, strict=True):
         assert_close(actual, wanted, 1e-6)
     assert torch.autograd.gradcheck(lambda X: model.posterior(X).mean, new.requires_grad_())
 
@@ -131,7 +131,7 @@ def test_the_estimated_smoothness_follows_the_process_and_bessels_function():
         mean, _ = dense_kriging(
             runs, y, new, model.lengthscale, model.variance, kernel="matern", nu=fits[-1]
         )
-        assert_close(law(model, new)[0], mean, 1e-5)
+        assert_close(distribution(model, new)[0], mean, 1e-5)
     assert fits[0] < 1.5 < fits[1]
 
 
@@ -172,7 +172,7 @@ def test_lengthscale_bounds_hold():
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-9, 0), (1, 1e6)])
 def test_any_units_give_the_same_model(options, scale, shift):
     unit, origin = double([1e-9, 1e5]), double([3e-8, -1e9])
-    mean, covariance = law(Kriging(X, Y, **options), NEW)
+    mean, covariance = distribution(Kriging(X, Y, **options), NEW)
     posterior = Kriging(origin + unit * X, scale * Y + shift, **options).posterior(
         origin + unit * NEW
     )
@@ -182,10 +182,10 @@ def test_any_units_give_the_same_model(options, scale, shift):
 
 def test_float32_arrays_and_lists_are_promoted():
     runs, y = X.float(), Y.float()
-    expected = law(Kriging(runs.double(), y.double()), NEW.float().double())
+    expected = distribution(Kriging(runs.double(), y.double()), NEW.float().double())
     for data in ((runs, y[:, None]), (runs.numpy(), y.numpy()), (runs.tolist(), y.tolist())):
-        assert all(map(torch.equal, law(Kriging(*data), NEW.float()), expected))
-    mean, _ = law(Kriging(runs, y).float(), NEW.float())
+        assert all(map(torch.equal, distribution(Kriging(*data), NEW.float()), expected))
+    mean, _ = distribution(Kriging(runs, y).float(), NEW.float())
     assert mean.dtype == torch.float32
     assert_close(mean, expected[0], 1e-5)
 
@@ -196,10 +196,10 @@ def test_a_gpytorch_kernel_fits_like_the_named_one_and_is_copied(wrap):
     before = kernel.lengthscale.detach().clone()
     theirs, ours = Kriging(X, Y, kernel=wrap(kernel)), Kriging(X, Y, kernel="rbf")
     assert_close(theirs.lengthscale, ours.lengthscale, 1e-2)
-    assert_close(law(theirs, NEW)[0], law(ours, NEW)[0], 1e-3)
+    assert_close(distribution(theirs, NEW)[0], distribution(ours, NEW)[0], 1e-3)
     assert torch.equal(kernel.lengthscale, before)
     given = Kriging(X, Y, kernel=wrap(kernel), **FIXED)
-    assert_close(law(given, NEW)[1], dense_kriging(X, Y, NEW, kernel="rbf", **FIXED)[1])
+    assert_close(distribution(given, NEW)[1], dense_kriging(X, Y, NEW, kernel="rbf", **FIXED)[1])
 
 
 @pytest.mark.parametrize(
@@ -215,21 +215,23 @@ def test_a_gpytorch_kernel_fits_like_the_named_one_and_is_copied(wrap):
 def test_other_gpytorch_kernels_interpolate_and_predict(kernel):
     runs = points(40)
     model = Kriging(runs, response(runs), kernel=kernel).fit(num_starts=1)
-    assert_close(law(model, runs)[0], response(runs), 1e-5)
-    assert (law(model, NEW)[0] - response(NEW)).square().mean().sqrt() < 0.25 * Y.std()
+    assert_close(distribution(model, runs)[0], response(runs), 1e-5)
+    assert (distribution(model, NEW)[0] - response(NEW)).square().mean().sqrt() < 0.25 * Y.std()
     with pytest.raises(ValueError, match="needs a kernel given by name"):
         model.hyperparameters()
 
 
 def test_an_input_transform_comes_first():
     model = Kriging(10**X, Y, trend="linear", input_transform=Log10([0, 1]), **FIXED)
-    assert_close(law(model, 10**NEW)[0], dense_kriging(X, Y, NEW, trend="linear", **FIXED)[0])
+    assert_close(
+        distribution(model, 10**NEW)[0], dense_kriging(X, Y, NEW, trend="linear", **FIXED)[0]
+    )
 
 
 def test_repeated_runs():
     twice = torch.cat([X, X[3:5]])
     model = Kriging(twice, response(twice))
-    assert torch.equal(law(model, NEW)[0], law(Kriging(X, Y), NEW)[0])
+    assert torch.equal(distribution(model, NEW)[0], distribution(Kriging(X, Y), NEW)[0])
     different = torch.cat([Y, Y[3:5] + 0.5])
     with pytest.raises(ValueError, match=r"Rows 3 and 14 .* noise_variance=None"):
         Kriging(twice, different)
@@ -238,13 +240,13 @@ def test_repeated_runs():
 
 def test_nearly_repeated_runs_still_interpolate():
     runs = torch.cat([X, X[:3] + 1e-10, X[:3] + 1e-6])
-    assert_close(law(Kriging(runs, response(runs)), runs)[0], response(runs), 1e-6)
+    assert_close(distribution(Kriging(runs, response(runs)), runs)[0], response(runs), 1e-6)
 
 
 @pytest.mark.parametrize("noise", [0.0, None, 0.1])
 @pytest.mark.parametrize("trend", ["constant", "linear"])
 def test_constant_outputs_give_that_constant(trend, noise):
-    mean, covariance = law(Kriging(X, 0 * Y + 0.3, trend=trend, noise_variance=noise), NEW)
+    mean, covariance = distribution(Kriging(X, 0 * Y + 0.3, trend=trend, noise_variance=noise), NEW)
     assert (mean == 0.3).all()
     assert (covariance.diagonal() > 0).all()
 
@@ -252,7 +254,7 @@ def test_constant_outputs_give_that_constant(trend, noise):
 def test_a_linear_trend_extrapolates_linear_data():
     model = Kriging(X, 2 + X @ double([3, -1]), trend="linear")
     assert_close(model.trend_coefficients, [2, 3, -1])
-    assert_close(law(model, double([[100, 50]]))[0], [252])
+    assert_close(distribution(model, double([[100, 50]]))[0], [252])
 
 
 @pytest.mark.parametrize(

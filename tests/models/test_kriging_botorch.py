@@ -20,7 +20,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from math_support import BOUNDS, assert_close, dense_kriging, double, law, points, response
+from math_support import BOUNDS, assert_close, dense_kriging, distribution, double, points, response
 from scipy.stats import norm
 
 from seqdesign_torch import Kriging
@@ -62,7 +62,7 @@ def test_fantasies_are_rebuilt_models(noise):
     fantasy = model.fantasize(batches, sampler(3))
     assert fantasy.batch_shape == (3, 2)
     assert model.batch_shape == ()
-    mean, covariance = law(fantasy, NEW[4:])
+    mean, covariance = distribution(fantasy, NEW[4:])
     for i, j in ((0, 0), (2, 1)):
         runs, y = torch.cat([X, batches[j]]), fantasy.train_targets[i, j]
         expected = dense_kriging(runs, y, NEW[4:], noise=noise, trend="linear", **FIXED)
@@ -118,13 +118,13 @@ def test_fit_gpytorch_mll_is_reml(options):
 def test_training_mode_does_not_move_an_input_transform():
     model = Kriging(X, Y, input_transform=Normalize(2), **FIXED)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    assert_close(law(model, NEW)[0], dense_kriging(X, Y, NEW, **FIXED)[0])
+    assert_close(distribution(model, NEW)[0], dense_kriging(X, Y, NEW, **FIXED)[0])
 
 
 def test_a_posterior_transform_applies():
     model, transform = Kriging(X, Y, **FIXED), ScalarizedPosteriorTransform(double([-2.0]), 1.0)
     mean = model.posterior(NEW, posterior_transform=transform).mean[:, 0]
-    assert_close(mean, 1 - 2 * law(model, NEW)[0])
+    assert_close(mean, 1 - 2 * distribution(model, NEW)[0])
 
 
 @pytest.mark.parametrize(
@@ -140,21 +140,21 @@ def test_a_posterior_transform_applies():
 )
 def test_state_dict_deepcopy_and_pickle_keep_the_fit(options, monkeypatch):
     model, file = Kriging(X, Y, **options).fit(num_starts=1), io.BytesIO()
-    expected = law(model, NEW)
+    expected = distribution(model, NEW)
     torch.save(model.state_dict(), file)
     file.seek(0)
     loaded = Kriging(X, Y, **options)
     loaded.load_state_dict(torch.load(file, weights_only=True))
     monkeypatch.delattr(Kriging, "fit")
     for twin in (loaded, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert_close(law(twin, NEW)[0], expected[0], 1e-12)
-        assert_close(law(twin, NEW)[1], expected[1], 1e-12)
+        assert_close(distribution(twin, NEW)[0], expected[0], 1e-12)
+        assert_close(distribution(twin, NEW)[1], expected[1], 1e-12)
 
 
 def test_a_state_dict_loads_into_a_model_with_more_runs():
     old, runs = Kriging(X, Y, noise_variance=None).fit(), points(15)
     new = Kriging(runs, response(runs), noise_variance=None)
-    law(new, NEW)
+    distribution(new, NEW)
     new.load_state_dict(old.state_dict())
     fit = (old.lengthscale, old.variance, float(old.noise_variance))
-    assert_close(law(new, NEW)[0], dense_kriging(runs, response(runs), NEW, *fit)[0])
+    assert_close(distribution(new, NEW)[0], dense_kriging(runs, response(runs), NEW, *fit)[0])

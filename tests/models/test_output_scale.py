@@ -1,6 +1,14 @@
 import pytest
 import torch
-from math_support import assert_close, dense_kriging, double, law, points, response, unit_points
+from math_support import (
+    assert_close,
+    dense_kriging,
+    distribution,
+    double,
+    points,
+    response,
+    unit_points,
+)
 
 from seqdesign_torch import Kriging, KrigingFitter, leave_one_out
 from seqdesign_torch.models.adapter import moments_of
@@ -34,7 +42,7 @@ def test_the_posterior_is_the_tangent_of_the_exponential(sign):
     expected = sign * mean.exp(), covariance * mean.exp() * mean.exp()[:, None]
     moments = moments_of(model)
     seen = moments.project(NEW)
-    for actual in (law(model, NEW), (seen.mean, moments.covariance(seen, seen))):
+    for actual in (distribution(model, NEW), (seen.mean, moments.covariance(seen, seen))):
         assert_close(actual[0], expected[0], 1e-6)
         assert_close(actual[1], expected[1], 1e-6)
     others = dense_kriging(X[1:], y[1:], X[:1], **fixed)[0]
@@ -48,7 +56,7 @@ def test_a_power_law_is_fitted_on_logarithms_of_both_sides():
     runs, new = 0.5 + 3 * unit_points(16, 3), 0.5 + 3 * unit_points(50, 3, seed=1)
     model = KrigingFitter()(runs, power_law(runs))
     assert model.output_scale == "log"
-    assert_close(law(model, new)[0] / power_law(new), 1.0, 1e-3)
+    assert_close(distribution(model, new)[0] / power_law(new), 1.0, 1e-3)
     assert KrigingFitter(output_scale="plain")(runs, power_law(runs)).output_scale == "plain"
 
 

@@ -29,6 +29,17 @@ def full_disk():
         yield
 
 
+def test_a_whole_number_is_written_with_all_its_digits_wherever_it_is_shown():
+    inputs = {"n": {"low": 0, "high": 10**7, "step": 1}, "x": (0, 1)}
+    study = Study(Minimize(), inputs, seed=0)
+    study.tell([[1_234_567, 0.123456789]], [1.0])
+    result = study.result()
+    assert "At: n = 1234567, x = 0.123457" in str(result)
+    assert "at n = 1234567, x = 0.1235." in result.sentence
+    assert "0,1234567,0.123456789," in study.to_csv()
+    assert result.to_frame()["n"].dtype == float
+
+
 def test_the_table_of_runs_is_told_back(tmp_path):
     study = oven()
     study.tell([[160, 2], [170.5, 2]], [[1 / 3, 4], [math.nan, math.nan]], causes=[None, "burnt"])

@@ -113,7 +113,7 @@ def test_rows_beyond_the_runs_and_among_failures_are_flagged():
 
 
 @pytest.mark.parametrize("goal", [Quantile(0.5, output="wave"), Minimize(output="growth")])
-def test_a_cliff_is_predicted_where_it_lies_and_spoils_nothing_else(goal):
+def test_a_sentinel_is_predicted_where_it_lies_and_spoils_nothing_else(goal):
     X = sample(40)
     Y = f(X) | {"wave": f(X)["wave"].masked_fill(X[:, 0] > 0.8, 1e10)}
     found = told(X, Y, goal).result().predict([[0.3, 3, 7], [0.95, 3, 7], [0.8, 3, 7]], "wave")

@@ -1,4 +1,4 @@
-"""Inputs over many decades, outputs on a logarithm, and cliffs, for every goal."""
+"""Inputs over many decades, outputs on a logarithm, and sentinel values, for every goal."""
 
 import math
 
@@ -25,27 +25,36 @@ def holds(result, truth):
 
 
 @pytest.mark.parametrize(
-    "law", [DECADES, stats.lognorm(4.0), stats.gumbel_r(5, 2), stats.expon(), stats.gumbel_l()]
+    "distribution",
+    [DECADES, stats.lognorm(4.0), stats.gumbel_r(5, 2), stats.expon(), stats.gumbel_l()],
 )
-def test_a_law_is_symmetric_on_its_own_scale_and_comes_back(law):
-    scale, x = as_inputs({"x": law}).scale, double(law.ppf([0.05, 0.5, 0.95]))[:, None]
+def test_a_distribution_is_symmetric_on_its_own_scale_and_comes_back(distribution):
+    scale, x = (
+        as_inputs({"x": distribution}).scale,
+        double(distribution.ppf([0.05, 0.5, 0.95]))[:, None],
+    )
     down, up = scale(x).flatten().diff()
     assert_close(up, down, 0.05)
     far = torch.cat([x, -100 * x.abs(), 100 * x.abs()])
     assert_close(scale.inverse(scale(far)) / far, 1.0, 1e-9)
 
 
-@pytest.mark.parametrize("law", [DECADES, stats.lognorm(4.0)], ids=["loguniform", "lognormal"])
-def test_a_minimum_in_the_low_decades(law):
-    result = run(Minimize(), {"c": law}, lambda X: (X[:, 0].log10() + 4) ** 2, 12)
+@pytest.mark.parametrize(
+    "distribution", [DECADES, stats.lognorm(4.0)], ids=["loguniform", "lognormal"]
+)
+def test_a_minimum_in_the_low_decades(distribution):
+    result = run(Minimize(), {"c": distribution}, lambda X: (X[:, 0].log10() + 4) ** 2, 12)
     assert result.estimate < 1e-4
     assert result.interval[0] <= 1e-9
     assert not result.warnings
 
 
 def test_a_mean_over_a_loguniform_environment():
-    law = stats.loguniform(1e-4, 1)
-    goal, inputs = Minimize(Environment.independent({"k": law})), {"x": (-4, 0), "k": law}
+    distribution = stats.loguniform(1e-4, 1)
+    goal, inputs = (
+        Minimize(Environment.independent({"k": distribution})),
+        {"x": (-4, 0), "k": distribution},
+    )
     result = run(goal, inputs, lambda X: (X[:, 0] - X[:, 1].log10()) ** 2, 16)
     assert abs(result.estimate - 4 / 3) < 0.01
     assert abs(float(result.best_x) + 2) < 0.03
@@ -99,7 +108,7 @@ def test_every_step_of_the_history_is_as_exact_as_the_model():
 @pytest.mark.parametrize(
     ("alpha", "value", "truth"), [(0.5, 1e10, 1.85 - 0.7**0.5), (0.95, -9999.0, 1.85 - 0.1**0.5)]
 )
-def test_a_quantile_beside_a_cliff(alpha, value, truth):
+def test_a_quantile_beside_a_sentinel(alpha, value, truth):
     result = run(
         Quantile(alpha), SQUARE, lambda X: torch.where(X[:, 0] > 0.85, value, X.sum(1)), 22
     )
@@ -109,7 +118,7 @@ def test_a_quantile_beside_a_cliff(alpha, value, truth):
     assert "left out of the model" in result.warnings[0]
 
 
-def test_a_quantile_on_the_cliff_is_its_value():
+def test_a_quantile_on_the_sentinel_is_its_value():
     result = run(Quantile(0.95), SQUARE, lambda X: torch.where(X[:, 0] > 0.8, 1e10, X.sum(1)), 14)
     assert result.estimate == pytest.approx(1e10)
 
@@ -117,7 +126,7 @@ def test_a_quantile_on_the_cliff_is_its_value():
 @pytest.mark.parametrize(
     ("goal", "sign", "value"), [(Minimize(), 1, 1e10), (Maximize(), -1, -9999)]
 )
-def test_an_optimum_beside_a_cliff(goal, sign, value):
+def test_an_optimum_beside_a_sentinel(goal, sign, value):
     def f(X):
         return torch.where(X[:, 0] > 0.8, value, sign * (X - 0.4).square().sum(1))
 
@@ -127,7 +136,7 @@ def test_an_optimum_beside_a_cliff(goal, sign, value):
     assert len(result.X) == 16
 
 
-def test_a_cliff_on_the_side_that_is_sought_is_kept():
+def test_a_sentinel_on_the_side_that_is_sought_is_kept():
     study, X = Study(Minimize(), SQUARE, seed=0), unit_points(20, 2)
     study.tell(X, torch.where(X[:, 0] > 0.85, -9999, X.sum(1)))
     result = study.result()

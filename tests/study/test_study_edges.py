@@ -26,7 +26,7 @@ def run(goal, inputs, budget, f=bowl, **options):
 
 @pytest.mark.parametrize("goal", GOALS, ids=lambda goal: goal.label)
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.rv_histogram(([1, 0, 1], [0, 0.3, 0.7, 1]), density=False),
         distributions.MixtureSameFamily(
@@ -36,8 +36,8 @@ def run(goal, inputs, budget, f=bowl, **options):
     ],
     ids=["histogram", "mixture"],
 )
-def test_no_run_and_no_answer_lies_in_a_gap_of_the_law(goal, law):
-    result = run(goal, {"a": law, "b": (0, 1)}, 9)
+def test_no_run_and_no_answer_lies_in_a_gap_of_the_distribution(goal, distribution):
+    result = run(goal, {"a": distribution, "b": (0, 1)}, 9)
     values = (
         result.X[:, 0] if result.best_x is None else torch.cat([result.X[:, 0], result.best_x[:1]])
     )
@@ -45,7 +45,7 @@ def test_no_run_and_no_answer_lies_in_a_gap_of_the_law(goal, law):
 
 
 @pytest.mark.parametrize("goal", [Minimize(), Minimize(WEATHER)], ids=["plain", "environment"])
-def test_an_imported_run_outside_the_law_is_neither_proposed_nor_the_answer(goal):
+def test_an_imported_run_outside_the_distribution_is_neither_proposed_nor_the_answer(goal):
     study = Study(goal, {"a": stats.randint(0, 4), "b": (0, 1)}, seed=0)
     with pytest.warns(UserWarning, match="outside"):
         study.tell([[1.5, 0.5]], [0.5])
@@ -68,7 +68,7 @@ def test_a_study_ends_when_discrete_inputs_are_used_up(goal):
 
 
 def test_the_interval_follows_the_level_onto_well_known_points():
-    """Runs on the left alone: the doubt is on the right, and the level passes along the left."""
+    """Runs on the left alone: the right is uncertain, and the level passes along the left."""
     table = torch.linspace(0, 1, 400, dtype=torch.float64)[:, None]
 
     def model(X, Y):
@@ -77,9 +77,13 @@ def test_the_interval_follows_the_level_onto_well_known_points():
     study = Study(Quantile(0.45), table, seed=0, model=model)
     study.tell(table[:280:7], table[:280:7])
     result = study.result()
-    law = result.model.posterior(table)
+    distribution = result.model.posterior(table)
     paths = np.random.default_rng(1).multivariate_normal(
-        law.mean[:, 0].numpy(), law.covariance_matrix.numpy(), 2000, "ignore", method="eigh"
+        distribution.mean[:, 0].numpy(),
+        distribution.covariance_matrix.numpy(),
+        2000,
+        "ignore",
+        method="eigh",
     )
     quantiles = np.sort(paths)[:, 180]
     assert result.posterior_mean == pytest.approx(quantiles.mean(), abs=0.2 * quantiles.std())

@@ -17,8 +17,8 @@ def typos(X, y):
 
 @pytest.mark.parametrize("slip", [359, -359])
 def test_an_output_that_stands_alone(slip):
-    (doubt,) = typos(X, [10, 25, slip, 40, 38, 30, 15])
-    assert doubt.startswith(f"Run 2 was told with strength = {slip}, while all the others lie")
+    (warning,) = typos(X, [10, 25, slip, 40, 38, 30, 15])
+    assert warning.startswith(f"Run 2 was told with strength = {slip}, while all the others lie")
 
 
 def test_a_heavy_tail_is_no_typo():
@@ -27,5 +27,5 @@ def test_a_heavy_tail_is_no_typo():
 
 def test_an_input_far_outside_its_range():
     with pytest.warns(InputWarning):
-        (doubt,) = typos(torch.cat([X, X.new_tensor([[185], [1580]])]), list(range(9)))
-    assert "inputs of run 8 lie far outside" in doubt
+        (warning,) = typos(torch.cat([X, X.new_tensor([[185], [1580]])]), list(range(9)))
+    assert "inputs of run 8 lie far outside" in warning

@@ -17,7 +17,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
-from interface_support import all_config_keys, attributes, command_flags, public_signatures
+from interface_support import (
+    all_config_keys,
+    attributes,
+    command_flags,
+    public_modules,
+    public_signatures,
+)
 from release_support import GOALS, contents, examples, open_study, results, two_outputs
 from scipy import stats
 
@@ -123,6 +129,7 @@ def main(out):
     out.mkdir()
     save(out / "signatures.json", public_signatures())
     save(out / "attributes.json", {name: attributes(x) for name, x in examples().items()})
+    save(out / "modules.json", public_modules())
     save(out / "flags.json", command_flags(app))
     save(out / "config_keys.json", all_config_keys())
     pickles(out)

@@ -41,6 +41,15 @@ def public_signatures():
     return found
 
 
+def public_modules():
+    found = {}
+    for module in (seqdesign_torch, plots, problems):
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                found.setdefault(value.__module__, []).append(name)
+    return found
+
+
 def attributes(instance):
     """An object's public members: its class's, its own, and a result's details."""
     own = getattr(instance, "__dict__", {})

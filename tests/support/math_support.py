@@ -113,7 +113,7 @@ def restricted_loss(X, y, lengthscale, variance, noise=0.0, trend="constant", **
     return np.linalg.slogdet(K)[1] + z @ np.linalg.solve(K, z)
 
 
-def law(model, X):
+def distribution(model, X):
     """The mean and covariance that `model.posterior` gives."""
     with torch.no_grad():
         normal = model.posterior(X).distribution
@@ -135,14 +135,14 @@ class Rebuildable:
     def with_runs(self, X, y):
         if self.kind == "stock":
             # A new `SingleTaskGP` would learn its transforms again, and so change its prior.
-            law(self.model, X)
+            distribution(self.model, X)
             return self.model.condition_on_observations(X, y[:, None])
         X, y = torch.cat([self.X, X]), torch.cat([self.y, y])
         return Kriging(X, y, lengthscale=[1.3, 0.9], variance=6.0, noise_variance=self.noise)
 
     def outcomes(self, x, z):
         """For a run at `x` (`1 x d`), the outputs that lie `z` deviations from the mean."""
-        mean, variance = law(self.model, x)
+        mean, variance = distribution(self.model, x)
         return mean + (variance[0] + self.noise).sqrt() * z
 
 

@@ -61,7 +61,7 @@ def contents(study):
 
 
 def results():
-    """Of each goal, from one study. It has no SciPy law, whose pickles may not last."""
+    """Of each goal, from one study. It has no SciPy distribution, whose pickles may not last."""
     inputs = INPUTS | {"b": torch.distributions.LogNormal(torch.tensor(0.0).double(), 0.5)}
     study = sd.Study(GOALS["emulate"], inputs, outputs=OUTPUTS, seed=0, n_init=14)
     study.run(two_outputs, 14, progress=False)

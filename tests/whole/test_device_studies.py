@@ -85,7 +85,7 @@ def test_a_study_of_ten_runs_seldom_makes_the_host_wait(name, second_device):
     assert 50 < syncs.total() <= 300
 
 
-def test_the_default_device_changes_no_law_and_no_study(second_device):
+def test_the_default_device_changes_no_distribution_and_no_study(second_device):
     def chosen():
         environment = Environment.independent(
             {"b": stats.lognorm(0.4), "c": [0.2, 0.7]}, num_nodes=3

@@ -99,6 +99,23 @@ def test_the_example_of_a_new_criterion_works():
     assert on_contour > off_contour
 
 
+def test_the_example_of_a_new_goal_has_all_that_it_is_promised(tmp_path):
+    goal = run_examples("docs/architecture.md")["Mean"]("variance", tolerance=0.002)
+
+    def run(path, *budgets):
+        for budget in budgets:
+            study = seqdesign_torch.Study(goal, {"a": (0, 1), "b": (0, 2)}, seed=0, path=path)
+            result = study.run(lambda X: X[:, 0].exp() + X[:, 1].sin(), budget, batch_size=2)
+        return result
+
+    result = run(tmp_path / "journal.jsonl", 8, 40)
+    assert result.runs < 40
+    assert result.estimate == pytest.approx(np.e - 1 + (1 - np.cos(2)) / 2, abs=0.004)
+    assert torch.equal(result.X, run(None, 40).X)
+    page = seqdesign_torch.write_report(result, tmp_path / "report.html")
+    assert result.sentence in page.read_text("utf-8")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text("utf-8")):

@@ -14,7 +14,7 @@ FOLDER = Path(__file__).parents[2] / "notebooks"
 NAMES = [
     "batch_optimum",
     "botorch_loop",
-    "design",
+    "constrained_optimum",
     "emulator",
     "environment",
     "failure",

@@ -65,6 +65,11 @@ def test_a_folder_imports_only_from_those_above_it(layer):
         assert used <= allowed, file
 
 
+def test_a_study_knows_no_particular_goal():
+    names = [name for file in (ROOT / "study").glob("*.py") for name in imported_modules(file)]
+    assert {name[2] for name in names if name[1:2] == ["goals"]} == {"base", "wording"}
+
+
 def test_importing_is_light_registers_with_ax_and_changes_no_global_state():
     command = [sys.executable, "-c", FRESH_IMPORT]
     result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT.parent)

@@ -219,6 +219,12 @@ def test_every_old_path_leads_to_a_class(path):
     assert not hasattr(import_module(module), "NeverReleased")
 
 
+@each_release
+def test_every_released_name_is_found_where_a_pickle_looks_for_it(release):
+    for module, names in released(release, "modules").items():
+        assert [getattr(import_module(module), name).__name__ for name in names] == names
+
+
 def test_old_paths_open_before_anything_else_is_imported():
     script = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
     command = [sys.executable, "-c", script, SECOND / "kernels.pickle"]

@@ -12,17 +12,15 @@ from torch import Tensor
 
 from ...inputs.space import Space
 from ...models.adapter import empty_like_model
-from ...models.limit_states import LimitState
-from ...models.limits import Limit
+from ...models.limits import Limit, LimitState
 from ...models.surrogate import Surrogate
+from ...numerics.modes import seeded_torch
 from ...numerics.multipoint import MAX_POINTS
-from ...numerics.seeding import seeded_torch
 from ...search.batches import STRATEGIES
 from ...search.constrained import log_chances, search_constrained
 from ...search.problem import Problem
 from ..base import Answer, Proposal, State, Surrogates
-from .rivals import Spread, optimum_spread, peak_of
-from .standing import limit_details, moot_outputs
+from .answer import Spread, limit_details, moot_outputs, optimum_spread, peak_of
 
 # With noise, a run counts as feasible if it is this likely to be.
 _LIKELY = 0.9
@@ -35,14 +33,6 @@ class Ranking(NamedTuple):
     feasible: Tensor
     values: Tensor  # `n x outputs`, in the user's units
     chances: Tensor  # `n x limits`
-
-
-def _at_the_runs(surrogate: Surrogate) -> Tensor:
-    """Without noise it is each run's very output, not that output's way back from the scale."""
-    values = surrogate.predict(surrogate.X) if surrogate.moments.noisy else surrogate.y
-    for sentinel, _ in surrogate.sentinels:
-        values = surrogate.y.where(sentinel.rows.to(values.device), values)
-    return values
 
 
 class BestRun(NamedTuple):
@@ -59,7 +49,7 @@ class BestRun(NamedTuple):
         return Problem.plain(states, space)
 
     def _ranking(self, surrogates: Surrogates, problem: Problem) -> Ranking:
-        X, values = surrogates[0].X, torch.stack([_at_the_runs(own) for own in surrogates], 1)
+        X, values = surrogates[0].X, torch.stack([own.at_runs() for own in surrogates], 1)
         chances, broken = torch.ones_like(values[:, 1:]), torch.zeros_like(values[:, 0])
         modelled = log_chances(problem, X, None)[:, 1:].exp().split(self._side_counts, 1)
         for i, (own, limit) in enumerate(zip(surrogates[1:], self.limits, strict=True)):

@@ -17,10 +17,10 @@ from ...numerics.checks import as_count, require_choice
 from ...search.batches import STRATEGIES
 from ..base import Answer, Goal, Proposal, State
 from ..wording import Terms, briefly
+from .answer import limit_lines
 from .best_run import BestRun
 from .mean_response import MeanResponse
 from .robust import Robust
-from .standing import limit_lines
 
 RISKS = ("mean", "quantile", "cvar")
 

@@ -13,7 +13,7 @@ from ...inputs.space import Space
 from ...models.adapter import empty_like_model, moments_of
 from ...models.limits import Limit
 from ...models.surrogate import Surrogate
-from ...numerics.checks import as_count, as_points
+from ...numerics.checks import as_count, as_pending
 from ...numerics.modes import outside_inference
 from ...search.ascent import box_of
 from ..base import State
@@ -47,9 +47,7 @@ def propose_design(
     for name in (name for name in goal.outputs if isinstance(name, str)):
         raise ValueError(f"A model's outputs have no names; give {name!r} by its index.")
     q, like, runs = as_count(q, "q"), empty_like_model(model), moments_of(model, output).X
-    box, pending = box_of(bounds, runs.shape[1], model), runs[:0]
-    if X_pending is not None:
-        pending = as_points(X_pending, "X_pending", box.dim, like.device)
+    box, pending = box_of(bounds, runs.shape[1], model), as_pending(X_pending, runs)
     inputs = box if environment is None else environment._with_errors(box)
     space = Space.of(inputs, as_count(seed, "seed", 0), like.device, like.dtype)
     space = replace(space, nominal=box).excluding(runs)

@@ -13,7 +13,7 @@ from ...models.inflation import widening
 from ...models.paths import sample_errors
 from ...search.integrated import control_candidates, controls_of, search_integrated
 from ..base import Answer, Proposal, State
-from .rivals import optimum_spread, peak_of
+from .answer import optimum_spread, peak_of
 
 
 class MeanResponse(NamedTuple):

@@ -11,14 +11,12 @@ from ...analysis.excursion import Excursion
 from ...inputs.environment import Environment
 from ...inputs.sample import Sample
 from ...inputs.space import Space
-from ...models.limit_states import LimitState
-from ...models.limits import Limit
+from ...models.limits import Limit, LimitState
 from ...models.surrogate import Surrogate
 from ...search.problem import MEAN, Problem, Span
 from ...search.robust import search_robust, starts_for
 from ..base import Answer, Proposal, State, Surrogates
-from .rivals import Spread, optimum_spread
-from .standing import limit_details, moot_outputs
+from .answer import Spread, limit_details, moot_outputs, optimum_spread
 
 # Conditions for screening controls, for a search among them, for a step's answer and for the last.
 _COARSE, _SEARCH, _QUICK, _FINE = 2**7, 2**9, 2**12, 2**17

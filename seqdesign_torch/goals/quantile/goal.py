@@ -18,9 +18,8 @@ from ...numerics.checks import as_count
 from ..base import Answer, Goal, Proposal, State
 from ..rare_events import edge_runs, next_runs, unexplored_share
 from ..wording import Terms, briefly, short_table
-from .level import Level, tail_of, tail_sampler
+from .level import Level, guided_quantile, tail_of, tail_sampler
 from .proposals import PROPOSERS
-from .reference import guided_quantile
 
 # Beyond the first, the tail is sampled by itself where that can be done. The second is the rarest
 # event that the largest plain sample still holds some tens of times.

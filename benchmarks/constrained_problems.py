@@ -1,4 +1,4 @@
-"""Designs under limits with known optima. Each function gives the objective, then its limits."""
+"""Optima under limits with known optima. Each function gives the objective, then its limits."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from scipy import stats
 from seqdesign_torch import Environment, Limit, Minimize
 from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.problems import PROBLEMS
-from seqdesign_torch.problems.distributions import lognormal
+from seqdesign_torch.problems.reliability import lognormal
 
 
 def gramacy(a, b):
@@ -120,8 +120,8 @@ class Case(NamedTuple):
         rows, weights = controls[None], torch.ones(1, dtype=torch.float64)
         if environment := self.environment:
             names, points, weights = list(self.inputs), environment.points, environment.weights
-            if environment._law:
-                points = environment._law[0].sample(2**21, np.random.default_rng(1))
+            if environment._distribution:
+                points = environment._distribution[0].sample(2**21, np.random.default_rng(1))
                 weights = weights.new_full((len(points),), 1 / len(points))
             columns = environment.columns(len(names), names)
             rows = points.new_zeros(len(points), len(names))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .functions import borehole
+from seqdesign_torch.problems.functions import borehole
 
 
 class Known(NamedTuple):

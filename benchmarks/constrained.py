@@ -1,4 +1,4 @@
-"""Designs under limits, judged by the true functions at the answer, beside BoTorch and egobox.
+"""Optima under limits, judged by the true functions at the answer, beside BoTorch and egobox.
 
 Each study is saved as it ends, so the script can be stopped and run again.
 """
@@ -16,7 +16,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from campaign import run_campaign
-from design_problems import CASES, Case
+from constrained_problems import CASES, Case
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from seqdesign_torch import Study

@@ -35,7 +35,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 def warn(message: str, category: type[StudyWarning] = InputWarning) -> None:
     """Warn at the user's own line, however deep in this package the cause was found."""
     level, frame, home = 1, inspect.currentframe(), os.path.dirname(__file__) + os.sep
-    while frame is not None and frame.f_code.co_filename.startswith(home):
+    while frame is not None:
+        file = frame.f_code.co_filename
+        if not (file.startswith(home) or file.endswith("contextlib.py")):  # as of our decorators
+            break
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

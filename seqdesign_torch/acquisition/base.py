@@ -23,8 +23,7 @@ class Constants(DoubleModule):
 
     def __init__(self, **tensors: Tensor | None) -> None:
         super().__init__()
-        for name, value in tensors.items():
-            self.register_buffer(name, value, persistent=False)
+        self._hold(**tensors)
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(name)
@@ -33,8 +32,7 @@ class Constants(DoubleModule):
 class Criterion(AcquisitionFunction):
     """A criterion computed in float64, in chunks, and returned in the model's dtype.
 
-    A subclass gives `_evaluate` and `_row_cost`, caches in `_prepare` whatever depends on the
-    pending points, and ends its constructor with `set_X_pending`.
+    A subclass gives `_value` and `_row_cost`, and ends its constructor with `set_X_pending`.
     """
 
     _like: Tensor
@@ -81,20 +79,14 @@ class Criterion(AcquisitionFunction):
         return (value.reshape(X.shape[:-2]) if X.ndim > 3 else value).to(self._like.dtype)
 
     def _take_pending(self, pending: Tensor | None) -> None:
-        self._prepare(pending)
+        """Check the float64 pending points, `m x d`, and cache what depends on them."""
 
     def _value(self, X: Tensor) -> Tensor:
-        return self._evaluate(X)
-
-    def _prepare(self, pending: Tensor | None) -> None:
-        """Cache what depends on the float64 pending points, `m x d`."""
+        """float64 `b x q x d` to `b`."""
+        raise NotImplementedError
 
     def _row_cost(self, q: int) -> float:
         """The elements of the largest temporary that one batch of q points needs."""
-        raise NotImplementedError
-
-    def _evaluate(self, X: Tensor) -> Tensor:
-        """float64 `b x q x d` to `b`."""
         raise NotImplementedError
 
 
@@ -102,8 +94,8 @@ class MomentCriterion(Criterion):
     """A criterion that reads the model through the adapter.
 
     `_current` is the process after the runs, and `_ahead` after the pending points too. Both are
-    on the model's own `_scale`. A subclass caches in `_bind` whatever else depends on the process.
-    It is written for one process: each further member of an ensemble gets a twin of the criterion.
+    on the model's own `_scale`. A subclass gives `_evaluate` for one process, and caches in `_bind`
+    what depends on that. Each further member of an ensemble gets a twin of the criterion.
     """
 
     def __init__(self, model: Model, output: int | None = None) -> None:
@@ -147,7 +139,12 @@ class MomentCriterion(Criterion):
         return values.logsumexp(0) - math.log(len(values)) if self._log else values.mean(0)
 
     def _prepare(self, pending: Tensor | None) -> None:
+        """Cache what depends on the pending points."""
         self._ahead = self._current.given_pending(pending)
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        """`_value` for one process."""
+        raise NotImplementedError
 
 
 class SampleCriterion(MomentCriterion):

@@ -9,7 +9,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..numerics.checks import as_count, as_double, as_outputs, as_points
+from ..models.output_scale import as_level
+from ..numerics.checks import as_count, as_outputs, as_points
 from ..numerics.excursion import log_fall
 from ..numerics.normal import cdf
 from .base import Constants, SampleCriterion
@@ -43,22 +44,16 @@ class ExcursionVariance(SampleCriterion):
         super().__init__(model, output)
         X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device).clone()
         size = as_count(len(X_mc), "The number of rows of X_mc")
-        level = self._scale(as_double(threshold, "threshold", X_mc.device))
-        if level.numel() != 1 or not level.isfinite().all():
-            raise ValueError(
-                f"threshold must be one finite number that the output can take; got {threshold!r}."
-            )
-        mass = (
-            X_mc.new_ones(size)
-            if weights is None
-            else as_outputs(weights, "weights", size, X_mc.device)
-        )
+        level = self._scale(as_level(threshold, "threshold", self._scale, X_mc.device))
+        mass = X_mc.new_ones(size)
+        if weights is not None:
+            mass = as_outputs(weights, "weights", size, X_mc.device)
         if not ((mass.isfinite() & (mass >= 0)).all() and mass.any()):
             raise ValueError("weights must be finite, not negative, and not all zero.")
         mass = mass / mass.max()
         kept = mass > 0
         self._fixed = Constants(
-            X=X_mc[kept], log_weights=(mass[kept] / mass.sum()).log(), level=level.reshape(())
+            X=X_mc[kept], log_weights=(mass[kept] / mass.sum()).log(), level=level
         )
         self.set_X_pending(X_pending)
 

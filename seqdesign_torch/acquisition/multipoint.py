@@ -13,9 +13,8 @@ from torch import Tensor, nn
 
 from ..models.adapter import Snapshot, UnsupportedModelError, bends_output, members_of
 from ..models.kriging import Kriging
-from ..models.output_scale import PLAIN
+from ..models.output_scale import PLAIN, as_level
 from ..models.posterior import joint_moments
-from ..numerics.checks import as_double, require_finite
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
 from .base import Constants, Criterion
 
@@ -62,13 +61,7 @@ class qAnalyticExpectedImprovement(Criterion):
         adapted = output is not None or (posterior_transform is None and bends_output(model, None))
         members, scale = members_of(model, output) if adapted else ([], PLAIN)
         self._members: Any = nn.ModuleList(Snapshot([member], self._like) for member in members)
-        threshold = as_double(best_f, "best_f", self._like.device)
-        if threshold.numel() != 1:
-            raise ValueError(f"best_f must be one number; got shape {tuple(threshold.shape)}.")
-        require_finite(threshold, "best_f")
-        threshold = threshold.reshape(()).clone()
-        if not (scale(threshold).isfinite() and scale.slope(scale(threshold)) > 1e-300):
-            raise ValueError(f"best_f={best_f} is outside the domain of the model's {scale.name}.")
+        threshold = as_level(best_f, "best_f", scale, self._like.device)
         self._threshold = Constants(value=threshold, own=scale(threshold))
         self.sign = 1.0 if maximize else -1.0
         self.posterior_transform = posterior_transform
@@ -79,7 +72,7 @@ class qAnalyticExpectedImprovement(Criterion):
     def best_f(self) -> Tensor:
         return self._threshold.value
 
-    def _prepare(self, pending: Tensor | None) -> None:
+    def _take_pending(self, pending: Tensor | None) -> None:
         if pending is not None:
             check_batch_size(len(pending) + 1)
 
@@ -87,7 +80,7 @@ class qAnalyticExpectedImprovement(Criterion):
         # For the posterior at a usual number of runs; the formula makes its own chunks.
         return 64 * (q + (0 if self._pending.X is None else len(self._pending.X)))
 
-    def _evaluate(self, X: Tensor) -> Tensor:
+    def _value(self, X: Tensor) -> Tensor:
         if self._pending.X is not None:
             X = torch.cat([X, self._pending.X.expand(len(X), -1, -1)], 1)
         check_batch_size(X.shape[1])

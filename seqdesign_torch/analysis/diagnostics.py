@@ -1,7 +1,7 @@
 """Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,14 +21,8 @@ _NOISY = 12.0
 _NEAR = 0.1
 
 
-class Evidence(NamedTuple):
-    surrogate: Surrogate
-    output: float | None  # the estimate, if it is a value of the output
-    where: Tensor  # the points that decide the answer, `m x d`
-
-
-def _equal_outputs(seen: Evidence) -> str | None:
-    if seen.surrogate.y.max() > seen.surrogate.y.min():
+def _equal_outputs(surrogate: Surrogate) -> str | None:
+    if surrogate.y.max() > surrogate.y.min():
         return None
     return (
         "Every run gave the same output, so the interval cannot allow for any other. Check that "
@@ -36,8 +30,8 @@ def _equal_outputs(seen: Evidence) -> str | None:
     )
 
 
-def _no_run_inside(seen: Evidence) -> str | None:
-    unit = seen.surrogate.inputs.in_box(seen.surrogate.X)
+def _no_run_inside(surrogate: Surrogate) -> str | None:
+    unit = surrogate.inputs.in_box(surrogate.X)
     if ((unit - 0.5).abs() <= 0.5 + 1e-6).all(1).any():
         return None
     return (
@@ -46,11 +40,11 @@ def _no_run_inside(seen: Evidence) -> str | None:
     )
 
 
-def _extrapolated(seen: Evidence) -> str | None:
-    least, most = map(float, seen.surrogate.y.aminmax())
-    if seen.output is None or least == most:
+def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
+    least, most = map(float, surrogate.y.aminmax())
+    if output is None or least == most:
         return None
-    low, high, estimate = map(seen.surrogate.on_scale, (least, most, seen.output))
+    low, high, estimate = map(surrogate.on_scale, (least, most, output))
     if max(low - estimate, estimate - high) <= _FAR * (high - low):
         return None
     return (
@@ -59,13 +53,13 @@ def _extrapolated(seen: Evidence) -> str | None:
     )
 
 
-def _badly_validated(seen: Evidence) -> str | None:
-    moments = seen.surrogate.moments
+def _badly_validated(surrogate: Surrogate, where: Tensor) -> str | None:
+    moments = surrogate.moments
     if (spread := float(moments.y.std())) == 0:
         return None
     mean, variance = moments.leave_one_out()
     squared = (moments.y - mean).square()
-    where = seen.where[:: max(len(seen.where) // 256, 1)]
+    where = where[:: max(len(where) // 256, 1)]
     miss, noise = (
         float(local_mean(moments, where, x).mean()) for x in (squared, moments.train_noise)
     )
@@ -82,9 +76,9 @@ def _badly_validated(seen: Evidence) -> str | None:
     )
 
 
-def _looks_noisy(seen: Evidence) -> str | None:
+def _looks_noisy(surrogate: Surrogate) -> str | None:
     """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise."""
-    moments = seen.surrogate.moments
+    moments = surrogate.moments
     runs, terms = moments.whitened_basis.shape
     if moments.noisy or runs < terms + 8 or moments.y.max() == moments.y.min():
         return None
@@ -110,18 +104,12 @@ def _looks_noisy(seen: Evidence) -> str | None:
     )
 
 
-_CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
-    _equal_outputs,
-    _no_run_inside,
-    _extrapolated,
-    _looks_noisy,
-    _badly_validated,
-)
-
-
 @torch.no_grad()
-def diagnose(seen: Evidence) -> list[str]:
-    return [warning for check in _CHECKS if (warning := check(seen))]
+def diagnose(surrogate: Surrogate, output: float | None, where: Tensor) -> list[str]:
+    """`output` is the estimate, if that is a value of the output; the points `where` decide it."""
+    said = [_equal_outputs(surrogate), _no_run_inside(surrogate), _extrapolated(surrogate, output)]
+    said += [_looks_noisy(surrogate), _badly_validated(surrogate, where)]
+    return [warning for warning in said if warning]
 
 
 def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:

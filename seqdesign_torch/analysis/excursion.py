@@ -49,12 +49,12 @@ class Excursion:
         known = {} if points is None else {limits[0].surrogate: points}
         for mode in self.modes:
             if isinstance(mode, Region):
-                margin, sd = mode.moments(X)
+                margin, sd = mode.margin_and_sd(X)
                 each.append((margin, sd, torch.ones_like(margin, dtype=torch.bool)))
                 continue
             if mode.surrogate not in known:
                 known[mode.surrogate] = marginal_moments(mode.surrogate.moments, X)
-            margin, sd = mode.moments(X, known[mode.surrogate])
+            margin, sd = mode.margin_and_sd(X, known[mode.surrogate])
             each.append((margin, sd, margin < mode.excess(known[mode.surrogate].mean)))
         self.margins, self.sds, self.at_edge = map(torch.stack, zip(*each, strict=True))
 

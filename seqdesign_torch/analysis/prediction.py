@@ -28,7 +28,7 @@ def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     reach = width * band_widening(moments, surrogate.inputs, X) * sd
     mean, low, high = (surrogate.scale.inverse(points.mean + k * reach) for k in (0, -1, 1))
     for sentinel, region in surrogate.sentinels:
-        margin, sd = region.moments(X)
+        margin, sd = region.margin_and_sd(X)
         sure, possible = margin > width * sd, margin > -width * sd
         mean = mean.masked_fill(margin > 0, (sentinel.low + sentinel.high) / 2)
         low = low.clamp_max(sentinel.low).where(possible, low).masked_fill(sure, sentinel.low)

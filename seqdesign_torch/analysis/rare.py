@@ -155,7 +155,7 @@ def cloud_of(mode: Mode, space: Space, *, uncertain: bool, mass: float | None = 
     def margin(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         X = normal(U).to(space.bounds)
         if uncertain:
-            value, sd = torch.stack(mode.moments(X)).cpu().numpy()
+            value, sd = torch.stack(mode.margin_and_sd(X)).cpu().numpy()
             return value, sd
         value = mode.margin(X).cpu().numpy()
         return value, 1e-12 * np.abs(value) + 1e-100

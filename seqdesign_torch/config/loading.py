@@ -102,6 +102,9 @@ def _inherited(base: dict[str, Any], changes: dict[str, Any], path: tuple[str, .
     else:
         forms = changes.keys() & {"distribution", "values", "points", "table"}
         plain = [key for key in forms if not isinstance(changes[key], dict)]
+        was_fixed, is_fixed = (not isinstance(x.get("value", {}), dict) for x in (base, changes))
+        if was_fixed != is_fixed and changes.keys() - {"unit"}:
+            return {key: base[key] for key in base.keys() & {"unit"}}
         return {} if any(changes[key] != base.get(key) for key in plain) else dict(base)
     if kind not in keys:
         return dict(base)

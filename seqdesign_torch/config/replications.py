@@ -16,7 +16,7 @@ from ..simulators.base import Simulator
 from ..simulators.executors import as_executor, first_done, open_executor
 from ..tables.files import write_whole
 from .build import Builder
-from .loading import Replications, Variant, default_out, load
+from .loading import Variant
 from .schema import Machines
 from .unsaved import listing_unsaved
 
@@ -77,15 +77,6 @@ def plan(variants: Sequence[Variant], base: Path, out: Path) -> list[Replicate]:
 
 def finished_rows(replicates: Sequence[Replicate]) -> list[Row]:
     return [{key: row[key] for key in COLUMNS} for r in replicates if (row := r.summary())]
-
-
-def load_rows(config_path: Path | str, out: Path | str | None = None) -> list[Row]:
-    """A dict for each finished study of a config, with the columns of summary.csv."""
-    path = Path(config_path)
-    loaded = load(path)
-    if not isinstance(loaded, Replications):
-        raise UserError(f"{path} has no [replications].")
-    return finished_rows(plan(loaded.variants, path.parent, Path(out or default_out(path))))
 
 
 def select(replicates: list[Replicate], names: Sequence[str]) -> list[Replicate]:

@@ -57,6 +57,7 @@ class Goal(ReleasedGoal):
 
     CRITERIA: ClassVar[tuple[str, ...]]
     label: str  # what the estimate is, in words
+    output: str | int | None = None
 
     def __init__(self, criterion: str, tolerance: float | None, output: Any = None) -> None:
         if isinstance(output, bool) or not isinstance(output, str | int | None):

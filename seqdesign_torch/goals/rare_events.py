@@ -12,8 +12,9 @@ from ..inputs.space import Space
 from ..inputs.space_filling import distances
 from ..models.limits import CAUTION
 from ..numerics.normal import sobol_normal
-from ..search.greedy import greedy_batch
-from ..search.limits_variance import LogLimitsVariance
+from ..search.ascent import best_point
+from ..search.greedy import greedy
+from ..search.limits_variance import log_limits_variance
 from .base import Memory, State
 
 # At most this many runs try directions whose nearest run is further than that share of the radius.
@@ -47,12 +48,16 @@ def _informative(
     X = excursion.sample.X
     logs = excursion.log_uncertainty().masked_fill(excursion.at_edge, -1e300).logsumexp(0)
     rows, log_weights = excursion.chosen(logs, sample_size)
-    criterion = LogLimitsVariance(excursion.limits, X[rows], log_weights, pending, CAUTION)
+    sample = X[rows]
     # Flattened, so that lighter regions have candidates too.
     flat = (logs - logs.max()).clamp_min(-30) / 2
     candidates = space.allowed(X[excursion.chosen(flat, max(num_candidates, 4 * q))[0]])
-    search = {"num_starts": int(polish), "maxiter": 6, "ftol": 1e-2}
-    return greedy_batch(criterion, space.reaching(candidates), candidates, q, **search)
+
+    def choose(space: Space, held: Tensor) -> Tensor:
+        score = log_limits_variance(excursion.limits, sample, log_weights, held, CAUTION)
+        return best_point(score, space, candidates, num_starts=int(polish), maxiter=6, ftol=1e-2)[0]
+
+    return greedy(choose, space.reaching(candidates), q, pending)
 
 
 def _unexplored(state: State, probability: float) -> Tensor:

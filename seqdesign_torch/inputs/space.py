@@ -205,15 +205,16 @@ class Space:
         whole = self
         if self.nominal is not self.inputs:
             whole = replace(Space.of(self.nominal, self.seed, self.device), rng=self.rng)
+        index = torch.tensor(columns, device=self.device)
         bare = replace(
             whole,
             columns=columns,
-            bounds=whole.bounds[:, columns],
-            scale=whole.scale.columns(columns),
-            free=whole.free[columns],
+            bounds=whole.bounds[:, index],
+            scale=whole.scale.columns(index),
+            free=whole.free[index],
             discrete={j: whole.discrete[i] for j, i in enumerate(columns) if i in whole.discrete},
-            resolution=whole.resolution[columns],
-            tried=whole.bounds[:0, columns],
+            resolution=whole.resolution[index],
+            tried=whole.bounds[:0, index],
         )
         typical = _typical(conditions, self.strict)
 

@@ -5,6 +5,7 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import islice
 from typing import Any
 
 from ..capacity import MAX_RUNS
@@ -27,6 +28,7 @@ class Recorder:
         self.file = None if path is None else JournalFile(path)
         self.unsaved: list[Finished] = []  # finished, but the write failed
         self.write_error = ""  # and why
+        self.rescued: set[int] = set()  # the numbers of such runs that were saved later
         self._unsaved_by = "study"
         self._staged: list[Record] = []
         self._writing = False
@@ -91,7 +93,9 @@ class Recorder:
         self._writing = True
         try:
             with nullcontext() if self.file is None else self.file.locked():
+                finished = len(self.known.runs)
                 self.finish([])
+                self.rescued.update(islice(self.known.runs, finished, None))
                 yield
         finally:
             self._writing = False
@@ -137,15 +141,16 @@ class Recorder:
                 if not self.unsaved:
                     raise
                 self.write_error = str(error)
+                again = " The corrections were not made: tell them again." if corrected else ""
                 raise StudyError(
-                    f"{error}\nThese finished runs are not in the journal. This Study object keeps "
-                    "them, and saves them at its next run, ask or tell:\n"
-                    + _listing(self.known.header["names"], self.unsaved)
+                    f"{error}{again}\nThese finished runs are not in the journal. This Study "
+                    "object keeps them, and saves them at its next run, ask or tell:\n"
+                    + listing(self.known.header["names"], self.unsaved)
                 ) from error.__cause__
             self.unsaved = []
 
 
-def _listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
+def listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
     """The runs at full precision, fit to be told again by hand."""
 
     def assigned(pairs: Iterable[tuple[str, float]]) -> str:

@@ -15,7 +15,7 @@ _NEIGHBOURS = 3
 OVERFIT = 1.25
 
 
-def _fitted_count(moments: Moments) -> int:
+def fitted_count(moments: Moments) -> int:
     """The numbers in the kernel that were estimated. Our kernels keep their weights as buffers."""
     kernel = moments.prior.kernel
     weights = kernel.buffers(recurse=False) if isinstance(kernel, NamedKernel) else ()
@@ -24,7 +24,7 @@ def _fitted_count(moments: Moments) -> int:
 
 def overfit(moments: Moments) -> float:
     """The factor on standard deviations for that choice, and for each number that was fitted."""
-    runs, fitted = len(moments.y), _fitted_count(moments)
+    runs, fitted = len(moments.y), fitted_count(moments)
     return OVERFIT * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
 
 
@@ -57,7 +57,7 @@ def band_widening(moments: Moments, inputs: Inputs, X: Tensor) -> Tensor:
     """
     typical, runs = (inputs.in_box(x.cpu()) for x in (inputs.typical, moments.X))
     shares = distances(typical, runs).argmin(1).bincount() / len(typical)
-    count, fitted = 1 / float(shares.square().sum()), 2 + _fitted_count(moments)
+    count, fitted = 1 / float(shares.square().sum()), 2 + fitted_count(moments)
     crowding = (count + fitted) / max(count - fitted, (count + fitted) / 3)
     # Three neighbours alone would say too little of how wrong the model has been.
     ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2

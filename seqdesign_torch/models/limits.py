@@ -160,13 +160,13 @@ class LimitState:
             margin = margin.minimum(-region.margin(X) * moments.y.std())
         return margin
 
-    def moments(self, X: Tensor, points: Projection | None = None) -> tuple[Tensor, Tensor]:
+    def margin_and_sd(self, X: Tensor, points: Projection | None = None) -> tuple[Tensor, Tensor]:
         """The margin and its cautious standard deviation, from the model's `points` at `X`."""
         moments = self.surrogate.moments
         points = marginal_moments(moments, X) if points is None else points
         margin = self.excess(points.mean)
         sd = CAUTION * points.variance.maximum(moments.floor).sqrt()
         for region in self._regions[1]:
-            inside, spread = region.moments(X)
+            inside, spread = region.margin_and_sd(X)
             margin = margin.minimum(-inside / spread * sd)
         return margin, sd

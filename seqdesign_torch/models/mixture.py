@@ -24,7 +24,9 @@ class Mixture:
 
     def __getattr__(self, name: str) -> Any:
         """The runs and the like, which the members share."""
-        return getattr(vars(self)["members"][0], name)
+        if name.startswith("__") or name == "members":  # as while it is copied or unpickled
+            raise AttributeError(name)
+        return getattr(self.members[0], name)
 
     def _joined(self, parts: list[Projection]) -> Projection:
         Z, solves, means, variances = zip(*parts, strict=True)

@@ -76,9 +76,9 @@ class Modeller:
             index = self.names.index(name)
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
             found = find_sentinels(y, self.least_runs, n_init)
-            sets_apart = self.needs.outputs[index].sets_apart
+            apart = [x for x in found if any(role.sets_apart(x) for role in self.roles(name))]
             kept = torch.ones_like(y, dtype=torch.bool)
-            for sentinel in filter(sets_apart, found):
+            for sentinel in apart:
                 kept &= ~sentinel.rows
             options = self._options(name, y[kept])
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
@@ -97,8 +97,8 @@ class Modeller:
                 pending=spent[: len(runs.pending)],
                 spent=spent,
                 n_init=n_init,
-                sentinels=[(x, Region(self.inputs, X, x.rows)) for x in found if sets_apart(x)],
-                face_values=[x for x in found if not sets_apart(x)],
+                sentinels=[(x, Region(self.inputs, X, x.rows)) for x in apart],
+                face_values=[x for x in found if all(x is not own for own in apart)],
                 crashes=crashes,
             )
         return [surrogates[name] for name in self.names], starts

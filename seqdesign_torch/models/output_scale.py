@@ -1,10 +1,12 @@
 """Increasing maps from the user's outputs to the scale on which a model is Gaussian."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..numerics.checks import as_double
 from .moments import DoubleModule
 from .training_data import UnfitRunsError
 
@@ -27,6 +29,17 @@ class OutputScale(DoubleModule):
     @property
     def is_plain(self) -> bool:
         return type(self) is OutputScale
+
+
+def as_level(value: Any, name: str, scale: OutputScale, device: torch.device) -> Tensor:
+    """One value of the output, still in the user's units."""
+    level = as_double(value, name, device)
+    if level.numel() != 1 or not level.isfinite().all():
+        raise ValueError(f"{name} must be one finite number; got {value!r:.200}.")
+    level = level.reshape(()).clone()
+    if not scale.is_plain and not (scale(level).isfinite() and scale.slope(scale(level)) > 1e-300):
+        raise ValueError(f"{name}={value} is outside the domain of the model's {scale.name}.")
+    return level
 
 
 class Logarithm(OutputScale):

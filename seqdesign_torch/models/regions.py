@@ -55,6 +55,7 @@ class _Fits(NamedTuple):
     weights: Tensor  # `k x n x 1`, of the mean
     whiten: Tensor  # `k x n x n`
     shares: Tensor  # `k`
+    log_odds: float  # of a region, against runs that fall inside by chance
 
 
 def _kernels_for(X: Tensor, inside: Tensor) -> _Kernels:
@@ -92,6 +93,12 @@ def _sites(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         precision = precision.lerp((1 / after - 1 / without).clamp(0, 1 / _BLUR), 0.4)
         shift = shift.lerp(moved / after - centre / without, 0.4)
     return weights, whiten, log_chance.sum(1).nan_to_num(-math.inf)
+
+
+def _merit_of_chance(inside: Tensor) -> float:
+    """Like a fit's, the log probability of each run's side given the others; here at one rate."""
+    counts = int(inside.sum()), int((~inside).sum())
+    return sum(count * math.log((count - 0.5) / len(inside)) for count in counts)
 
 
 def _telling_rows(X: Tensor, inside: Tensor) -> Tensor:
@@ -133,11 +140,17 @@ class Region:
         factors, rates, weights, whiten, X, shares = together(
             [*parts, X, shares / shares.sum()], self.X.device
         )
-        return _Fits(_Kernels(factors, rates), X, weights, whiten, shares)
+        odds = merit.logsumexp(0) - math.log(len(merit)) - _merit_of_chance(inside)
+        return _Fits(_Kernels(factors, rates), X, weights, whiten, shares, float(odds))
+
+    @property
+    def may_be_chance(self) -> bool:
+        """Whether the runs inside may as well be accidents, such as a licence that was refused."""
+        return self._fits.log_odds < math.log(3)
 
     def _latent(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """At `l x d` points, each fit's mean and standard deviation, `k x l`."""
-        kernels, runs, weights, whiten, _ = self._fits
+        kernels, runs, weights, whiten, *_ = self._fits
 
         def at(unit: Tensor) -> tuple[Tensor, Tensor]:
             cross = kernels.between(unit, runs)
@@ -149,7 +162,7 @@ class Region:
 
     def margin(self, X: Tensor) -> Tensor:
         """`l x d` to `l`: positive in the likeliest region."""
-        kernels, runs, weights, _, _ = self._fits
+        kernels, runs, weights, *_ = self._fits
         first, unit = _Kernels(kernels.factors[:1], kernels.rates[:1]), self.inputs.in_box(X)
         return by_rows(lambda x: first.between(x, runs)[0] @ weights[0, :, 0], 4 * len(runs), unit)
 
@@ -158,7 +171,7 @@ class Region:
         means, sds = self._latent(X.reshape(-1, X.shape[-1]))
         return (self._fits.shares @ cdf(means / sds)).view(X.shape[:-1])
 
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def margin_and_sd(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The margin, and a standard deviation that is wide enough for the rival shapes too."""
         means, sds = self._latent(X)
         chance = self._fits.shares @ cdf(means / sds)
@@ -168,5 +181,5 @@ class Region:
 
     def paths(self, X: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """`count x l` draws of the margin, in which the whole edge moves as one."""
-        margin, sd = self.moments(X)
+        margin, sd = self.margin_and_sd(X)
         return margin + X.new_tensor(rng.normal(0, OVERFIT, (count, 1))) * sd

@@ -88,17 +88,17 @@ class Surrogate:
         *,
         where: Tensor | None = None,
         rank: int | None = None,
-        widened: bool = True,
+        and_plain: bool = False,
     ) -> Tensor:
         """`count x l` draws of z, as if there were no sentinel values.
 
         They are widened by how wrong the model has been near `where`, which is by default `X`.
+        With `and_plain`, the same paths follow again without that.
         """
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
-        if widened:
-            errors *= widening(self.moments, X if where is None else where)
-        return errors.add_(points.mean)
+        wide = errors * widening(self.moments, X if where is None else where)
+        return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:
         """`l` values of z at `X`, with each sentinel value in its region.

@@ -66,7 +66,7 @@ def low_rank_factor(
     left = variance
     while factor.shape[1] < rank and left.sum() > torch.maximum(1e-4 * variance.sum(), floor):
         mass = left.cumsum(0)
-        rows = torch.searchsorted(mass, spread * mass[-1]).unique()
+        rows = torch.searchsorted(mass, spread * mass[-1])  # a repeat adds only a zero eigenvalue
         residual = columns(rows) - factor[rows] @ factor.T
         values, vectors = torch.linalg.eigh(residual[:, rows])
         if not (useful := int((values > torch.maximum(1e-8 * values[-1], floor)).sum())):

@@ -12,7 +12,9 @@ from torch import Tensor
 from ..inputs.space import Space
 from ..models.adapter import empty_like_model, moments_of, on_own_scale
 from ..models.moments import Moments
-from ..numerics.checks import as_count, as_double, as_pending
+from ..models.output_scale import PLAIN, as_level
+from ..models.posterior import joint_moments
+from ..numerics.checks import as_count, as_pending
 from ..numerics.chunks import map_rows
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.modes import outside_inference
@@ -70,10 +72,7 @@ class BatchSearch:
         # Like `merit`, the threshold is signed so that larger is better.
         self.threshold = merit.max()
         if best_f is not None:
-            given = as_double(best_f, "best_f", device)
-            if given.numel() != 1 or not given.isfinite().all():
-                raise ValueError(f"best_f must be one finite number or None; got {best_f!r}.")
-            self.threshold = self.sign * scale(given).reshape(())
+            self.threshold = self.sign * scale(as_level(best_f, "best_f", scale, device))
         self.candidates = self._candidates(merit)
 
     def _candidates(self, merit: Tensor) -> Tensor:
@@ -98,10 +97,8 @@ class BatchSearch:
 
     def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean above the threshold, and the covariance, at `... x m x d` points."""
-        points = self.moments.project(X)
-        variance = points.variance.clamp_min(self.moments.floor / 4)
-        covariance = self.moments.covariance(points, points).diagonal_scatter(variance, 0, -2, -1)
-        return self.sign * points.mean - self.threshold, covariance
+        mean, covariance = joint_moments(self.moments, PLAIN, X)
+        return self.sign * mean - self.threshold, covariance
 
     def _log_qei(self, held: Tensor, num_points: int | None) -> Score:
         def score(X: Tensor) -> Tensor:
@@ -227,11 +224,11 @@ class BatchSearch:
         return X.shape[1] * simulated.maximum(log_expected_improvement(excess, sd).amax(1))
 
 
-Choice = Callable[[BatchSearch], Tensor]
+Strategy = Callable[[BatchSearch], Tensor]
 
 
-def _taking_the_arguments_of(start: Callable[P, Any]) -> Callable[[Choice], Callable[P, Tensor]]:
-    def decorate(choose: Choice) -> Callable[P, Tensor]:
+def _taking_the_arguments_of(start: Callable[P, Any]) -> Callable[[Strategy], Callable[P, Tensor]]:
+    def decorate(choose: Strategy) -> Callable[P, Tensor]:
         @outside_inference
         @wraps(choose)
         def strategy(*args: P.args, **kwargs: P.kwargs) -> Tensor:

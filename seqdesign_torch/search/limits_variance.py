@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..acquisition.base import Criterion
 from ..models.limits import LimitState
 from ..models.moments import Moments
+from ..numerics.chunks import map_rows
 from ..numerics.excursion import log_fall, log_fall_between
 from ..numerics.normal import log_between
+from .ascent import Score
 
 
 def _tightest(limits: Sequence[LimitState]) -> dict[Moments, tuple[float, float]]:
@@ -57,49 +59,36 @@ class _Lookahead:
         return fall(*self.ends, explained / self.variance)
 
 
-class LogLimitsVariance(Criterion):
+def log_limits_variance(
+    limits: Sequence[LimitState],
+    sample: Tensor,
+    log_weights: Tensor,
+    pending: Tensor,
+    caution: float,
+) -> Score:
     """The log of what one more run takes from the uncertainty about meeting every limit.
 
     With independent outputs that pass with probabilities p, that is Π(p² + Δ) - Π p².
     `caution` is a factor on their standard deviations.
     """
+    first, *rest = (
+        _Lookahead(process, levels, caution, sample, pending)
+        for process, levels in _tightest(limits).items()
+    )
 
-    _log = True
-
-    def __init__(
-        self,
-        limits: Sequence[LimitState],
-        sample: Tensor,
-        log_weights: Tensor,
-        pending: Tensor,
-        caution: float = 1.0,
-    ) -> None:
-        super().__init__(limits[0].surrogate.model, sample.shape[1])
-        self.sample, self.log_weights = sample, log_weights
-        self.levels, self.caution = _tightest(limits), caution
-        self.set_X_pending(pending)
-
-    def _prepare(self, pending: Tensor | None) -> None:
-        pending = self.sample[:0] if pending is None else pending
-        self.outputs = [
-            _Lookahead(process, levels, self.caution, self.sample, pending)
-            for process, levels in self.levels.items()
-        ]
-        self.already = self._total(None)
-
-    def _total(self, X: Tensor | None) -> Tensor:
+    def log_total(X: Tensor | None) -> Tensor:
         # The difference of the products, one output at a time, as a sum of positive terms.
-        first, *rest = self.outputs
         total, passing = first.log_fall(X), 2 * first.log_pass
         for output in rest:
             fall, own = output.log_fall(X), 2 * output.log_pass
             total = torch.logaddexp(total + torch.logaddexp(own, fall), passing + fall)
             passing = passing + own
-        return (total + self.log_weights).logsumexp(1)
+        return (total + log_weights).logsumexp(1)
 
-    def _row_cost(self, q: int) -> float:
-        return 2 * len(self.sample)
+    already = log_total(None)
 
-    def _evaluate(self, X: Tensor) -> Tensor:
-        total = self._total(X[:, 0])
-        return total + (-(self.already - total).expm1()).clamp_min(1e-12).log()
+    def score(X: Tensor) -> Tensor:
+        total = log_total(X[:, 0])
+        return total + (-(already - total).expm1()).clamp_min(1e-12).log()
+
+    return partial(map_rows, score, row_cost=2 * len(sample))

@@ -90,7 +90,7 @@ def open_executor(workers: int, scheduler: str | None, *, threads: bool = False)
         with ThreadPoolExecutor(workers) as pool:
             yield pool
     else:
-        with _process_pool(workers) as pool:
+        with _RenewedPool(workers) as pool:
             yield pool
 
 
@@ -109,7 +109,7 @@ class _RenewedPool(Executor):
     """A process pool that a dead worker does not end for good."""
 
     def __init__(self, workers: int) -> None:
-        self.workers = workers
+        self.workers, self.others = workers, set(multiprocessing.active_children())
         self.pool = self._new_pool()
 
     def _new_pool(self) -> Executor:
@@ -128,18 +128,11 @@ class _RenewedPool(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self.pool.shutdown(wait, cancel_futures=cancel_futures)
 
-
-@contextmanager
-def _process_pool(workers: int) -> Iterator[Executor]:
-    others = set(multiprocessing.active_children())
-    with _RenewedPool(workers) as pool:
-        try:
-            yield pool
-        except BaseException:
-            # Shutting down would wait for tasks that may take hours.
-            for process in set(multiprocessing.active_children()) - others:
+    def __exit__(self, error: Any, *_: Any) -> None:
+        if error is not None:  # shutting down would wait for tasks that may take hours
+            for process in set(multiprocessing.active_children()) - self.others:
                 process.terminate()
-            raise
+        self.shutdown()
 
 
 def _start_worker() -> None:

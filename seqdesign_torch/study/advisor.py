@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.diagnostics import Evidence, diagnose, ties
+from ..analysis.diagnostics import diagnose, ties
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, Surrogates
 from ..inputs.distributions import Inputs
@@ -106,7 +106,7 @@ class Advisor:
         ahead = runs._replace(pending=torch.cat([runs.pending, first.X]))
         surrogates, starts = self.modeller.fit(ahead, self.n_init, memory, rng, thorough=False)
         noisy = any(surrogate.moments.noisy for surrogate in surrogates)
-        space = self._space(runs, surrogates, SEARCH_WALL, rng).excluding(surrogates[0].spent)
+        space = self._space(runs, surrogates, rng, final=False).excluding(surrogates[0].spent)
         space = space if noisy else space.excluding(surrogates[0].X)
         state = State(surrogates, space, memory.get("goal", {}))
         proposal = self.goal.propose(state, q - len(first.X))
@@ -129,20 +129,22 @@ class Advisor:
             runs, memory = runs._replace(pending=runs.pending[:0]), memory or {}
             rng = self._rng(_CONCLUSION, len(runs.X))
             surrogates, _ = self.modeller.fit(runs, self.n_init, memory, rng, thorough=True)
-            space = self._space(runs, surrogates, ANSWER_WALL, rng)
+            space = self._space(runs, surrogates, rng, final=True)
             answer = self.goal.conclude(State(surrogates, space, memory.get("goal", {})))
             step = _history_step(len(runs.X), answer, None)
             return Conclusion(answer, surrogates, step, self._warnings(runs, surrogates, answer))
 
     def _space(
-        self, runs: Runs, surrogates: Surrogates, wall: float, rng: np.random.Generator
+        self, runs: Runs, surrogates: Surrogates, rng: np.random.Generator, final: bool
     ) -> Space:
         """Without the regions in which runs crash or give sentinel values."""
         inputs, space = self.inputs, replace(self._whole, rng=rng)
         # A search starts near the best runs, so an imported one outside could lead it out.
         if inputs.has_gaps or not inputs.admits(runs.X).all():
             space = replace(space, contains=inputs.contains)
-        if crashes := surrogates[0].crashes:
+        wall = ANSWER_WALL if final else SEARCH_WALL
+        # Accidents may cost a search a detour, but must not move the answer.
+        if (crashes := surrogates[0].crashes) and not (final and crashes.may_be_chance):
             space = space.avoiding(crashes.chance, wall)
         for surrogate in dict.fromkeys(surrogates):
             for _, region in surrogate.sentinels:
@@ -168,7 +170,7 @@ class Advisor:
             found += [needs.sentinel_warning(each, apart=False) for each in own.face_values]
             if index not in answer.moot:
                 output = answer.estimate if needs.estimates_output and not index else None
-                found += diagnose(Evidence(own, output, answer.where))
+                found += diagnose(own, output, answer.where)
             said += [f"{name}: {x}" for x in found] if len(modeller.fitters) > 1 else found
         return [*said, *answer.warnings]
 

@@ -24,10 +24,10 @@ class Unsaved:
 
 
 def finished_csv(runs: Iterable[Finished], inputs: Columns, outputs: Sequence[str]) -> str:
-    rows = (
-        [*inputs.written(x).values(), *(outcome.y.get(name, "failed") for name in outputs)]
-        for _, x, outcome in runs
-    )
+    rows = []
+    for _, x, outcome in runs:
+        lacking = "failed" if outcome.cause or not outcome.y else None
+        rows.append([*inputs.written(x).values(), *(outcome.y.get(k, lacking) for k in outputs)])
     return to_csv([[*inputs.names, *outputs], *rows])
 
 

@@ -1,6 +1,8 @@
 """The bar that `Study.run` shows."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -26,23 +28,19 @@ def _bar_class() -> Any:
     return Bar
 
 
-class Progress:
-    def __init__(self, question: Question, budget: int, shown: bool) -> None:
-        self.question, done = question, len(question.known.runs)
-        self.bar = _bar_class()(
-            total=max(budget, done), initial=done, unit="run", miniters=0, disable=not shown
-        )
+@contextmanager
+def progress_bar(question: Question, budget: int, shown: bool) -> Iterator[Callable[..., None]]:
+    """Gives what refreshes the bar: with an estimate, or else with the last step's."""
 
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self.bar.close()
-
-    def show(self, estimate: float | None = None) -> None:
-        history, failed = self.question.track.history, len(self.question.failures)
+    def show(estimate: float | None = None) -> None:
+        history, failed = question.track.history, len(question.failures)
         if estimate is None and history:
             estimate = history[-1].estimate
         stage = "starting design" if estimate is None else f"estimate {estimate:.6g}"
-        self.bar.set_postfix_str(f"{stage}, {failed} failed" if failed else stage, refresh=False)
-        self.bar.update(len(self.question.known.runs) - self.bar.n)
+        bar.set_postfix_str(f"{stage}, {failed} failed" if failed else stage, refresh=False)
+        bar.update(len(question.known.runs) - bar.n)
+
+    done = len(question.known.runs)
+    options = {"unit": "run", "miniters": 0, "disable": not shown}
+    with _bar_class()(total=max(budget, done), initial=done, **options) as bar:
+        yield show

@@ -141,7 +141,7 @@ class Question:
             failures=self.failures,
             warnings=[
                 *simulator_warnings(self.known),
-                *self.typos(),
+                *typo_warnings(self.known.runs, self.inputs, self.needs),
                 *warnings,
                 *self.track.notes,
                 *self.remarks(),
@@ -150,9 +150,6 @@ class Question:
             sentence=self.goal.sentence(answer, self.terms),
             _context=context,
         )
-
-    def typos(self) -> list[str]:
-        return list(typo_warnings(self.known.runs, self.inputs, self.needs))
 
     def remarks(self) -> list[str]:
         """That the runs were made for other questions, if they were."""

@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,25 +14,33 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..capacity import MAX_BATCH, MAX_RUNS
-from ..errors import StudyWarning, count, runs_named, warn
+from ..errors import StudyError, StudyWarning, count, runs_named, warn
 from ..goals.base import Goal
 from ..inputs.naming import without_names
 from ..inputs.parsing import as_inputs
-from ..journal.recorder import Recorder
-from ..journal.records import Failure, Point, Step, ask_record, numbers_record, question_record
+from ..journal.recorder import Recorder, listing
+from ..journal.records import (
+    Failure,
+    Finished,
+    Point,
+    Step,
+    ask_record,
+    numbers_record,
+    question_record,
+)
 from ..journal.replay import Run
 from ..models.fitters import as_fitter
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
 from ..numerics.threads import one_thread
-from ..simulators.base import Setting, Simulator
+from ..simulators.base import Outcome, Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
 from ..tables.sheets import to_csv
 from .csv_import import CsvImport, ImportSummary
 from .listing import Unsaved, finished_csv, run_table
-from .progress import Progress
+from .progress import progress_bar
 from .provenance import LOG, outdated, reconcile, simulator_warnings
 from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
@@ -220,10 +229,16 @@ class Study:
             repeats: the rows are new runs, even if they equal those in the journal.
         """
         rows = rows_of(X, Y, causes, self._inputs, self._outputs)
-        # Telling again after a failed write must not count twice.
-        unsaved = len(self._recorder.unsaved)
-        with self._recorder.writing():
-            self._inherited.update(list(self._known.runs)[len(self._known.runs) - unsaved :])
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(self._recorder.writing())
+            except StudyError as error:  # the caller may have no other copy of the outputs
+                runs = [Finished(None, row.x, Outcome.of_values(row.y, row.cause)) for row in rows]
+                error.add_note(f"Not taken, so tell these again:\n{listing(self.names, runs)}")
+                raise
+            # Telling again after a failed write must not count twice.
+            self._inherited |= self._recorder.rescued
+            self._recorder.rescued.clear()
             earlier = set() if repeats else self._inherited
             rows = placed(rows, points_of(self._known))
             told = sort_rows(
@@ -376,11 +391,11 @@ class Study:
                     self._recorder.commit()
                 for warning in simulator_warnings(self._known):
                     warn(warning)
-                with Progress(self._question, budget, progress) as bar:
-                    parts = self._question, self._recorder, propose, bar.show
+                with progress_bar(self._question, budget, progress) as show:
+                    parts = self._question, self._recorder, propose, show
                     Runner(f, budget, batch_size, *parts).run(executor)
                     result = self.result()
-                    bar.show(result.estimate)
+                    show(result.estimate)
                 return result
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(how_to_resume(self._recorder))

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
 from criteria_support import RUNS, SAMPLE, make_model
 from math_support import assert_close, double, points, response
 from scipy import integrate
@@ -16,7 +18,7 @@ from seqdesign_torch.models.limits import LimitState
 from seqdesign_torch.models.surrogate import Surrogate
 from seqdesign_torch.numerics.excursion import log_fall
 from seqdesign_torch.numerics.normal import cdf, sobol_normal
-from seqdesign_torch.search.limits_variance import LogLimitsVariance
+from seqdesign_torch.search.limits_variance import log_limits_variance
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "excursion.json").read_text())
 LEVEL = float(response(RUNS).mean())
@@ -97,10 +99,9 @@ def test_two_sided_limits_on_two_outputs_match_simulation():
         LimitState.of(Surrogate.of(model, None), Limit(low=low, high=high)._sides)
         for model, (low, high) in zip(models, ends, strict=True)
     ]
-    criterion = LogLimitsVariance(limits, SAMPLE, 0 * SAMPLE[:, 0], X[:0])
-    assert_close(criterion(X[:1]).exp()[0], fall(1), 5e-3)
-    criterion.set_X_pending(X[:1])
-    assert_close(criterion(X[1:]).exp()[0], fall(2) - fall(1), 1e-2)
+    alone, after = (log_limits_variance(limits, SAMPLE, 0 * SAMPLE[:, 0], X[:m], 1) for m in (0, 1))
+    assert_close(alone(X[:1, None]).exp()[0], fall(1), 5e-3)
+    assert_close(after(X[1:, None]).exp()[0], fall(2) - fall(1), 1e-2)
 
 
 def test_the_log_form_has_a_slope_where_the_plain_one_is_zero():
@@ -123,3 +124,10 @@ def test_the_log_form_has_a_slope_where_the_plain_one_is_zero():
 def test_bad_arguments_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         ExcursionVariance(make_model("kriging"), SAMPLE, **options)
+
+
+def test_a_threshold_that_the_output_cannot_take_is_refused():
+    X, steps = points(8), ChainedOutcomeTransform(log=Log(), unit=Standardize(1))
+    model = SingleTaskGP(X, X[:, :1].exp(), outcome_transform=steps, input_transform=Normalize(2))
+    with pytest.raises(ValueError, match="threshold=-1 is outside the domain of the model's Log"):
+        ExcursionVariance(model, SAMPLE, -1)

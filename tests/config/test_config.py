@@ -176,6 +176,16 @@ def test_variants_are_merged_over_the_file(tmp_path):
     assert far.config.simulator.given() == {"problem": "p"}
 
 
+def test_a_variant_may_fix_an_input_or_free_it(tmp_path):
+    text = BASE + (
+        'z = { value = 2, unit = "m" }\n[replications.variants.swapped]\n'
+        "inputs.x.value = 0.5\ninputs.z = { low = 1, high = 3 }"
+    )
+    inputs = loaded(tmp_path, text).variants[0].config.inputs
+    assert inputs["x"].given() == {"value": 0.5}
+    assert inputs["z"].given() == {"low": 1, "high": 3, "unit": "m"}
+
+
 def test_the_papers_configs_are_those_that_their_script_writes():
     folder = Path(__file__).parents[2] / "configs" / "papers"
     script = runpy.run_path(str(folder / "generate.py"))

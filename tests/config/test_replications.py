@@ -6,10 +6,11 @@ import re
 from pathlib import Path
 
 import pytest
+from study_support import load_rows
 from typer.testing import CliRunner
 
 from seqdesign_torch.cli.main import app
-from seqdesign_torch.config.replications import COLUMNS, load_rows
+from seqdesign_torch.config.replications import COLUMNS
 
 CONFIG = """
 budget = 7

@@ -201,6 +201,15 @@ def test_the_step_for_a_botorch_loop(join, fit):
         propose_design(model, bounds, output="f")
 
 
+@pytest.mark.parametrize("rows", [slice(4, None), torch.arange(16).flip(0)], ids=["fewer", "order"])
+def test_each_output_of_a_botorch_loop_may_have_runs_of_its_own(rows):
+    X, bounds = torch.tensor(stats.qmc.Halton(2, seed=0).random(16)), torch.tensor([[0, 0], [1, 1]])
+    f, g = squares_and_sum(X)
+    model = ModelList(Kriging(X, f), Kriging(X[rows], g[rows]))
+    point = propose_design(model, bounds, output=0, subject_to=Limit(1, low=1), maximize=False)
+    assert torch.cat(squares_and_sum(point)).tolist() == pytest.approx([0.5, 1], abs=0.03)
+
+
 ONE = Environment(["b"], [0.5])
 
 

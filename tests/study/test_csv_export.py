@@ -79,3 +79,31 @@ def test_a_file_that_could_not_be_saved_is_simply_told_again(tmp_path):
         study.tell_csv(file)
     assert (study.unsaved, study.numbers) == (None, [])
     assert study.tell_csv(file).imported == [0]
+
+
+def test_a_run_that_was_saved_late_is_not_counted_again(tmp_path):
+    study = open_study(tmp_path / "journal.jsonl")
+    X = study.ask()
+    with full_disk(), pytest.raises(StudyError):
+        study.tell(X, wave(X))
+    study.ask()
+    study.tell(X, wave(X))
+    assert study.numbers == [0]
+
+
+def test_the_error_holds_whatever_a_study_could_not_keep(tmp_path):
+    study = open_study(tmp_path / "journal.jsonl")
+    study.tell([[0.1, 0]], [1.0])
+    with full_disk():
+        with pytest.raises(StudyError, match="corrections were not made"):
+            study.tell([[0.1, 0], [0.2, 0]], [5.0, 2.0], replace=True)
+        with pytest.raises(StudyError) as caught:
+            study.tell([[0.3, 0]], [0.123456789012])
+    assert "again:\n  a = 0.3, b = 0.0: y = 0.123456789012" in caught.value.__notes__[0]
+
+
+def test_an_output_that_was_not_sought_is_not_listed_as_failed(tmp_path):
+    study = Study(Minimize(output="u"), {"a": (0, 1)}, outputs=["u", "v"], path=tmp_path / "j")
+    with full_disk(), pytest.raises(StudyError), pytest.warns(UserWarning, match="has no v"):
+        study.tell([[0.5], [0.6]], {"u": [1.0, math.nan]})
+    assert study.unsaved.csv == "a,u,v\n0.5,1.0,\n0.6,failed,failed\n"

@@ -175,3 +175,20 @@ def test_no_optimum_lies_in_a_region_that_gives_no_output(goal, value):
     study = Study(goal, SQUARE, seed=0)
     study.tell(X, y)
     assert 0.19 < abs(study.result().best_x[0] - 0.5) < 0.3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_sentinel_is_set_apart_if_any_limit_on_its_output_says_so(order):
+    X, limits = unit_points(30, 2), [Limit("g", high=2), Limit("g", low=0.1)][::order]
+    study = Study(Minimize(output="f", subject_to=limits), SQUARE, outputs=["f", "g"], seed=0)
+    study.tell(X, {"f": X[:, 1], "g": X.sum(1).masked_fill(X[:, 0] > 0.8, -9999)})
+    assert study.result().models["g"].train_Y.min() > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_fail_at_random_do_not_move_the_best_controls(seed):
+    X = unit_points(40, 2, seed)
+    lost = torch.randperm(40, generator=torch.Generator().manual_seed(seed))[:6]
+    study = Study(Minimize(WEATHER), SQUARE, seed=0)
+    study.tell(X, ((X[:, 0] - 0.5) ** 2 + 0.1 * X[:, 1]).index_fill(0, lost, math.nan))
+    assert float(study.result().best_x) == pytest.approx(0.5, abs=1e-3)

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from math_support import unit_points
 
 from seqdesign_torch import Emulate, KrigingFitter, Minimize, Quantile, Study
 from seqdesign_torch.errors import InputWarning
@@ -177,3 +179,17 @@ def test_the_card_opens_with_the_sentence_and_keeps_text_as_text():
     assert result.sentence.startswith("99% of cases have a <b>gain above 18.01")
     assert "99% of cases have a &lt;b&gt;gain above 18.01" in result._repr_html_()
     assert "<b>gain" not in result._repr_html_()
+
+
+def test_a_result_from_an_ensemble_can_be_pickled():
+    study, X = (
+        Study(Emulate(), {"a": (0, 1), "b": (0, 1)}, seed=0, model=ensemble),
+        unit_points(9, 2),
+    )
+    study.tell(X, X.sum(1))
+    result = study.result()
+    assert torch.equal(pickle.loads(pickle.dumps(result)).predict(X).high, result.predict(X).high)
+
+
+def ensemble(X, Y):
+    return EnsembleMapSaasSingleTaskGP(X, Y, num_taus=3)

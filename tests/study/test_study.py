@@ -227,3 +227,9 @@ def test_a_study_refuses_to_be_changed_from_inside_its_run():
 def test_simulators_need_no_torch():
     code = "import sys, seqdesign_torch.simulators.program;sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_warning_at_opening_names_the_users_line():
+    with pytest.warns(UserWarning, match="read as 2 x d bounds") as caught:
+        Study(Minimize(), [[0, 1], [2, 3]])
+    assert caught[0].filename == __file__

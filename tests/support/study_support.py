@@ -13,6 +13,8 @@ import pytest
 import torch
 
 from seqdesign_torch import Minimize, Study
+from seqdesign_torch.config.loading import default_out, load
+from seqdesign_torch.config.replications import finished_rows, plan
 from seqdesign_torch.goals.base import Answer
 from seqdesign_torch.journal.records import Step
 from seqdesign_torch.study.advisor import Advice, Conclusion
@@ -112,3 +114,9 @@ class Counted:
             raise KeyboardInterrupt
         self.calls.append(X.clone())
         return wave(X)
+
+
+def load_rows(config, out=None):
+    """Of the finished studies of a config with replications."""
+    path = Path(config)
+    return finished_rows(plan(load(path).variants, path.parent, Path(out or default_out(path))))

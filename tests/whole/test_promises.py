@@ -19,7 +19,7 @@ from interface_support import all_config_keys, command_flags, public_signatures
 from math_support import assert_close, double
 from release_support import contents, examples, two_outputs
 from scipy import stats
-from study_support import Counted, records, wave
+from study_support import Counted, load_rows, records, wave
 from typer.testing import CliRunner
 
 from seqdesign_torch import (
@@ -36,7 +36,6 @@ from seqdesign_torch import (
     legacy,
 )
 from seqdesign_torch.cli.main import app
-from seqdesign_torch.config.replications import load_rows
 from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.models.needs import FitOptions
 from seqdesign_torch.models.sentinels import Sentinel

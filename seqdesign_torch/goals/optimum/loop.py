@@ -52,5 +52,8 @@ def propose_design(
     space = Space.of(inputs, as_count(seed, "seed", 0), like.device, like.dtype)
     space = replace(space, nominal=box).excluding(runs)
     read = {i: Surrogate.of(model, inputs, i, pending=pending) for i in set(goal.outputs)}
+    for i, own in read.items():  # each output may have runs of its own, or in another order
+        if not torch.equal(own.X, runs):
+            read[i] = replace(own, X=runs, y=own.predict(runs))
     state, solver = State([read[i] for i in goal.outputs], space, {}), goal._solver(general=True)
     return solver.next_runs(state, solver.estimate(state, thorough=False), q).X.to(like)

@@ -141,7 +141,7 @@ class Quantile(Goal):
             value, error = large.quantile(z, self.alpha)
         elif large is not sample:
             value, error = guided_quantile(large, level)
-        shifts, where = level.shifts(512 if thorough else 64)
+        shifts, plain, where = level.shifts(512 if thorough else 64)
         ends = interval(value, shifts, large.student * error).tolist()
         sign, mass = tail_of(self.alpha)
         unexplored = self._is_far(space) and unexplored_share(state, mass)
@@ -151,10 +151,11 @@ class Quantile(Goal):
         estimate, (low, high) = surrogate.in_units(value), level.in_units(*ends)
         if not thorough:
             # A quick interval is partly sampling error, which must not hold back the stopping rule.
+            # Nor must its few paths, so it is halved again: the thorough answer has the last word.
             down, _, up = (surrogate.in_units(value + x) for x in percentiles(shifts).tolist())
             precision = math.inf if unexplored else (up - down) / 4
             return Answer(estimate, (low, high), where, precision=precision, workings=level)
-        mean = surrogate.scale.inverse(value + level.shifts(512, widened=False)[0]).mean()
+        mean = surrogate.scale.inverse(value + plain).mean()
         return Answer(
             estimate,
             (low, high),

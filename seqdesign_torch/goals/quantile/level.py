@@ -84,16 +84,20 @@ class Level:
                 low, high = min(low, sentinel.low), max(high, sentinel.high)
         return low, high
 
-    def shifts(self, count: int, widened: bool = True) -> tuple[Tensor, Tensor]:
-        """The quantiles of `count` paths, minus that of the mean; and the points that give them."""
+    def shifts(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The quantiles of `count` paths, minus that of the mean: widened, then as they were drawn.
+
+        Also the points that give them.
+        """
         surrogate, rng = self.surrogate, self.excursion.rng
         rows, log_weights = self.excursion.chosen(self._log_relevance(), 4 * count)
         X, own, weights = self.sample.X[rows], self.sign * self.z[rows], log_weights.exp()
-        paths = surrogate.with_sentinels(X, surrogate.paths(X, count, rng, widened=widened), rng)
+        paths = surrogate.with_sentinels(X, surrogate.paths(X, count, rng, and_plain=True), rng)
         # The other points stay on their side, so these must keep the weight that they have beyond.
         mass = (weights @ (own >= self.sign * self.value).double() - self._within) * (1 - 1e-9)
         levels = level_leaving(torch.cat([own[None], self.sign * paths]), weights, mass)
-        return self.sign * (levels[1:] - levels[0]), X
+        widened, plain = (self.sign * (levels[1:] - levels[0])).chunk(2)
+        return widened, plain, X
 
     def _log_relevance(self) -> Tensor:
         """As points cross it, the level moves on to others, however well known those are."""

@@ -81,7 +81,7 @@ class Averaged(DoubleModule):
     def project_sample(self, C: Tensor) -> Projection:
         """`project` for a large fixed set, `k x dc`."""
         cost = self.pair_cost + self.pair_cost**0.5 * len(self.moments.y)
-        return Projection(*by_rows(self.project, cost, C))
+        return Projection(*(x.contiguous() for x in by_rows(self.project, cost, C)))
 
     def prior_with_points(self, Z: Tensor, points: Tensor) -> Tensor:
         """Prior covariance of L (`... x k`) with the process at warped `points`, `... x k x n`."""

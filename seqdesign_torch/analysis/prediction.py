@@ -44,8 +44,7 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     flags = ((unit < low - margin) | (unit > high + margin)).any(1)
     variance = marginal_moments(moments, X).variance
     unknown = variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
-    flags |= unknown & ~surrogate.is_sentinel(X)
-    return flags if surrogate.crashes is None else flags | (surrogate.crashes.chance(X) > 0.5)
+    return flags | (unknown & ~surrogate.is_sentinel(X)) | surrogate.crashes_at(X)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

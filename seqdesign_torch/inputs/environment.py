@@ -151,6 +151,8 @@ class Environment:
             raise ValueError(
                 f"errors must be a dict from controls to distributions; got {errors!r:.200}."
             )
+        if not isinstance(conditions, Mapping | None):
+            raise ValueError(f"conditions must be a dict like errors; got {conditions!r:.200}.")
         given = [*errors.items(), *(conditions or {}).items()]
         joint = Independent([_marginal_of(spec, column) for column, spec in given], None)
         points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))

@@ -101,7 +101,7 @@ class Surrogate:
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:
-        """`l` values of z at `X`, with each sentinel value in its region.
+        """`... x l` values of z at `X`, with each sentinel value in its region.
 
         Given `rng`, z is `count x l`, and each path has its own edges.
         """
@@ -115,3 +115,8 @@ class Surrogate:
         for _, region in self.sentinels:
             flags |= region.margin(X) > 0
         return flags
+
+    def crashes_at(self, X: Tensor) -> Tensor:
+        if self.crashes is None:
+            return torch.zeros_like(X[:, 0], dtype=torch.bool)
+        return self.crashes.chance(X) > 0.5

@@ -226,6 +226,10 @@ ONE = Environment(["b"], [0.5])
         (lambda: Minimize(subject_to=Limit(high=1), criterion="cl_min"), "knows no limits"),
         (lambda: Study(IN_DISC, SQUARE, outputs=["f", "g"]), "'h' is not one of"),
         (lambda: Environment.tolerances({}), "errors must be a dict"),
+        (
+            lambda: Environment.tolerances({"a": (0, 1)}, conditions=ONE),
+            "conditions must be a dict",
+        ),
         (lambda: Study(Minimize(Environment.tolerances({"c": (0, 1)})), SQUARE), "'c'; use one"),
         (
             lambda: propose_integrated(

@@ -174,7 +174,17 @@ def test_no_optimum_lies_in_a_region_that_gives_no_output(goal, value):
     y = ((X[:, 0] - 0.5) ** 2 + 0.1 * X[:, 1] + 1).masked_fill((X[:, 0] - 0.5).abs() < 0.2, value)
     study = Study(goal, SQUARE, seed=0)
     study.tell(X, y)
-    assert 0.19 < abs(study.result().best_x[0] - 0.5) < 0.3
+    result = study.result()
+    assert 0.19 < abs(result.best_x[0] - 0.5) < 0.3
+    assert "At the best controls" not in str(result)
+
+
+@pytest.mark.parametrize("value", [math.nan, 1e10])
+@pytest.mark.parametrize("options", [{}, {"risk": "cvar", "alpha": 0.7}], ids=["mean", "cvar"])
+def test_controls_that_cannot_keep_out_of_such_a_region_are_warned_of(options, value):
+    X, study = unit_points(40, 2), Study(Minimize(WEATHER, **options), SQUARE, seed=0)
+    study.tell(X, (X[:, 0] - X[:, 1]).square().masked_fill(X[:, 1] > 0.7, value))
+    assert "At the best controls, some conditions" in study.result().warnings[-1]
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -153,3 +153,18 @@ def test_an_emulator_takes_no_logarithm_that_only_serves_its_tiny_outputs():
         return (study.result().predict(new).mean - problem(new)).square().mean().sqrt()
 
     assert rmse("auto") < 0.6 * rmse("log")
+
+
+@pytest.mark.parametrize(
+    ("value", "edge", "alpha", "truth"),
+    [(1e10, 0.8, 0.5, 1.65), (1e10, 0.8, 0.2, 0.9), (-9999, 0.9, 0.6, 1.45 + 1 / 9)],
+)
+def test_a_sentinel_far_from_the_quantile_reaches_neither_its_interval_nor_its_mean(
+    value, edge, alpha, truth
+):
+    X = unit_points(120, 2)
+    study = Study(Quantile(alpha), {"a": (0, 1), "b": (0, 1)}, seed=0)
+    study.tell(X, (X[:, 0] + 2 * X[:, 1]).masked_fill(X[:, 0] > edge, value))
+    result = study.result()
+    assert truth - 0.1 < result.interval[0] < truth < result.interval[1] < truth + 0.1
+    assert result.posterior_mean == pytest.approx(truth, abs=0.02)

@@ -1,7 +1,7 @@
 """`Minimize` and `Maximize`: their settings and their words."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -130,15 +130,24 @@ class _Optimum(Goal):
         names = list(state.space.inputs.names)
         if self.environment:
             names = [names[i] for i in self.environment._controls(len(names), names)]
-        answer = replace(answer, details={"best_names": names, **answer.details})
-        if answer.details.get("feasible", True):
-            return answer
-        what = "controls were found that meet" if self.environment else "run meets"
-        warning = (
-            f"No {what} every limit, so the answer is only the nearest. Make more runs, or loosen "
-            "a limit."
-        )
-        return replace(answer, warnings=[warning])
+        warnings = list(self._warnings(state, answer)) if thorough else []
+        return replace(answer, details={"best_names": names, **answer.details}, warnings=warnings)
+
+    def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
+        for own in dict.fromkeys(state.surrogates) if self.environment else ():
+            if (own.is_sentinel(answer.where) | own.crashes_at(answer.where)).any():
+                yield (
+                    "At the best controls, some conditions seem to lie where runs fail or give a "
+                    "sentinel value. The answer extrapolates over them, and may be far off. Run "
+                    "them to check; then bound the controls, or the environment."
+                )
+                break
+        if not answer.details.get("feasible", True):
+            what = "controls were found that meet" if self.environment else "run meets"
+            yield (
+                f"No {what} every limit, so the answer is only the nearest. Make more runs, or "
+                "loosen a limit."
+            )
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         return self._solver().next_runs(state, answer, q)

@@ -92,10 +92,12 @@ class Level:
         surrogate, rng = self.surrogate, self.excursion.rng
         rows, log_weights = self.excursion.chosen(self._log_relevance(), 4 * count)
         X, own, weights = self.sample.X[rows], self.sign * self.z[rows], log_weights.exp()
-        paths = surrogate.with_sentinels(X, surrogate.paths(X, count, rng, and_plain=True), rng)
+        wide, plain = surrogate.paths(X, count, rng, and_plain=True).chunk(2)
+        # The plain ones keep the regions' edges, or one path on a sentinel would swamp their mean.
+        paths = surrogate.with_sentinels(X, wide, rng), surrogate.with_sentinels(X, plain)
         # The other points stay on their side, so these must keep the weight that they have beyond.
         mass = (weights @ (own >= self.sign * self.value).double() - self._within) * (1 - 1e-9)
-        levels = level_leaving(torch.cat([own[None], self.sign * paths]), weights, mass)
+        levels = level_leaving(torch.cat([own[None], self.sign * torch.cat(paths)]), weights, mass)
         widened, plain = (self.sign * (levels[1:] - levels[0])).chunk(2)
         return widened, plain, X
 
@@ -106,7 +108,13 @@ class Level:
         # Errors are correlated, so all the uncertain points may go the same way together.
         reach = -level_leaving(-gaps, weights, weights @ cdf(-gaps / sds[0]))
         sds[0] += reach.maximum(gaps.kthvalue(min(_NEAREST, len(gaps))).values)
-        return found.log_uncertainty(sds).logsumexp(0)
+        logs = found.log_uncertainty(sds).logsumexp(0)
+        if not self.surrogate.sentinels:
+            return logs
+        # A region's edge can move it any distance, so half the points lie at every scale of rank.
+        ranks = found.limits[0].excess(self.points.mean).abs().argsort().argsort()
+        spread = -(ranks + _NEAREST).double().log()
+        return torch.logaddexp(logs.log_softmax(0), spread.log_softmax(0))
 
 
 def _ranked_between(values: np.ndarray, first: int, last: int) -> np.ndarray:

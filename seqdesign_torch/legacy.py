@@ -112,7 +112,7 @@ def register_moved_modules() -> None:
 
 def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
     """The fields of a pickled `Result`, with a context in place of release 0.2.0's background."""
-    if (old := state.get("_background")) is None:
+    if not isinstance(old := state.get("_background"), SimpleNamespace):
         return state
     from .models.regions import Region
     from .models.sentinels import Sentinel
@@ -133,7 +133,7 @@ def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
         )
     kept = {key: x for key, x in vars(old).items() if key not in ("law", "emulators")}
     context = ResultContext(**kept, nominal=old.law, surrogates=surrogates)
-    return {key: x for key, x in state.items() if key != "_background"} | {"_context": context}
+    return state | {"_background": context}
 
 
 def with_current_keys(settings: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -156,7 +156,7 @@ def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
     first = result.history[0].successes
     if first < len(points):
         # A correction ends the history before it, and runs may have been told beforehand.
-        only_design = result._context is None or first <= result._context.settings["n_init"]
+        only_design = result._background is None or first <= result._background.settings["n_init"]
         label = "Starting design" if only_design else "Earlier runs"
         ax.plot(*points[:first].T, label=label, **style.HOLLOW)
         ax.plot(*points[first:].T, label="Chosen runs", **style.FILLED)

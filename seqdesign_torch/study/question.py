@@ -148,7 +148,7 @@ class Question:
             ],
             wording=self.goal.words(answer, self.terms),
             sentence=self.goal.sentence(answer, self.terms),
-            _context=context,
+            _background=context,
         )
 
     def remarks(self) -> list[str]:

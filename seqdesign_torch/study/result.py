@@ -81,7 +81,7 @@ class Result:
     units: Mapping[str, str] | None = None
     models: Mapping[str, Model] | None = None
     sentence: str = ""
-    _context: ResultContext | None = None
+    _background: ResultContext | None = None  # under its released name
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -130,9 +130,9 @@ class Result:
 
     @property
     def _behind(self) -> ResultContext:
-        if self._context is None:
+        if self._background is None:
             raise ValueError("This result has lost its study; get a new one from study.result().")
-        return self._context
+        return self._background
 
     @property
     def _y(self) -> Tensor:
@@ -150,14 +150,14 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         try:
-            pickle.dumps(self._context)
+            pickle.dumps(self._background)
         except Exception as error:  # which must not cost the user the answer
             warn(
                 f"An input's distribution or the model's fitter cannot be pickled ({error}). The "
                 "copy keeps the answer, the runs and the models, but cannot predict or make a "
                 "report. For those, keep the study's journal."
             )
-            return vars(self) | {"_context": None}
+            return vars(self) | {"_background": None}
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

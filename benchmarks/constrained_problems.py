@@ -120,8 +120,8 @@ class Case(NamedTuple):
         rows, weights = controls[None], torch.ones(1, dtype=torch.float64)
         if environment := self.environment:
             names, points, weights = list(self.inputs), environment.points, environment.weights
-            if environment._distribution:
-                points = environment._distribution[0].sample(2**21, np.random.default_rng(1))
+            if environment._law:
+                points = environment._law[0].sample(2**21, np.random.default_rng(1))
                 weights = weights.new_full((len(points),), 1 / len(points))
             columns = environment.columns(len(names), names)
             rows = points.new_zeros(len(points), len(names))

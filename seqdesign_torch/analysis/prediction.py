@@ -10,7 +10,8 @@ from scipy import stats
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
-from ..models.inflation import OVERFIT, band_widening
+from ..models.inflation import OVERFIT, crowding, local_error_ratio
+from ..models.leave_one_out import standardised_squared_errors
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 
@@ -24,8 +25,10 @@ def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The output and the ends of its 95% band. No row depends on the others."""
     moments, points = surrogate.moments, marginal_moments(surrogate.moments, X)
     width = OVERFIT * stats.t.ppf(0.975, moments.dof or np.inf)
-    sd = points.variance.maximum(moments.floor).sqrt()
-    reach = width * band_widening(moments, surrogate.inputs, X) * sd
+    # Three neighbours alone would say too little of how wrong the model has been.
+    ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
+    sd = (points.variance.maximum(moments.floor) * ratio.clamp_min(1)).sqrt()
+    reach = width * crowding(moments, surrogate.inputs) * sd
     mean, low, high = (surrogate.scale.inverse(points.mean + k * reach) for k in (0, -1, 1))
     for sentinel, region in surrogate.sentinels:
         margin, sd = region.margin_and_sd(X)

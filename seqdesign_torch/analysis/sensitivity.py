@@ -70,7 +70,8 @@ def _shares(a: Tensor, b: Tensor, mixed: Tensor) -> Tensor:
 
 def _paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> Tensor:
     """In the user's units. Differences between near points need all their dependence."""
-    return surrogate.scale.inverse(surrogate.paths(X, _PATHS, rng, rank=len(X)))
+    paths = surrogate.paths(X, _PATHS, rng, over=surrogate.inputs, rank=len(X))
+    return surrogate.scale.inverse(paths)
 
 
 def _shifts(

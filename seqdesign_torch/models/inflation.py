@@ -44,21 +44,22 @@ def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:
     return local_mean(moments, X, standardised_squared_errors(moments))
 
 
-def widening(moments: Moments, X: Tensor) -> Tensor:
-    """The factor on the paths of any interval that the rows of `X` decide."""
-    ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
-    return overfit(moments) * ratio.clamp_min(1).sqrt()
+def crowding(moments: Moments, inputs: Inputs) -> float:
+    """In place of `overfit`'s second factor, far from where the runs were aimed.
 
-
-def band_widening(moments: Moments, inputs: Inputs, X: Tensor) -> Tensor:
-    """The factor at each row of `X`, which may lie far from where the runs were aimed.
-
-    So runs that crowd together count as few: each by the share of the distribution nearest to it.
+    There, runs that crowd together count as few: each by the share of the inputs nearest to it.
     """
     typical, runs = (inputs.in_box(x.cpu()) for x in (inputs.typical, moments.X))
     shares = distances(typical, runs).argmin(1).bincount() / len(typical)
     count, fitted = 1 / float(shares.square().sum()), 2 + fitted_count(moments)
-    crowding = (count + fitted) / max(count - fitted, (count + fitted) / 3)
-    # Three neighbours alone would say too little of how wrong the model has been.
-    ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
-    return crowding * ratio.clamp_min(1).sqrt()
+    return (count + fitted) / max(count - fitted, (count + fitted) / 3)
+
+
+def widening(moments: Moments, X: Tensor, over: Inputs | None = None) -> Tensor:
+    """The factor on the paths of any interval that the rows of `X` decide.
+
+    `over` are the inputs, if the interval is about all of them, and not what the runs aimed at.
+    """
+    ratio = local_error_ratio(moments, X[:: max(len(X) // 256, 1)]).mean()
+    fitted = overfit(moments) if over is None else OVERFIT * crowding(moments, over)
+    return fitted * ratio.clamp_min(1).sqrt()

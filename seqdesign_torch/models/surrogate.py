@@ -87,17 +87,18 @@ class Surrogate:
         rng: np.random.Generator,
         *,
         where: Tensor | None = None,
+        over: Inputs | None = None,
         rank: int | None = None,
         and_plain: bool = False,
     ) -> Tensor:
         """`count x l` draws of z, as if there were no sentinel values.
 
-        They are widened by how wrong the model has been near `where`, which is by default `X`.
+        They get the `widening` for the rows `where`, by default `X`, and for any inputs `over`.
         With `and_plain`, the same paths follow again without that.
         """
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
-        wide = errors * widening(self.moments, X if where is None else where)
+        wide = errors * widening(self.moments, X if where is None else where, over)
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:

@@ -86,7 +86,7 @@ def test_a_relative_tolerance_stops_the_study():
 @on_most_seeds
 def test_a_kink_across_the_inputs_rotates_the_models_axes():
     problem = PROBLEMS["rp55"]
-    result = run(FailureProbability(Limit(low=0)), problem, 40, problem.inputs, 4, n_init=20)
+    result = run(FailureProbability(Limit(low=0)), problem, 32, problem.inputs, 4, n_init=20)
     assert result.estimate == pytest.approx(problem.probability, rel=0.02)
 
 

@@ -137,7 +137,7 @@ def test_a_run_outside_the_inputs_is_not_the_optimum():
 @pytest.mark.parametrize("model", [None, fit_single_task_gp], ids=["kriging", "stock"])
 @on_most_seeds
 def test_the_best_mean_response_is_found_in_batches(model):
-    result = run(Minimize(WEATHER), chase, 24, batch_size=2, n_init=10, model=model)
+    result = run(Minimize(WEATHER), chase, 18, batch_size=2, n_init=10, model=model)
     assert result.best_names == ["a"]
     assert float(result.best_x) == pytest.approx(0.6, abs=0.03)
     assert result.interval[0] < 0.41 < result.interval[1] < result.interval[0] + 0.05

@@ -44,6 +44,7 @@ from .models.kriging import Kriging as Kriging
 from .models.leave_one_out import expected_squared_loo as expected_squared_loo
 from .models.leave_one_out import leave_one_out as leave_one_out
 from .models.limits import Limit as Limit
+from .models.output import Output as Output
 from .models.training_data import ConflictingRunsError as ConflictingRunsError
 from .numerics.bivariate import bivariate_normal_cdf as bivariate_normal_cdf
 from .numerics.multipoint import multipoint_expected_improvement as multipoint_expected_improvement

@@ -123,13 +123,14 @@ def upgraded_result(state: dict[str, Any]) -> dict[str, Any]:
     for name, model in state["models"].items():
         emulator, y = old.emulators[name], state["Y"][:, old.outputs.names.index(name)]
         X, sentinels = emulator.X, [Sentinel(*cliff[:4]) for cliff in emulator.cliffs]
+        runs, region = X.cpu(), partial(Region.between, old.inputs, device=X.device)
         surrogates[name] = Surrogate.of(
             model,
             old.inputs,
             X=X,
             y=y,
-            sentinels=[(each, Region(old.inputs, X, each.rows)) for each in sentinels],
-            crashes=Region.of_crashes(old.inputs, X, emulator.failed, X.device),
+            sentinels=[(x, region(runs[~x.rows], runs[x.rows])) for x in sentinels],
+            crashes=region(runs, emulator.failed.cpu()),
         )
     kept = {key: x for key, x in vars(old).items() if key not in ("law", "emulators")}
     context = ResultContext(**kept, nominal=old.law, surrogates=surrogates)
@@ -184,7 +185,7 @@ class ReleasedGoal:
         return self._needs.outputs[getattr(cliff, "output", 0)].sets_apart(cliff)
 
     def doubt_from_cliff(self, cliff: Any) -> str:
-        return self._needs.sentinel_warning(cliff, self.sets_apart(cliff))
+        return self._needs.sentinel_words(cliff, self.sets_apart(cliff))
 
     def doubt_from_failures(self) -> str | None:
         return self._needs.on_failures

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inputs.naming import listed
 from ..models.inflation import local_mean
 from ..models.kriging import Kriging
 from ..models.surrogate import Surrogate
@@ -19,6 +20,8 @@ _OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
 _NOISY = 12.0
 # Equal outputs within this share of the outputs' range from a limit.
 _NEAR = 0.1
+# An input whose runs span less than this share of its 5% to 95% range.
+_HELD = 0.02
 
 
 def _equal_outputs(surrogate: Surrogate) -> str | None:
@@ -38,6 +41,35 @@ def _no_run_inside(surrogate: Surrogate) -> str | None:
         "No run lies inside the inputs' range, so the answer is from outside it or extrapolated. "
         "Check the runs' units and the order of their columns, or make runs inside."
     )
+
+
+def unvaried(surrogate: Surrogate) -> list[int]:
+    """The inputs that the runs have held nearly fixed, though their distribution does not."""
+    inputs = surrogate.inputs
+    low, high = inputs.in_box(inputs.typical).quantile(inputs.typical.new_tensor([0.05, 0.95]), 0)
+    least, most = inputs.in_box(surrogate.X.cpu()).aminmax(dim=0)
+    return (most - least < _HELD * (high - low)).nonzero()[:, 0].tolist()
+
+
+def _never_varied(surrogate: Surrogate) -> str | None:
+    if not (names := [surrogate.inputs.names[i] for i in unvaried(surrogate)]):
+        return None
+    return (
+        f"The runs hardly vary {listed(names)}, so the effect is unknown, and the answer and its "
+        "interval leave it out. Make runs at other values."
+    )
+
+
+def _beyond_bounds(surrogate: Surrogate, levels: Sequence[float]) -> str | None:
+    sight, kind = surrogate.sight, surrogate.kind
+    for level in levels:
+        if kind.floor <= level < sight.floor or sight.ceiling < level <= kind.ceiling:
+            end = sight.floor if level < sight.floor else sight.ceiling
+            return (
+                f"Beyond {end:.6g} the runs gave only a bound, so what is said of {level:.6g} "
+                "rests on the model's trend alone. Let the simulator go further."
+            )
+    return None
 
 
 def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
@@ -79,21 +111,26 @@ def _badly_validated(surrogate: Surrogate, where: Tensor) -> str | None:
 def _looks_noisy(surrogate: Surrogate) -> str | None:
     """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise."""
     moments = surrogate.moments
-    runs, terms = moments.whitened_basis.shape
-    if moments.noisy or runs < terms + 8 or moments.y.max() == moments.y.min():
+    Z, y, rounding, terms = moments.Z, moments.y, 0.0, moments.whitened_basis.shape[1]
+    miss = (y - moments.leave_one_out()[0]).square()
+    if surrogate.bounds is not None:
+        low, high = surrogate.scale(surrogate.bounds).T
+        closed = (high - low).isfinite()
+        Z, y, miss = Z[closed], ((low + high) / 2)[closed], miss[closed]
+        rounding = float((high - low)[closed].square().mean())
+    if moments.noisy or len(y) < terms + 8 or y.max() == y.min():
         return None
 
     trend: Any = {"trend": moments.prior.trend or "constant", "trend_columns": moments.prior.sloped}
 
     def fit(kernel: str, noise: float | None) -> Kriging:
-        model = Kriging(moments.Z, moments.y, kernel=kernel, noise_variance=noise, **trend)
+        model = Kriging(Z, y, kernel=kernel, noise_variance=noise, **trend)
         return model.fit(num_starts=2)
 
     noisy = fit("matern52", None)
-    share = float(noisy.noise_variance.sqrt() / moments.y.std())
+    share = float(noisy.noise_variance.sqrt() / y.std())
     # No model predicts noise. If the study's own does much better, these kernels miss a structure.
-    miss = (moments.y - moments.leave_one_out()[0]).square().mean()
-    if share < 1e-4 or 4 * miss < noisy.noise_variance:
+    if share < 1e-4 or not rounding < noisy.noise_variance <= 4 * miss.mean():
         return None
     if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
         return None
@@ -105,19 +142,31 @@ def _looks_noisy(surrogate: Surrogate) -> str | None:
 
 
 @torch.no_grad()
-def diagnose(surrogate: Surrogate, output: float | None, where: Tensor) -> list[str]:
+def diagnose(
+    surrogate: Surrogate, output: float | None, levels: Sequence[float], where: Tensor
+) -> list[str]:
     """`output` is the estimate, if that is a value of the output; the points `where` decide it."""
     said = [_equal_outputs(surrogate), _no_run_inside(surrogate), _extrapolated(surrogate, output)]
+    said += [
+        _never_varied(surrogate),
+        _beyond_bounds(surrogate, [*levels, *filter(None, [output])]),
+    ]
     said += [_looks_noisy(surrogate), _badly_validated(surrogate, where)]
     return [warning for warning in said if warning]
 
 
-def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:
-    """Where different inputs gave one output that is on a limit, or near it.
+def ties(surrogate: Surrogate, levels: Sequence[float]) -> list[str]:
+    """Where different inputs gave one output that is on a limit or near it, yet counts as exact.
 
     A search brings smooth outputs to a limit too, but not twice to the very same number.
     """
-    runs = torch.cat([X, y[:, None]], 1).cpu().unique(dim=0)
+    X, y = surrogate.X, surrogate.y
+    exact = surrogate.sight.cell(y).diff()[:, 0] == 0
+    for sentinel, _ in surrogate.sentinels:
+        exact &= ~sentinel.rows.to(y.device)
+    if not (levels and exact.any()):
+        return []
+    runs = torch.cat([X, y[:, None]], 1)[exact].cpu().unique(dim=0)
     X, y = runs[:, :-1], runs[:, -1]
     values, counts = y.unique(return_counts=True)
     said = []
@@ -131,9 +180,8 @@ def ties(X: Tensor, y: Tensor, levels: Sequence[float]) -> list[str]:
             said.append(
                 f"{int((y == tied[0]).sum())} runs gave exactly {tied[0]:.6g}, which is {where}. "
                 "The model takes the output for smooth. If it is clipped, rounded or a flag, then "
-                "how often the limit holds, and where, may be wrong by tens of times, far outside "
-                "the interval. Return the value from before that step. Failing that, the limit of "
-                "a count or a flag is best put halfway between two of its values."
+                "how often the limit holds may be wrong by tens of times. Declare that, as with "
+                "Output(floor=0), and use the default model; or return the value from before."
             )
     return said
 

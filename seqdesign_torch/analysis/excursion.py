@@ -15,23 +15,22 @@ from ..models.moments import Projection
 from ..models.paths import marginal_moments
 from ..models.regions import Region
 from .interval import interval
-from .rare import Mode, resampled
+from .rare import resampled
 
 # Paths are wider than the model, so points this much further from a limit may cross it on them.
 PATH_REACH = 1.5
 
 
-def modes_of(limits: Sequence[LimitState], crashes: Region | None = None) -> list[Mode]:
-    modes = [mode for limit in limits for mode in limit.modes]
-    return modes if crashes is None else [*modes, crashes]
+def modes_of(limits: Sequence[LimitState]) -> list[LimitState]:
+    return [mode for limit in limits for mode in limit.modes]
 
 
 class Excursion:
-    """Where a limit is broken, or runs crash if their region is given.
+    """Where a limit is broken.
 
     Attributes:
         margins, sds: `modes x l`, on the points of the sample.
-        at_edge: flags of those margins that a region's edge decides, and not a model.
+        at_edge: flags of those margins that a region's edge decides, and not an output's model.
     """
 
     @torch.no_grad()
@@ -40,22 +39,18 @@ class Excursion:
         limits: Sequence[LimitState],
         sample: Sample,
         rng: np.random.Generator,
-        crashes: Region | None = None,
         points: Projection | None = None,
     ) -> None:
         """`points` are the first limit's model on the sample, if that is known already."""
-        self.limits, self.sample, self.rng, self.crashes = limits, sample, rng, crashes
-        self.modes, X, each = modes_of(limits, crashes), sample.X, []
+        self.limits, self.sample, self.rng = limits, sample, rng
+        self.modes, X, each = modes_of(limits), sample.X, []
         known = {} if points is None else {limits[0].surrogate: points}
         for mode in self.modes:
-            if isinstance(mode, Region):
-                margin, sd = mode.margin_and_sd(X)
-                each.append((margin, sd, torch.ones_like(margin, dtype=torch.bool)))
-                continue
             if mode.surrogate not in known:
                 known[mode.surrogate] = marginal_moments(mode.surrogate.moments, X)
             margin, sd = mode.margin_and_sd(X, known[mode.surrogate])
-            each.append((margin, sd, margin < mode.excess(known[mode.surrogate].mean)))
+            overruled = margin < mode.excess(known[mode.surrogate].mean)
+            each.append((margin, sd, overruled | isinstance(mode.surrogate, Region)))
         self.margins, self.sds, self.at_edge = map(torch.stack, zip(*each, strict=True))
 
     @property
@@ -95,18 +90,13 @@ class Excursion:
         return estimate, ends.tolist(), shifts, X
 
     def _failing_paths(self, X: Tensor, count: int) -> Tensor:
-        paths = {
-            own: own.with_sentinels(X, own.paths(X, count, self.rng), self.rng)
-            for own in dict.fromkeys(limit.surrogate for limit in self.limits)
-        }
-        each = [limit.excess(paths[limit.surrogate]) > 0 for limit in self.limits]
-        if self.crashes is not None:
-            each.append(self.crashes.paths(X, count, self.rng) > 0)
-        return torch.stack(each).any(0)
+        processes = dict.fromkeys(own for limit in self.limits for own in limit.processes)
+        paths = {own: own.paths(X, count, self.rng) for own in processes}
+        return torch.stack([limit.overall(paths) > 0 for limit in self.limits]).any(0)
 
 
 def likeliest_failure(
-    modes: Sequence[Mode], space: Space, sample: Sample, margins: Tensor
+    modes: Sequence[LimitState], space: Space, sample: Sample, margins: Tensor
 ) -> Tensor:
     """The failing point nearest to the centre of the distribution, `d`."""
     failing, normal = (margins > 0).any(0), space.inputs.normal_space

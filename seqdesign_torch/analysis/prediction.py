@@ -12,6 +12,7 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..models.inflation import OVERFIT, crowding, local_error_ratio
 from ..models.leave_one_out import standardised_squared_errors
+from ..models.output_scale import has_one_sign
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 
@@ -19,6 +20,7 @@ from ..models.surrogate import Surrogate
 # below that share of the outputs'.
 _MARGIN, _KNOWN = 0.1, 0.5
 _MOST_SHOWN = 20
+_DECADES = 300
 
 
 def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -29,11 +31,12 @@ def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
     sd = (points.variance.maximum(moments.floor) * ratio.clamp_min(1)).sqrt()
     reach = width * crowding(moments, surrogate.inputs) * sd
-    mean, low, high = (surrogate.scale.inverse(points.mean + k * reach) for k in (0, -1, 1))
+    if (beyond := surrogate.scale.uncertainty(points.mean)) is not None:
+        reach = reach.hypot(2 * beyond)
+    mean, low, high = (surrogate.outputs(points.mean + k * reach) for k in (0, -1, 1))
     for sentinel, region in surrogate.sentinels:
-        margin, sd = region.margin_and_sd(X)
-        sure, possible = margin > width * sd, margin > -width * sd
-        mean = mean.masked_fill(margin > 0, (sentinel.low + sentinel.high) / 2)
+        inside, sure, possible = (flag > 0 for flag in band(region, X))
+        mean = mean.masked_fill(inside, (sentinel.low + sentinel.high) / 2)
         low = low.clamp_max(sentinel.low).where(possible, low).masked_fill(sure, sentinel.low)
         high = high.clamp_min(sentinel.high).where(possible, high).masked_fill(sure, sentinel.high)
     return mean, low, high
@@ -45,9 +48,31 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     unit, (low, high) = in_box(X), in_box(surrogate.X).aminmax(dim=0)
     margin = _MARGIN * (high - low) + 1e-6
     flags = ((unit < low - margin) | (unit > high + margin)).any(1)
-    variance = marginal_moments(moments, X).variance
-    unknown = variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
-    return flags | (unknown & ~surrogate.is_sentinel(X)) | surrogate.crashes_at(X)
+    points = marginal_moments(moments, X)
+    unknown = points.variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
+    if surrogate.kind.is_clipped:  # deep in a clip, the value before it does not matter
+        unknown &= surrogate.steepness(points) > 0.1 * surrogate.scale.slope(points.mean)
+    for _, region in surrogate.sentinels:
+        unknown &= ~region.holds(X)
+    return (
+        flags | unknown
+        if surrogate.crashes is None
+        else flags | unknown | surrogate.crashes.holds(X)
+    )
+
+
+def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
+    """The output of each of the model's runs, and its prediction from the others."""
+    mean, bounds = surrogate.moments.leave_one_out()[0], surrogate.bounds
+    if bounds is None:
+        return surrogate.scale.inverse(surrogate.moments.y), surrogate.outputs(mean)
+    y, value = surrogate.fitted.train_targets, surrogate.scale.inverse(mean)
+    return y, y.where((bounds[:, 0] <= value) & (value <= bounds[:, 1]), surrogate.outputs(mean))
+
+
+def spans_decades(y: Tensor) -> bool:
+    """Whether an error in the outputs' units would say nothing of the small ones."""
+    return has_one_sign(y) and bool(y.abs().max() > _DECADES * y.abs().min())
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -17,13 +17,11 @@ from ..inputs.distributions import Inputs
 from ..inputs.sample import REPLICATES, Sample
 from ..inputs.space import Space
 from ..models.limits import LimitState
-from ..models.regions import Region
 from ..numerics.chunks import by_rows
 from ..numerics.normal import sobol_normal
 
 # From `n x d` normals to the margin and its standard deviation.
 Margin = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-Mode = LimitState | Region  # a way to fail
 
 LEAST_PROBABILITY = 1e-13
 _PARTICLES = 512
@@ -147,7 +145,9 @@ def importance_sample(
 
 
 @torch.no_grad()
-def cloud_of(mode: Mode, space: Space, *, uncertain: bool, mass: float | None = None) -> Cloud:
+def cloud_of(
+    mode: LimitState, space: Space, *, uncertain: bool, mass: float | None = None
+) -> Cloud:
     """Particles where the margin is positive or, if `uncertain`, wherever it may be."""
     normal = space.inputs.normal_space
     assert normal is not None
@@ -166,7 +166,9 @@ def cloud_of(mode: Mode, space: Space, *, uncertain: bool, mass: float | None = 
 class Sampler:
     """Draws where any mode fails; or plainly, from inputs that can only be sampled."""
 
-    def __init__(self, modes: Sequence[Mode], space: Space, clouds: Sequence[Cloud] = ()) -> None:
+    def __init__(
+        self, modes: Sequence[LimitState], space: Space, clouds: Sequence[Cloud] = ()
+    ) -> None:
         """`clouds` are those of the modes' means, if they are known already."""
         self.space, self.kinds = space, []
         if space.inputs.normal_space is not None:

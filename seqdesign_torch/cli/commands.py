@@ -204,7 +204,7 @@ def _opened(builder: Builder, out: Path, quiet: bool = False) -> "Study":
 
 
 def _taken(study: "Study", builder: Builder) -> str:
-    units = {**builder.columns.units, **(builder.outputs or {})}
+    units = {**builder.columns.units, **{k: x.unit for k, x in (builder.outputs or {}).items()}}
     inputs, outputs = (
         ", ".join(heading(name, units.get(name)) for name in names)
         for names in (study.names, study.outputs or [UNNAMED])

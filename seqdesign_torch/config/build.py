@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import UserError, blame, suggest, warn
 from ..inputs.columns import Columns
+from ..models.output import Output
 from ..simulators.file_function import FileFunction
 from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
@@ -121,9 +122,12 @@ class Builder:
             return Table(self._observed[1], names)
 
     @property
-    def outputs(self) -> dict[str, str | None] | None:
-        section = self.config.outputs
-        return {name: output.unit for name, output in section.items()} if section else None
+    def outputs(self) -> dict[str, Output] | None:
+        declared = {}
+        for name, section in (self.config.outputs or {}).items():
+            with blame(f"outputs.{name}"):
+                declared[name] = Output(**section.given("pattern", "file", "model"))
+        return declared or None
 
     def goal(self) -> Any:
         section = self.config.goal

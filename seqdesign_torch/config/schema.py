@@ -118,6 +118,9 @@ class OutputSection(_Subsection):
     pattern: Annotated[Text, AfterValidator(check_pattern)] | None = None
     file: Text | None = None
     unit: Text | None = None
+    floor: Annotated[float, Field(allow_inf_nan=True)] | None = None
+    ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
+    step: float | None = None
     model: ModelSection | None = None
 
 

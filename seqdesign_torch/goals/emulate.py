@@ -14,9 +14,11 @@ from ..acquisition.emulation import (
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
 from ..analysis.interval import percentiles
+from ..analysis.prediction import leave_one_out_outputs, spans_decades
 from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
 from ..models.needs import Needs, OutputNeeds
+from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 from ..search.greedy import greedy_batch
 from .base import Answer, Goal, Memory, Proposal, State
@@ -63,11 +65,22 @@ class Emulate(Goal):
 
     @property
     def _needs(self) -> Needs:
-        return Needs([OutputNeeds(self.output, apart=())], by_rmse=True, estimates_output=False)
+        return Needs(
+            [OutputNeeds(self.output)],
+            by_rmse=True,
+            estimates_output=False,
+            on_sentinels="They were left out of the model and its error, and are predicted apart.",
+            on_failures=(
+                "The emulator and its error leave out the failed runs. Where they lie, predictions "
+                "are extrapolated from the others."
+            ),
+        )
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         ((surrogate,), space, memory), name, changes = state, self.criterion, {}
         model, pending = surrogate.model, surrogate.spent
+        if not surrogate.sight.is_exact:
+            space = space.favouring(surrogate.log_told_share)
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
         candidates = space.candidates(max(count, 4 * q))
@@ -88,13 +101,18 @@ class Emulate(Goal):
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         explained = math.floor(1e4 * max(answer.details["q2"], 0)) / 100
+        relative = answer.details.get("relative_error")
+        typical = "" if relative is None else f"typically to {_share(relative)} of its value, or "
         return (
-            f"The emulator predicts the {terms.output} to about {answer.estimate:.2g}"
+            f"The emulator predicts the {terms.output} {typical}to about {answer.estimate:.2g}"
             f"{terms.unit()} (root mean square), and explains {explained:g}% of its variance."
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
-        return [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]
+        lines = [*super().words(answer, terms), f"Q²: {answer.details['q2']:.6f}"]
+        if (relative := answer.details.get("relative_error")) is not None:
+            lines.append(f"Median relative error: {_share(relative)}")
+        return lines
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         """The interval is for the error on new inputs.
@@ -105,14 +123,17 @@ class Emulate(Goal):
         kernel that was chosen and fitted on every run, so the top is raised for each of those.
         """
         (surrogate,), space, _ = state
-        moments, scale = surrogate.moments, surrogate.scale
-        sample = space.sample(4096 if thorough else 128)
+        moments, sample = surrogate.moments, space.sample(4096 if thorough else 128)
+        if surrogate.regions:
+            lost = surrogate.in_regions(sample)
+            sample = sample[~lost | lost.all()]
         mean, variance = moments.leave_one_out()
-        ratios, y = (moments.y - mean).square() / variance, scale.inverse(moments.y)
-        squared = (y - scale.inverse(mean)).square()
+        ratios = (moments.y - mean).square() / variance
+        y, predicted = leave_one_out_outputs(surrogate)
+        squared = (y - predicted).square()
         rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
         points = moments.project_sample(sample)
-        weighted = (points.variance + moments.noise) * scale.slope(points.mean).square()
+        weighted = (points.variance + moments.noise) * surrogate.steepness(points).square()
         expected = (weighted * local_error_ratio(moments, sample)).mean()
         rows = space.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)
@@ -120,13 +141,19 @@ class Emulate(Goal):
         ends = [*percentiles(draws).flatten().tolist(), rmse]
         top = overfit(moments) * max(ends)
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
+        if spans_decades(y):
+            details["relative_error"] = float((predicted / y - 1).abs().median())
         return Answer(rmse, (min(ends), top), sample, details=details, precision=rmse)
+
+
+def _share(error: float) -> str:
+    return f"{float(f'{100 * error:.2g}'):,g}%"
 
 
 def _weighted_variance(surrogate: Surrogate, space: Space) -> Criterion:
     sample, moments = space.allowed(space.sample(_SAMPLE_SIZE)), surrogate.moments
     # An error on the model's scale counts in the user's units by the slope between them.
-    slopes = surrogate.scale.slope(moments.mean(sample))
+    slopes = surrogate.steepness(marginal_moments(moments, sample))
     weights = error_weights(moments, sample) * (slopes / slopes.mean()).square()
     return LogWeightedIntegratedVariance(
         surrogate.model, sample, weights=weights, X_pending=surrogate.spent

@@ -17,7 +17,7 @@ from ..inputs.space import Space
 from ..models.limits import Limit, LimitState, as_limits
 from ..models.needs import Needs, OutputNeeds
 from .base import Answer, Goal, Proposal, State
-from .rare_events import next_runs, unexplored_share
+from .rare_events import next_runs, unexplored_directions, unexplored_lines, unexplored_share
 from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
 
 _CRASHES_COUNT = (
@@ -66,7 +66,7 @@ class FailureProbability(Goal):
     @property
     def _needs(self) -> Needs:
         return Needs(
-            [OutputNeeds(limit.output, limit._levels) for limit in self.limits],
+            [OutputNeeds(limit.output, limit._sides) for limit in self.limits],
             seeks_tail=True,
             estimates_output=False,
             on_sentinels=(
@@ -91,24 +91,26 @@ class FailureProbability(Goal):
         surrogates, space, _ = state
         pairs = zip(surrogates, self.limits, strict=True)
         limits = [LimitState.of(surrogate, limit._sides) for surrogate, limit in pairs]
-        crashes = surrogates[0].crashes if self.count_crashes else None
-        sampler = Sampler(modes_of(limits, crashes), space)
+        if self.count_crashes and surrogates[0].crashes is not None:
+            limits.append(LimitState.outside(surrogates[0].crashes))
+        sampler = Sampler(modes_of(limits), space)
         small = sampler.draw(2**16 if thorough else 2**14, uncertain=True)
-        excursion = Excursion(limits, small, space.rng, crashes)
+        excursion = Excursion(limits, small, space.rng)
         if not thorough:
             answer = _answer(excursion, state, small, excursion.failing, thorough)
             return replace(answer, workings=excursion)
         sample = sampler.draw(min(2**19, 2**23 // space.inputs.dim))
         margins = torch.stack([mode.margin(sample.X) for mode in excursion.modes])
         answer = _answer(excursion, state, sample, (margins > 0).any(0), thorough)
-        warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer.estimate)]
+        warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer)]
         details = self._details(excursion, space, sample, margins, answer.estimate)
+        details["unexplored"] = unexplored_directions(state, answer.estimate)
         return replace(answer, details=details, warnings=warnings)
 
     def _details(
         self, excursion: Excursion, space: Space, sample: Sample, margins: Tensor, estimate: float
     ) -> dict[str, Any]:
-        counts = [len(limit.modes) for limit in excursion.limits]
+        counts = [len(limit.modes) for limit in excursion.limits[: len(self.limits)]]
         groups = (margins > 0).split([*counts, len(margins) - sum(counts)])
         masses = [sample.mass(group.any(0))[0] for group in groups]
         *shares, crashing = (min(mass / estimate, 1.0) if estimate else 0.0 for mass in masses)
@@ -175,7 +177,7 @@ class FailureProbability(Goal):
             lines.append(f"Likeliest failure: {terms.assigned(likeliest)}")
         if size := details["sampled_plainly"]:
             lines.append(f"From {size:,} plain samples, which see no lower than {3 / size:.1g}")
-        return lines
+        return lines + unexplored_lines(details, "fail")
 
 
 def _odds(probability: float) -> str:
@@ -199,6 +201,10 @@ def _answer(
         estimate, low, high = 0.0, 0.0, max(high, least)
     if estimate == 1:
         low = min(low, 1 - 3 / sample.plain)
+    # Equal outputs leave a model no uncertainty, so there only the runs themselves count.
+    if unknown := [len(own.X) for own in state.surrogates if own.y.min() == own.y.max()]:
+        share = min(3 / unknown[0], 1.0) * (len(unknown) == len(state.surrogates))
+        low, high = min(low, max(estimate - share, 0.0)), max(high, min(estimate + share, 1.0))
     # A quick interval is partly sampling error, which must not hold back the stopping rule.
     down, _, up = percentiles(shifts).tolist()
     width = high - low if thorough else up - down
@@ -217,12 +223,15 @@ def _short_table(sample: Sample, answer: Answer) -> list[str]:
     return [short_table(rows, f"from {ends}")]
 
 
-def _extrapolated(excursion: Excursion, estimate: float) -> list[str]:
-    runs = excursion.limits[0].surrogate.X
+def _extrapolated(excursion: Excursion, answer: Answer) -> list[str]:
+    first = excursion.limits[0].surrogate
+    runs, sign = torch.cat([first.X, first.spent]), 1 if answer.estimate < 0.5 else -1
     margins = torch.stack([mode.margin(runs) for mode in excursion.modes])
-    if not estimate or (margins.amax(1) > -0.1 * margins.std(1)).any():
+    nearest = (sign * (margins / margins.std(1, keepdim=True).clamp_min(1e-300)).amax(0)).max()
+    if nearest > -0.1 or first.y.min() == first.y.max():
         return []
+    what = "breaking a limit" if sign > 0 else "meeting the limits"
     return [
-        "No run has come near to breaking a limit, so the probability rests on the model's trend "
-        "alone. Make more runs."
+        f"No run has come near to {what}, so the {'probability' if answer.estimate else 'bound'} "
+        "rests on the model's trend alone. Make more runs."
     ]

@@ -1,5 +1,7 @@
 """The next runs for a probability of failure or a far quantile, and what is not yet explored."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,34 +12,49 @@ from torch import Tensor
 from ..analysis.excursion import Excursion
 from ..inputs.space import Space
 from ..inputs.space_filling import distances
-from ..models.limits import CAUTION
+from ..models.limits import CAUTION, LimitState
+from ..models.regions import Region
 from ..numerics.normal import sobol_normal
 from ..search.ascent import best_point
 from ..search.greedy import greedy
 from ..search.limits_variance import log_limits_variance
 from .base import Memory, State
 
-# At most this many runs try directions whose nearest run is further than that share of the radius.
+# This many runs try directions whose nearest run is further than that share of the radius.
 _PROBES, _GAP = 8, 0.55
 _DIRECTIONS = 512
+# More do once the failures that are known are misjudged by less than this share of them.
+_SETTLED = 2e-3
 
 
-def edge_runs(excursion: Excursion, space: Space, q: int) -> Tensor:
+def edge_runs(excursion: Excursion, space: Space, q: int, pending: Tensor) -> Tensor:
     """Of q runs, those for the edges of regions: the share that they have of the uncertainty."""
-    X, at_edge = excursion.sample.X, excursion.at_edge
+    at_edge = excursion.at_edge
     if not at_edge.any():
-        return X[:0]
+        return excursion.sample.X[:0]
     logs = excursion.log_uncertainty()
     share = float(logs.flatten().softmax(0) @ at_edge.flatten().double())
     if not (count := int(space.rng.binomial(q, min(share, 1.0)))):
-        return X[:0]
-    logs = logs - 4 * (excursion.margins / excursion.sds).square()
-    rows = excursion.chosen(logs.masked_fill(~at_edge, -torch.inf).logsumexp(0), max(32, 4 * q))[0]
-    return space.farthest(space.fresh(X[rows]), count)
+        return excursion.sample.X[:0]
+    processes = dict.fromkeys(own for limit in excursion.limits for own in limit.processes)
+    edges = [LimitState.outside(own) for own in processes if isinstance(own, Region)]
+    # The candidates are the sample's, so they need no other test than the regions' walls.
+    space = replace(space, contains=None, log_weight=None)
+    return _informative(excursion, edges, at_edge, space, count, pending, polish=False)
+
+
+def contour_runs(
+    excursion: Excursion, space: Space, q: int, pending: Tensor, *search: Any
+) -> Tensor:
+    """q runs for the limits on the outputs' own models."""
+    limits = [limit for limit in excursion.limits if not isinstance(limit.surrogate, Region)]
+    return _informative(excursion, limits, ~excursion.at_edge, space, q, pending, *search)
 
 
 def _informative(
     excursion: Excursion,
+    limits: Sequence[LimitState],
+    decided: Tensor,
     space: Space,
     q: int,
     pending: Tensor,
@@ -45,8 +62,9 @@ def _informative(
     num_candidates: int = 200,
     polish: bool = True,
 ) -> Tensor:
+    """`decided` flags the excursion's margins that those limits decide."""
     X = excursion.sample.X
-    logs = excursion.log_uncertainty().masked_fill(excursion.at_edge, -1e300).logsumexp(0)
+    logs = excursion.log_uncertainty().masked_fill(~decided, -1e300).logsumexp(0)
     rows, log_weights = excursion.chosen(logs, sample_size)
     sample = X[rows]
     # Flattened, so that lighter regions have candidates too.
@@ -54,7 +72,7 @@ def _informative(
     candidates = space.allowed(X[excursion.chosen(flat, max(num_candidates, 4 * q))[0]])
 
     def choose(space: Space, held: Tensor) -> Tensor:
-        score = log_limits_variance(excursion.limits, sample, log_weights, held, CAUTION)
+        score = log_limits_variance(limits, sample, log_weights, held, CAUTION)
         return best_point(score, space, candidates, num_starts=int(polish), maxiter=6, ftol=1e-2)[0]
 
     return greedy(choose, space.reaching(candidates), q, pending)
@@ -66,7 +84,7 @@ def _unexplored(state: State, probability: float) -> Tensor:
     A model learns nothing of a second way to fail from the first, so a study looks there too.
     """
     space, runs, normal = state.space, _all_runs(state), state.space.inputs.normal_space
-    if normal is None or state.memory.get("probes", 0) >= _PROBES:
+    if normal is None:
         return runs[:0]
     radius = float(np.clip(0.5 - ndtri(min(probability, 0.5)), 2.5, 6.5))
     U = sobol_normal(_DIRECTIONS, normal.dim, space.rng)
@@ -81,20 +99,39 @@ def _all_runs(state: State) -> Tensor:
 
 
 def unexplored_share(state: State, probability: float) -> float:
-    """How much more probability, as a share of that, the directions not yet probed may hold."""
-    return min(3 * len(_unexplored(state, probability)) / _DIRECTIONS, 1.0)
+    """Until the first probes are made: how much more, as a share of that, the rest may hold."""
+    if state.memory.get("probes", 0) >= _PROBES:
+        return 0.0
+    return min(3 * unexplored_directions(state, probability), 1.0)
+
+
+def unexplored_directions(state: State, probability: float) -> float:
+    """As a share of all."""
+    return len(_unexplored(state, probability)) / _DIRECTIONS
+
+
+def unexplored_lines(details: Mapping[str, Any], what: str) -> list[str]:
+    if (share := details.get("unexplored", 0)) < 0.05:
+        return []
+    return [
+        f"Not explored: {share:.0%} of the directions have no run that far out. "
+        f"The interval cannot rule out another way to {what} there"
+    ]
 
 
 def next_runs(
     excursion: Excursion, state: State, probability: float, q: int, *search: Any
 ) -> tuple[Tensor, Memory]:
-    """Every other run is a probe, while there are unexplored directions."""
+    """Every other run probes an unexplored direction; all do, once the rest is known."""
     space, runs, made = state.space, _all_runs(state), state.memory.get("probes", 0)
-    X = _unexplored(state, probability)
-    probes = min((len(runs) + q) // 2 - len(runs) // 2, len(X), _PROBES - made)
+    probes = min((len(runs) + q) // 2 - len(runs) // 2, max(_PROBES - made, 0))
+    if float(excursion.log_uncertainty().flatten().logsumexp(0).exp()) < _SETTLED * probability:
+        probes = q
+    X = _unexplored(state, probability) if probes else runs[:0]
+    probes, spent = min(probes, len(X)), state.surrogates[0].spent
     X = space.excluding(runs).farthest(X, probes) if probes else X[:0]
-    X = torch.cat([X, edge_runs(excursion, space.excluding(X), q - probes)])
+    X = torch.cat([X, edge_runs(excursion, space.excluding(X), q - probes, torch.cat([spent, X]))])
     if len(X) < q:
-        pending = torch.cat([state.surrogates[0].spent, X])
-        X = torch.cat([X, _informative(excursion, space, q - len(X), pending, *search)])
+        pending = torch.cat([spent, X])
+        X = torch.cat([X, contour_runs(excursion, space, q - len(X), pending, *search)])
     return X, {"probes": made + probes}

@@ -7,6 +7,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..inputs.columns import Columns
+from ..models.needs import Needs
+from ..models.output_kind import EXACT
+from ..models.surrogate import Surrogate
 
 # A sum of weights may miss 1 by this much.
 _ROUNDING = 1e-13
@@ -82,6 +85,16 @@ def often(share: float) -> str:
     if share >= 0.01:
         return f"{100 * share:.3g}%"
     return f"1 case in {float(f'{1 / max(share, 1e-300):.3g}'):,.0f}"
+
+
+def kind_in_words(surrogate: Surrogate, needs: Needs) -> str:
+    """What an output was taken for."""
+    kind = EXACT if len(surrogate.kind.levels) == 1 else surrogate.kind
+    words = [str(kind)]
+    if surrogate.sides is not None:
+        words.append(f"{int(surrogate.sides.count_nonzero())} of the runs gave only a bound")
+    words += [needs.sentinel_words(each, apart=True).rstrip(".") for each, _ in surrogate.sentinels]
+    return "; ".join(words)
 
 
 def short_table(rows: int, error: str) -> str:

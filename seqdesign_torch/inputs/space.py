@@ -23,8 +23,8 @@ Pointwise = Callable[[Tensor], Tensor]  # `... x d` to `...`
 _SAME = 1e-8
 _REFERENCE_STREAM = 4
 # The most chance of a lost run. At a half, a search would bisect the edge of a failing region and
-# lose every other run to it. An answer keeps further away, since no run will check it.
-SEARCH_WALL, ANSWER_WALL = 0.25, 0.1
+# lose every other run to it.
+_WALL = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,6 @@ class Space:
         rng: makes every random choice; `seed` gives what is the same at every step.
         contains: whether each point is allowed, if that is less than the box.
         log_weight: added to a criterion's logarithm, as for the chance that a run there succeeds.
-        strict: whether one point outside spoils a mean over many, as a sentinel value would.
     """
 
     inputs: Inputs
@@ -58,7 +57,6 @@ class Space:
     seed: int
     contains: Pointwise | None = None
     log_weight: Pointwise | None = None
-    strict: bool = False
     _references: dict[int, Sample] = field(default_factory=dict)
 
     @classmethod
@@ -176,20 +174,20 @@ class Space:
             return replace(self, log_weight=log_weight)
         return replace(self, log_weight=lambda X: before(X) + log_weight(X))
 
-    def avoiding(self, chance: Pointwise, wall: float = SEARCH_WALL, strict: bool = False) -> Self:
-        """Without the parts where the `chance` of losing a run is above `wall`."""
+    def avoiding(self, chance: Pointwise) -> Self:
+        """Without the parts where the `chance` of losing a run is high."""
 
         def contains(X: Tensor) -> Tensor:
-            inside = chance(X.detach()) < wall
+            inside = chance(X.detach()) < _WALL
             return inside if self.contains is None else inside & self.contains(X)
 
         def log_weight(X: Tensor) -> Tensor:
             lost = chance(X.double())
             # A ramp before the wall turns a gradient search back while it is still inside.
-            ramp = (lost / wall - 0.5).clamp_min(0).square()
+            ramp = (lost / _WALL - 0.5).clamp_min(0).square()
             return 2 * (-lost.clamp_max(1 - 1e-9)).log1p() - 12 * ramp
 
-        return replace(self.favouring(log_weight), contains=contains, strict=self.strict or strict)
+        return replace(self.favouring(log_weight), contains=contains)
 
     @cached_property
     def _placing(self) -> Tensor:
@@ -216,11 +214,11 @@ class Space:
             resolution=whole.resolution[index],
             tried=whole.bounds[:0, index],
         )
-        typical = _typical(conditions, self.strict)
+        typical = _typical(conditions)
 
         def overall(of_rows: Pointwise, C: Tensor) -> Tensor:
             each = of_rows(bare.rows(C, typical)).double()
-            return each.amin(-1) if self.strict else each.quantile(0.5, -1, interpolation="higher")
+            return each.quantile(0.5, -1, interpolation="higher")
 
         contains, log_weight = self.contains, self.log_weight
         return replace(
@@ -234,8 +232,7 @@ def _preferring(X: Tensor, flags: Tensor) -> Tensor:
     return X[flags | ~flags.any()]
 
 
-def _typical(conditions: Sample, strict: bool) -> Tensor:
+def _typical(conditions: Sample) -> Tensor:
     if not conditions.is_whole:
         return conditions.X[: 32 * conditions.replicates : conditions.replicates]
-    count = len(conditions.X) if strict else min(8, len(conditions.X))
-    return conditions.X[conditions.weights.topk(count).indices]
+    return conditions.X[conditions.weights.topk(min(8, len(conditions.X))).indices]

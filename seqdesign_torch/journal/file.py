@@ -14,7 +14,7 @@ from ..capacity import MAX_JOURNAL_BYTES
 from ..errors import StudyError
 from ..simulators.locks import acquire
 
-FORMAT = 2
+FORMAT = 3
 _OPENING = b'{"event":"study",'
 
 Record = dict[str, Any]

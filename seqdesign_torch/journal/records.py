@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from .. import __version__
 from ..simulators.base import Identity, Outcome
 from ..simulators.outputs import UNNAMED
+from ..tables.numbers import side_of
 from .file import FORMAT, Record
 
 Point = tuple[float, ...]
@@ -104,8 +105,8 @@ def dismiss_record(reason: str) -> Record:
 
 
 def _outputs(outcome: Outcome) -> Record:
-    y = outcome.y[UNNAMED] if list(outcome.y) == [UNNAMED] else dict(outcome.y)
-    fields = {"y": y} if outcome.y else {}
+    y = {name: repr(x) if side_of(x) else x for name, x in outcome.y.items()}
+    fields = {"y": y[UNNAMED] if list(y) == [UNNAMED] else y} if y else {}
     return fields | ({"cause": outcome.cause} if outcome.cause or not outcome.y else {})
 
 

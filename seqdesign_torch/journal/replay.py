@@ -1,4 +1,4 @@
-"""The state of a study that replaying its records gives. A format 1 record is also of format 2."""
+"""The state of a study that replaying its records gives. Each format only adds to the last."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..simulators.base import Identity
 from ..simulators.outputs import UNNAMED
+from ..tables.numbers import read_output
 from .file import Record
 from .records import Point, Step
 
@@ -183,4 +184,4 @@ def _outputs(run: Record) -> tuple[dict[str, float], str]:
     if "y" not in run:
         return {}, run["cause"]
     y = run["y"] if isinstance(run["y"], dict) else {UNNAMED: run["y"]}
-    return {name: float(value) for name, value in y.items()}, run.get("cause", "")
+    return {name: read_output(value) for name, value in y.items()}, run.get("cause", "")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.scale import Scale
-from .kernels import KERNELS
+from .kernels import KERNELS, quadratic
 from .needs import FitOptions
 from .output_scale import has_one_sign
 
@@ -70,7 +70,18 @@ def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:
     if setting != "auto":
         return [setting]
     runs, dim = X.unique(dim=0).shape
-    return [name for name, spec in KERNELS.items() if spec.is_offered(runs, dim, options)]
+    offered = [name for name, spec in KERNELS.items() if spec.is_offered(runs, dim, options)]
+    if options.bounds is None:
+        return offered
+    return [*offered, quadratic.NAME] if pins_enough(options.bounds, dim) else [quadratic.NAME]
+
+
+def pins_enough(bounds: Tensor | None, dim: int) -> bool:
+    """Whether the runs give enough different values to fit a model that has no priors."""
+    if bounds is None:
+        return True
+    closed = bounds[bounds.isfinite().all(1)]
+    return len(closed.unique(dim=0)) >= max(len(bounds) / 2, 2 * dim + 6) if len(closed) else False
 
 
 def trends(setting: str, X: Tensor) -> list[str]:

@@ -2,7 +2,8 @@
 
 `Z` is `n x d`. `limits`, `2 x d`, bound the length scales, and are None if those are fixed.
 A family has `k x 2` `bounds` and some `starts`, and `is_scale` marks its log length scales.
-`current` reads the parameters from the kernel, and `store` writes them there.
+`current` reads the parameters from the kernel, and `store` writes them there. `penalty` is -2 log
+of their prior density, with its gradient.
 """
 
 import math
@@ -37,12 +38,19 @@ class NamedFamily:
         self.kernel, self.Z, self.on_runs = kernel, Z, kernel.on_runs(Z)
         rows = [] if limits is None else np.log(limits.T.tolist()).tolist()
         self.scales, self.places, self.other_starts = len(rows), [], []
+        spreads = [kernel.lengthscale_spread] * self.scales
         for parameter in kernel.PARAMETERS:
             size = getattr(kernel, parameter.name).numel()
             self.places.append((parameter, slice(len(rows), len(rows) + size)))
             rows += [parameter.bounds] * size
             self.other_starts += [parameter.start] * size
+            spreads += [parameter.spread] * size
         self.bounds, self.is_scale = np.reshape(rows, (-1, 2)), np.arange(len(rows)) < self.scales
+        self.centre, self.precision = self.starts()[0], np.array(spreads) ** -2.0
+
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        pull = (parameters - self.centre) * self.precision
+        return float(pull @ (parameters - self.centre)), 2 * pull
 
     def starts(self) -> list[np.ndarray]:
         scales = _log_lengthscale_starts(self.scales, self.Z.shape[1])
@@ -102,6 +110,9 @@ class ModuleFamily:
             least, most = float(constraint.lower_bound.max()), float(constraint.upper_bound.min())
             rows += own.clamp(least * (1 + 1e-6), most * (1 - 1e-6)).log().tolist()
         self.bounds, self.is_scale = np.reshape(rows, (-1, 2)), np.array(is_scale, dtype=bool)
+
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        return 0.0, np.zeros_like(parameters)
 
     def starts(self) -> list[np.ndarray]:
         own = self.current()

@@ -21,7 +21,7 @@ from .kriging import OUTPUT_SCALES, TRENDS, Kriging, fitting_device
 from .needs import FitOptions
 from .rotation import best_rotation
 from .selection import Fit, Trials, select
-from .training_data import as_positive
+from .training_data import as_bounds, as_positive
 
 # The choice is made again when the runs have grown by this factor; in a hurry, by its square.
 _GROWTH = 1.2
@@ -69,9 +69,14 @@ class KrigingFitter:
             )
 
     @outside_inference
-    def __call__(self, X: Tensor, Y: Tensor) -> Kriging:
+    def __call__(self, X: Tensor, Y: Tensor, *, train_bounds: Tensor | None = None) -> Kriging:
+        """`train_bounds` are `Kriging`'s, for runs that were clipped or rounded."""
         X = as_points(X, "X")
-        return self.refit(X, as_outputs(Y, "Y", len(X), X.device), None, None)[0]
+        Y = as_outputs(Y, "Y", len(X), X.device)
+        bounds = None if train_bounds is None else as_bounds(train_bounds, Y)
+        if bounds is not None and (bounds[:, 0] == bounds[:, 1]).all():
+            bounds = None
+        return self.refit(X, Y, None, None, hints=FitOptions(bounds=bounds))[0]
 
     @property
     def interpolates(self) -> bool:
@@ -104,6 +109,8 @@ class KrigingFitter:
         """
         options, sample, device = hints or FitOptions(), _as_sample(sample, quantiles), X.device
         X, Y = together([X, Y], fitting_device(X))
+        if options.bounds is not None:
+            options = options._replace(bounds=options.bounds.to(X))
         trials = self._trials(X, Y, sample, Memory.read(last) if last else None, options)
         fit, chosen_at = self._scheduled_fit(trials, sample, options, thorough)
         memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters())
@@ -114,16 +121,17 @@ class KrigingFitter:
     ) -> Trials:
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
         keep_plain = self.input_scale == "auto" and not self.unskew
+        is_pinned = candidates.pins_enough(options.bounds, len(columns))
         offered = Candidates(
             candidates.kernels(self.kernel, X[:, columns], options),
-            candidates.trends(self.trend, X[:, columns]),
+            candidates.trends(self.trend, X[:, columns]) if is_pinned else ["constant"],
             candidates.input_scales("plain" if keep_plain else self.input_scale, X, sample),
             candidates.output_scales(self.output_scale, Y, options),
         )
         # The user may have changed the model's settings since the last fit.
         if last and not offered.include(last.choice):
             last = None
-        return Trials(X, Y, columns, self.noise_variance, offered, last)
+        return Trials(X, Y, columns, self.noise_variance, offered, last, options.bounds)
 
     def _scheduled_fit(
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool
@@ -131,7 +139,8 @@ class KrigingFitter:
         """The fit, and the number of runs at which its model was chosen."""
         last, runs = trials.last, len(trials.X)
         is_free = self.kernel == self.input_scale == "auto"
-        may_rotate = options.may_rotate and is_free and sample is not None
+        is_pinned = candidates.pins_enough(options.bounds, len(trials.columns))
+        may_rotate = options.may_rotate and is_free and is_pinned and sample is not None
         if last and not thorough and not _is_due(last, runs, options.hurry):
             choice = last.choice if may_rotate else last.choice._replace(rotation=None)
             return trials.fit(choice, num_starts=0, maxiter=WARM_STEPS), last.chosen_at

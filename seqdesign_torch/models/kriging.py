@@ -24,6 +24,7 @@ from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
 from .posterior import posterior_of
+from .propagation import BoundedLikelihood, Sites, settled_sites
 from .reml import Estimate, RestrictedLikelihood
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
@@ -50,8 +51,8 @@ class Kriging(Model, GP, FantasizeMixin):
         kernel: "matern32", "matern52", "rbf", "matern" (its smoothness estimated too), each a
             product over the inputs; "anova_matern52" or "anova_rbf", which also estimate how far
             each input acts alone; "additive_matern52" or "additive_rbf", which add to those a term
-            for each input; or a GPyTorch kernel, which is copied and sees each input scaled to the
-            unit range.
+            for each input; "quadratic_matern52", which is radial, on a random quadratic; or a
+            GPyTorch kernel, which is copied and sees each input scaled to the unit range.
         trend: "constant" or "linear".
         lengthscale: one number, or `d`.
         variance: of the process.
@@ -65,6 +66,10 @@ class Kriging(Model, GP, FantasizeMixin):
             in the user's units, by the tangent of the exponential at each point.
         output_origin: the logarithm is that of |y - output_origin|.
         trend_columns: the inputs in which a linear trend has a slope; by default all.
+        train_bounds: `n x 2`, the least and the most that each run's output may be, as when it
+            was clipped or rounded. One end may be infinite, and equal ends are an exact run. The
+            model is then of the output before that. Use the kernel "quadratic_matern52" if few
+            runs have two ends.
     """
 
     train_X: Tensor
@@ -76,6 +81,7 @@ class Kriging(Model, GP, FantasizeMixin):
     warp: Any  # the input transform, then `Rescale`
     output_scale, output_origin = "plain", 0.0
     trend_columns: list[int] | None = None
+    _sites: Any  # `2 x n`, if any run gave only bounds
     _logarithm: tuple[float, tuple[float, float]]
 
     @outside_inference
@@ -94,11 +100,12 @@ class Kriging(Model, GP, FantasizeMixin):
         output_scale: str = "plain",
         output_origin: float = 0.0,
         trend_columns: Sequence[int] | None = None,
+        train_bounds: Tensor | None = None,
     ) -> None:
         super().__init__()
         require_choice(output_scale, "output_scale", OUTPUT_SCALES)
         require_choice(trend, "trend", TRENDS)
-        X, y, noise = distinct_runs(train_X, train_Y, noise_variance)
+        X, y, noise, bounds = distinct_runs(train_X, train_Y, noise_variance, train_bounds)
         dim = X.shape[1]
         self.trend, self.output_scale = trend, output_scale
         if trend_columns is not None:
@@ -115,6 +122,9 @@ class Kriging(Model, GP, FantasizeMixin):
         self.register_buffer("train_X", X, persistent=False)
         self.register_buffer("train_Y", y[:, None], persistent=False)
         self.register_buffer("train_noise", noise, persistent=False)
+        if train_bounds is not None and (bounds[:, 0] < bounds[:, 1]).any():
+            self.register_buffer("_bounds", bounds, persistent=False)
+            self.register_buffer("_sites", None, persistent=False)
         variance = 1.0 if variance is None else variance
         self.register_buffer("amplitude", as_positive(variance, "variance", 1, X)[0])
         with X.device:
@@ -153,6 +163,11 @@ class Kriging(Model, GP, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         return self.train_Y[..., 0]
+
+    @property
+    def train_bounds(self) -> Tensor | None:
+        """`n x 2`, if any run gave only bounds."""
+        return self._buffers.get("_bounds")
 
     @property
     def scale(self) -> OutputScale:
@@ -206,6 +221,8 @@ class Kriging(Model, GP, FantasizeMixin):
         self._require_named_kernel("hyperparameters()")
         values: dict[str, Any] = {"lengthscale": self.lengthscale.tolist()}
         values["noise_ratio"] = float(self.train_noise.mean() / self.variance)
+        if self.train_bounds is not None:
+            values["variance"] = float(self.variance)
         kernel = self.covar_module
         return values | {p.name: getattr(kernel, p.name).tolist() for p in kernel.PARAMETERS}
 
@@ -253,13 +270,12 @@ class Kriging(Model, GP, FantasizeMixin):
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
         like, self._cache = self.train_X, None
         self._on(fitting_device(like)).double()
-        y = self._targets
-        y_scale = float((y - y.mean()).square().mean().sqrt()) if y.max() > y.min() else 1.0
+        y, y_scale = self._targets, self._unit
         whole = self._likelihood(slice(None), y_scale)
         starts = []
         if start is not None:
             self._adopt(start)
-            starts.append(whole.with_ratio(whole.family.current(), start["noise_ratio"]))
+            starts.append(whole.resumed(start, y_scale))
         if not len(whole.bounds) or y.max() == y.min():
             estimate = whole.estimate(whole.starts()[0])
         else:
@@ -268,9 +284,21 @@ class Kriging(Model, GP, FantasizeMixin):
             estimate = whole.avoid_white_noise(whole.minimize(starts, steps))
         whole.family.store(estimate.parameters[whole.of_kernel])
         self._store(estimate, y_scale)
+        if isinstance(whole, BoundedLikelihood):
+            self._store_sites(whole.sites)
         return self._on(like.device).to(like.dtype)
 
-    def _fresh_starts(self, whole: RestrictedLikelihood, count: int, y_scale: float) -> list[Any]:
+    @property
+    def _unit(self) -> float:
+        """Of the outputs in a fit. Bounded runs pile up at one value, so there it is the range."""
+        y = self._targets
+        if y.max() == y.min():
+            return 1.0
+        if self.train_bounds is not None:
+            return float(y.max() - y.min()) / 2
+        return float((y - y.mean()).square().mean().sqrt())
+
+    def _fresh_starts(self, whole: Any, count: int, y_scale: float) -> list[Any]:
         if not count:
             return []
         stride = math.ceil(len(self.train_X) / _SEARCH_RUNS)
@@ -285,10 +313,19 @@ class Kriging(Model, GP, FantasizeMixin):
         self._cache = None  # cheaper to build again than to move
         return moved(self, device)
 
-    def _likelihood(self, rows: slice, y_scale: float) -> RestrictedLikelihood:
+    def _likelihood(self, rows: slice, y_scale: float) -> Any:
         Z, y = self.warp(self.train_X[rows]), self._targets
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
         family = NamedFamily if isinstance(self.covar_module, NamedKernel) else ModuleFamily
+        variance = None if "variance" in self._estimated else float(self.amplitude) / y_scale**2
+        if (bounds := self.train_bounds) is not None:
+            return BoundedLikelihood(
+                family(self.covar_module, Z, limits),
+                self._basis(Z),
+                (self.scale(bounds[rows]) - y.median()) / y_scale,
+                variance,
+                None if "noise" in self._estimated else self.train_noise[rows] / y_scale**2,
+            )
         noise = float(self.train_noise.mean())
         known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
@@ -296,7 +333,7 @@ class Kriging(Model, GP, FantasizeMixin):
             self._basis(Z),
             (y[rows] - y.median()) / y_scale,
             self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
-            None if "variance" in self._estimated else float(self.amplitude) / y_scale**2,
+            variance,
             None if "noise" in self._estimated else noise / y_scale**2,
         )
 
@@ -307,6 +344,24 @@ class Kriging(Model, GP, FantasizeMixin):
             self.train_noise.fill_(estimate.noise * y_scale**2)
         self.likelihood.noise_covar.raw_noise.data.fill_(self.train_noise.mean())
         self.loss, self._cache = estimate.loss, None
+
+    def _store_sites(self, sites: Sites) -> None:
+        values, unit = self._targets, self._unit
+        values = values.where(sites.noise == 0, values.median() + unit * sites.values)
+        # As offsets and standard deviations, so that they outlast a cast to float32.
+        self._sites = torch.stack([values - self._targets, unit * sites.noise.sqrt()])
+
+    def _with_sites(self, prior: Prior, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs' values and noises, with a site for each that gave only bounds."""
+        if (bounds := self.train_bounds) is None:
+            return y, noise
+        if self._sites is None:  # the hyperparameters were loaded, not fitted
+            Z, unit = prior.warp(self.train_X.double()), self._unit
+            covariance = (prior.covariance(Z, Z) + noise.diag()) / unit**2
+            bounds = (self.scale(bounds.double()) - y.median()) / unit
+            self._store_sites(settled_sites(covariance, prior.basis(Z), bounds))
+        offsets, sds = self._sites.double()
+        return y + offsets, noise + sds.square()
 
     def custom_fit(self, mll: Any, **_: Any) -> Any:
         """What `fit_gpytorch_mll` calls."""
@@ -329,7 +384,11 @@ class Kriging(Model, GP, FantasizeMixin):
             student = "variance" in self._estimated and dof > 2
             # Not as a submodule: a cache must not change the keys of the state dict.
             self.__dict__["_cache"] = Moments(
-                prior, X, y, noise, noise.mean(), dof=dof if student else None
+                prior,
+                X,
+                *self._with_sites(prior, y, noise),
+                noise.mean(),
+                dof=dof if student else None,
             )
         return self.__dict__["_cache"]
 
@@ -339,7 +398,10 @@ class Kriging(Model, GP, FantasizeMixin):
         """The process in the user's units."""
         if self.output_scale == "plain":
             return self.own_moments
-        return Linearised(self.own_moments, self.scale, self.train_targets.double())
+        own, y = self.own_moments, self.train_targets.double()
+        if self.train_bounds is not None:
+            y = self.scale.inverse(own.y)
+        return Linearised(own, self.scale, y)
 
     def posterior(
         self,
@@ -370,8 +432,13 @@ class Kriging(Model, GP, FantasizeMixin):
         if noise is not None and not scale.is_plain:
             noise = noise / scale.slope(self.own_moments.project(X.double()).mean).square()
         moments = self.own_moments.observed(X.double(), scale(y), noise)
-        runs = (moments.X, appended(self.train_targets, y, -1)[..., None], moments.train_noise)
-        replaced = (self.train_X, self.train_Y, self.train_noise)
+        noise = appended(self.train_noise, moments.train_noise[..., -y.shape[-1] :], -1)
+        runs = [moments.X, appended(self.train_targets, y, -1)[..., None], noise]
+        replaced = [self.train_X, self.train_Y, self.train_noise]
+        if (bounds := self.train_bounds) is not None:
+            runs.append(appended(bounds, torch.stack([y, y], -1), -2))
+            runs.append(torch.nn.functional.pad(self._sites, (0, y.shape[-1])))
+            replaced += [bounds, self._sites]
         memo = {id(old): new.to(old) for old, new in zip(replaced, runs, strict=True)}
         return copy.deepcopy(self, {**memo, id(self._cache): moments})
 
@@ -388,6 +455,8 @@ class Kriging(Model, GP, FantasizeMixin):
     def set_extra_state(self, state: Tensor) -> None:
         loss, noise = state
         self.loss, self._cache = None if loss.isnan() else float(loss), None
+        if self.train_bounds is not None:
+            self._sites = None
         if "noise" in self._estimated:
             self.train_noise.fill_(float(noise))
 

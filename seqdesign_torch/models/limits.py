@@ -1,15 +1,15 @@
 """A bound on an output: as the user gives it, and as a margin that is positive beyond it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from ..numerics.arrays import as_float
+from ..numerics.arrays import as_number
 from .moments import Projection
 from .paths import marginal_moments
 from .regions import Region
@@ -19,16 +19,8 @@ MAX_LIMITS = 100
 # On the standard deviations that lead samples and runs. It keeps in play what the model has only
 # just ruled out.
 CAUTION = 1.5
-
-
-def _as_number(value: Any, name: str) -> float | None:
-    try:
-        number = None if value is None else as_float(value)
-    except (TypeError, ValueError, RuntimeError):
-        number = math.nan
-    if isinstance(value, bool | str) or (number is not None and math.isnan(number)):
-        raise ValueError(f"{name} must be a number, or None; got {value!r:.200}.")
-    return number
+# In ranges of the outputs: where a limit lies that an output can never pass, or never meet.
+_NEVER = 1e3
 
 
 def _as_typed(level: float) -> str:
@@ -61,7 +53,7 @@ class Limit:
                 "or high=."
             )
         for name, no_bound in (("low", -math.inf), ("high", math.inf), ("probability", None)):
-            number = _as_number(getattr(self, name), name)
+            number = as_number(getattr(self, name), name)
             object.__setattr__(self, name, None if number == no_bound else number)
         if self.low is None and self.high is None:
             raise ValueError("A Limit needs low, high or both: write Limit(high=250).")
@@ -116,57 +108,100 @@ class LimitState:
         sides: for each bound, 1 if larger is worse and else -1; and its level.
         in_units: whether levels and margins are in the user's units, as those of a mean must be.
             Quantiles and probabilities carry over from the model's own scale, which is smoother.
+        rounded: whether those have the output's steps, which a search cannot follow.
+        counts: what `overall` makes of sentinel values: "nothing"; their "values"; or their
+            regions' "margins", which have the same sign and a slope.
+        lost: further regions in which the limit is broken.
     """
 
     surrogate: Surrogate
     sides: Sequence[tuple[float, float]]
     in_units: bool = False
+    rounded: bool = False
+    counts: Literal["nothing", "values", "margins"] = "nothing"
+    lost: Sequence[Region] = ()
 
     @classmethod
     def of(cls, surrogate: Surrogate, sides: Iterable[tuple[float, float]]) -> Self:
-        """On the model's own scale, from levels in the user's units."""
-        return cls(surrogate, [(sign, surrogate.on_scale(level)) for sign, level in sides])
+        """On the model's own scale, from levels in the user's units. An equal output meets them."""
+        moved = []
+        for sign, level in sides:
+            edge = surrogate.kind.edge(sign, level)
+            if math.isfinite(edge):
+                moved.append((sign, surrogate.on_scale(edge)))
+                continue
+            low, high = map(float, surrogate.moments.y.aminmax())
+            moved.append((sign, low + math.copysign(_NEVER * (high - low or abs(low) or 1), edge)))
+        return cls(surrogate, moved, counts="margins")
+
+    @classmethod
+    def outside(cls, region: Region) -> Self:
+        """The limit that is broken in a region."""
+        return cls(region, [(1.0, 0.0)])
 
     def excess(self, z: Tensor, caution: Tensor | float = 0.0) -> Tensor:
         """The margin of outputs on the model's scale, each moved by `caution` to its bad side."""
-        each = []
+        own, each = self.surrogate, []
         for sign, level in self.sides:
-            moved = z + sign * caution
-            value = self.surrogate.scale.inverse(moved) if self.in_units else moved
+            value = z + sign * caution
+            if self.in_units:
+                value = (
+                    own.outputs(value) if self.rounded else own.kind.ramp(own.scale.inverse(value))
+                )
             each.append(sign * (value - level))
         return each[0] if len(each) == 1 else torch.maximum(*each)
 
     @cached_property
-    def _regions(self) -> tuple[list[Region], list[Region]]:
-        """Of the sentinel values that break the limit, and of those that meet it."""
-        breaking: list[Region] = []
-        meeting: list[Region] = []
+    def regions(self) -> tuple[list[Region], list[Region]]:
+        """Those in which the limit is broken, and those of the sentinel values that meet it."""
+        breaking, meeting = list(self.lost), list[Region]()
         for sentinel, region in self.surrogate.sentinels:
-            z = self.surrogate.on_scale(sentinel.value)
-            broken = any(sign * (z - level) > 0 for sign, level in self.sides)
+            y = sentinel.value if self.in_units else self.surrogate.on_scale(sentinel.value)
+            broken = any(sign * (y - level) > 0 for sign, level in self.sides)
             (breaking if broken else meeting).append(region)
         return breaking, meeting
 
     @property
-    def modes(self) -> list["LimitState | Region"]:
+    def processes(self) -> list[Surrogate]:
+        """Those that `overall` needs."""
+        breaking, meeting = ([], []) if self.counts == "nothing" else self.regions
+        return [self.surrogate, *breaking, *meeting]
+
+    def overall(
+        self, z: Mapping[Surrogate, Tensor], caution: Mapping[Surrogate, Tensor] | None = None
+    ) -> Tensor:
+        """The `excess` with the regions, from each process's z and how far to move it."""
+        own, moves = self.surrogate, caution or dict.fromkeys(z, 0.0)
+        if self.counts == "values":
+            return self.excess(own.masked(z[own], z), moves[own])
+        excess = self.excess(z[own], moves[own])
+        breaking, meeting = ([], []) if self.counts == "nothing" else self.regions
+        for region in meeting:
+            excess = excess.minimum((moves[region] - z[region]) * own.moments.y.std())
+        for region in breaking:
+            unit = own.moments.y.std()
+            excess = excess.maximum((moves[region] + z[region]) * unit.where(unit > 0, 1))
+        return excess
+
+    @property
+    def modes(self) -> list["LimitState"]:
         """The ways to break it, which may lie far apart: each side, and each such region."""
-        return [*(replace(self, sides=[side]) for side in self.sides), *self._regions[0]]
+        sides = [replace(self, sides=[side]) for side in self.sides]
+        return [*sides, *map(LimitState.outside, self.regions[0])]
 
     def margin(self, X: Tensor) -> Tensor:
         """`l x d` to `l`, by the model's mean, except where a sentinel value meets the limit."""
         moments = self.surrogate.moments
         margin = self.excess(moments.mean(X))
-        for region in self._regions[1]:
-            margin = margin.minimum(-region.margin(X) * moments.y.std())
+        for region in self.regions[1]:
+            margin = margin.minimum(-region.moments.mean(X) * moments.y.std())
         return margin
 
     def margin_and_sd(self, X: Tensor, points: Projection | None = None) -> tuple[Tensor, Tensor]:
         """The margin and its cautious standard deviation, from the model's `points` at `X`."""
-        moments = self.surrogate.moments
-        points = marginal_moments(moments, X) if points is None else points
-        margin = self.excess(points.mean)
-        sd = CAUTION * points.variance.maximum(moments.floor).sqrt()
-        for region in self._regions[1]:
-            inside, spread = region.margin_and_sd(X)
+        points = marginal_moments(self.surrogate.moments, X) if points is None else points
+        margin, sd = self.excess(points.mean), CAUTION * self.surrogate.sd(points)
+        for region in self.regions[1]:
+            inside, spread = LimitState.outside(region).margin_and_sd(X)
             margin = margin.minimum(-inside / spread * sd)
         return margin, sd

@@ -59,7 +59,9 @@ class Linearised(Moments):
         prior = _TangentPrior(own, scale)
         Z = prior.warp(own.X)
         noise = own.train_noise * prior.size(Z).square()
-        super().__init__(prior, own.X, y, noise, noise.mean(), Z=Z, dof=own.dof)
+        # A new run has none of the noise that stands for another's bounds.
+        new = noise.mean() * own.noise / own.train_noise.mean().clamp_min(1e-300)
+        super().__init__(prior, own.X, y, noise, new, Z=Z, dof=own.dof)
         self.own, self.scale = own, scale
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:

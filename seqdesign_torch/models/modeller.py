@@ -12,10 +12,16 @@ from ..inputs.distributions import Inputs
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .fitters import as_fitter
+from .fitting import KrigingFitter
 from .needs import FitOptions, Needs, OutputNeeds
+from .output import Output
+from .output_kind import EXACT, OutputKind
+from .recognition import Evidence, recognised, with_declared
 from .regions import Region
-from .sentinels import find_sentinels
+from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
+
+_AT_FACE_VALUE = "The answer may be far off: runs that gave only a bound were taken for that value"
 
 
 class TooFewRunsError(ValueError):
@@ -29,10 +35,15 @@ class Runs(NamedTuple):
     Y: Tensor  # a column for each of the goal's outputs
     failed: Tensor
     pending: Tensor
+    sides: Tensor  # like Y: 1 where a run gave only "more than" that, -1 for "less than", or 0
 
     @property
     def tried(self) -> Tensor:
         return torch.cat([self.X, self.failed, self.pending])
+
+    @property
+    def all_equal(self) -> bool:
+        return not ((self.Y[:1] != self.Y) | (self.sides[:1] != self.sides)).any()
 
     @property
     def distinct(self) -> int:
@@ -42,12 +53,24 @@ class Runs(NamedTuple):
 
 class Modeller:
     def __init__(
-        self, needs: Needs, inputs: Inputs, models: Sequence[tuple[str, Any]], device: Any
+        self,
+        needs: Needs,
+        inputs: Inputs,
+        models: Sequence[tuple[str, Any]],
+        device: Any,
+        declared: Mapping[str, Output],
     ) -> None:
         """`models` has the name of each output that is needed, and what fits it."""
         self.needs, self.inputs, self.device = needs, inputs, as_device(device)
         self.names = [name for name, _ in models]
         self.fitters = {name: as_fitter(model) for name, model in models}
+        self.declared = {name: declared.get(name, Output()) for name in self.fitters}
+        for name, fitter in self.fitters.items():
+            if self.declared[name]._gives_bounds and not isinstance(fitter, KrigingFitter):
+                raise ValueError(
+                    f"outputs gives {name!r} a floor, ceiling or step, which its model cannot "
+                    "take. Use the default model or a KrigingFitter, or declare none."
+                )
         self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
         self.interpolates = all(fitter.interpolates for fitter in self.fitters.values())
 
@@ -70,17 +93,15 @@ class Modeller:
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {runs.distinct}. Run or tell more."
             )
-        crashes = Region.of_crashes(self.inputs, runs.X, runs.failed, self.device)
+        crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
         surrogates, starts = {}, {}
         for name, fitter in self.fitters.items():
             index = self.names.index(name)
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
-            found = find_sentinels(y, self.least_runs, n_init)
-            apart = [x for x in found if any(role.sets_apart(x) for role in self.roles(name))]
-            kept = torch.ones_like(y, dtype=torch.bool)
-            for sentinel in apart:
-                kept &= ~sentinel.rows
-            options = self._options(name, y[kept])
+            sides = runs.sides[:, index]
+            kept, apart, remarks = self._sorted(name, y, sides, n_init)
+            kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
+            options = self._options(name, y[kept])._replace(bounds=bounds)
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             train_X, train_Y, X, y, spent = together(
                 [runs.X[kept], y[kept, None], runs.X, y, spent], self.device
@@ -89,6 +110,10 @@ class Modeller:
             model, starts[key] = fitter.refit(
                 train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
             )
+            regions = [
+                (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
+                for x in apart
+            ]
             surrogates[name] = Surrogate.of(
                 model,
                 self.inputs,
@@ -97,11 +122,54 @@ class Modeller:
                 pending=spent[: len(runs.pending)],
                 spent=spent,
                 n_init=n_init,
-                sentinels=[(x, Region(self.inputs, X, x.rows)) for x in apart],
-                face_values=[x for x in found if all(x is not own for own in apart)],
+                kind=kind,
+                sides=sides.to(self.device) if sides.any() else None,
+                sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,
+                remarks=remarks,
             )
         return [surrogates[name] for name in self.names], starts
+
+    def _sorted(
+        self, name: str, y: Tensor, sides: Tensor, n_init: int
+    ) -> tuple[Tensor, list[Sentinel], list[str]]:
+        """Flags of the runs for the model, the sentinel values that stay out, and any warnings."""
+        kept, apart, remarks = torch.ones_like(y, dtype=torch.bool), [], []
+        for sentinel in find_sentinels(y, self.least_runs, n_init):
+            if sides[sentinel.rows].any() or sentinel.value in self.declared[name]._ends:
+                continue
+            if any(role.sets_apart(sentinel) for role in self.roles(name)):
+                kept &= ~sentinel.rows
+                apart.append(sentinel)
+            elif is_far(sentinel, y):
+                remarks.append(self.needs.sentinel_words(sentinel, apart=False))
+        return kept, apart, remarks
+
+    def _kind(
+        self, name: str, X: Tensor, y: Tensor, sides: Tensor, n_init: int, remarks: list[str]
+    ) -> tuple[OutputKind, Tensor | None]:
+        """Also the runs' `n x 2` bounds, if the model is to have any. It adds to the `remarks`."""
+        fitter, kind, exact = self.fitters[name], EXACT, sides == 0
+        if y.min() == y.max() and exact.all():
+            return OutputKind.of_levels(float(y[0])), None
+        if not isinstance(fitter, KrigingFitter):
+            if not exact.all():
+                remarks.append(f"{_AT_FACE_VALUE}, since this model takes none. Use the default.")
+            return kind, None
+        if fitter.interpolates:  # with noise the answer is about the mean, which has no steps
+            limits = [side for role in self.roles(name) for side in role.sides]
+            kind = recognised(Evidence.of(self.inputs, X[exact], y[exact]), limits, n_init)
+        kind, wrong = with_declared(kind, self.declared[name], y[exact].numpy())
+        if wrong:
+            remarks.append(f"The output is declared with {wrong}. That was ignored; correct it.")
+        bounds = kind.cell(y).where(exact[:, None], y[:, None])
+        bounds[sides < 0, 0], bounds[sides > 0, 1] = -math.inf, math.inf
+        if not bounds.isfinite().any(0).all():
+            remarks.append(
+                f"{_AT_FACE_VALUE}, since all point one way. Make runs that give values."
+            )
+            return kind, None
+        return kind, bounds if (bounds[:, 0] < bounds[:, 1]).any() else None
 
     def _options(self, name: str, y: Tensor) -> FitOptions:
         first, *rest = (role.origins_for(y) for role in self.roles(name))

@@ -18,7 +18,7 @@ from torch.nn.functional import linear
 from ..numerics.chunks import by_rows
 from ..numerics.linalg import nugget_cholesky
 from ..numerics.solves import solved
-from .kernels import ProductKernel
+from .kernels import NamedKernel, ProductKernel, QuadraticKernel
 
 
 class DoubleModule(nn.Module):
@@ -57,7 +57,7 @@ def trend_basis(trend: str | None, Z: Tensor, sloped: list[int] | None = None) -
 
 
 def kernel_matrix(kernel: Any, Z1: Tensor, Z2: Tensor) -> Tensor:
-    if isinstance(kernel, ProductKernel):
+    if isinstance(kernel, NamedKernel):
         return kernel.forward(Z1, Z2)
     if Z1.ndim > Z2.ndim == 2:
         return kernel_matrix(kernel, Z1.flatten(0, -2), Z2).view(*Z1.shape[:-1], len(Z2))
@@ -119,6 +119,8 @@ class Prior(DoubleModule):
     def correlation(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         if self.rates is not None:
             return self._kernel(self.position(Z1), self.position(Z2))
+        if isinstance(self.kernel, QuadraticKernel):
+            return self.kernel.nearness(self.position(Z1), self.position(Z2))
         scale = self.variance(Z1).rsqrt()[..., None] * self.variance(Z2).rsqrt()[..., None, :]
         return self.covariance(Z1, Z2) * scale
 

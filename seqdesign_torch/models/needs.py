@@ -14,17 +14,21 @@ class OutputNeeds(NamedTuple):
 
     Attributes:
         name: None is a study's only output.
-        levels: of its limits, which the model's scale must reach.
+        sides: of its limits: 1 or -1, and the level, which the model's scale must reach.
         origins: from which the model may take its logarithm; none keeps it plain.
         apart: the sides, 1 above and -1 below, on which sentinel values stay out of the model.
         harmless: a range in which they stay in it all the same.
     """
 
     name: str | int | None
-    levels: Sequence[float] = ()
+    sides: Sequence[tuple[float, float]] = ()
     origins: Sequence[float] = (0.0,)
     apart: Sequence[float] = (-1.0, 1.0)
     harmless: tuple[float, float] = (math.inf, -math.inf)
+
+    @property
+    def levels(self) -> list[float]:
+        return [level for _, level in self.sides]
 
     def sets_apart(self, sentinel: Sentinel) -> bool:
         low, high = self.harmless
@@ -49,10 +53,10 @@ class Needs(NamedTuple):
     seeks_tail: bool = False
     by_rmse: bool = False
     estimates_output: bool = True
-    on_sentinels: str = ""
-    on_failures: str | None = None
+    on_sentinels: str = "They were left out of the model."
+    on_failures: str = "Where the failed runs lie, the output is extrapolated from the others."
 
-    def sentinel_warning(self, sentinel: Sentinel, apart: bool) -> str:
+    def sentinel_words(self, sentinel: Sentinel, apart: bool) -> str:
         if apart:
             return f"{sentinel}. {self.on_sentinels}"
         return (
@@ -68,3 +72,4 @@ class FitOptions(NamedTuple):
     may_rotate: bool = False  # whether the kernel may have axes other than the inputs
     hurry: bool = False  # whether to put off choosing the model again, if it can wait
     by_rmse: bool = False  # whether the aim is a small error everywhere, in the user's units
+    bounds: Tensor | None = None  # `n x 2`, of the outputs, if any run gave only those

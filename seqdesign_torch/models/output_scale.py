@@ -10,6 +10,9 @@ from ..numerics.checks import as_double
 from .moments import DoubleModule
 from .training_data import UnfitRunsError
 
+# In logarithms beyond the runs. An exponential that went on for ever would overflow.
+_FURTHER = 25.0
+
 
 class OutputScale(DoubleModule):
     """The plain scale, from which the others derive."""
@@ -25,6 +28,14 @@ class OutputScale(DoubleModule):
     def slope(self, z: Tensor) -> Tensor:
         """Of `inverse`."""
         return torch.ones_like(z)
+
+    def extended(self) -> "OutputScale":
+        """The scale for those who also allow for its `uncertainty`."""
+        return self
+
+    def uncertainty(self, z: Tensor) -> Tensor | None:
+        """A standard deviation on z, where the way back is itself a guess."""
+        return None
 
     @property
     def is_plain(self) -> bool:
@@ -50,6 +61,7 @@ class Logarithm(OutputScale):
 
     name = "Log"
     origin = 0.0
+    known: tuple[float, float] | None = None  # the ends that it had before it was `extended`
 
     def __init__(
         self,
@@ -72,6 +84,19 @@ class Logarithm(OutputScale):
 
     def slope(self, z: Tensor) -> Tensor:
         return (self.sign * z + self.bias).clamp(*self.ends).exp()
+
+    def extended(self) -> "Logarithm":
+        ends = max(self.ends[0] - _FURTHER, -700), min(self.ends[1] + _FURTHER, 700)
+        scale = Logarithm(self.sign, ends, self.bias, self.origin)
+        scale.known = self.ends
+        return scale
+
+    def uncertainty(self, z: Tensor) -> Tensor | None:
+        """Beyond the runs, the output may as well go on along the tangent, at two of these."""
+        if self.known is None:
+            return None
+        beyond = (self.sign * z - (self.sign * z).clamp(*self.known)).abs()
+        return (beyond - beyond.log1p()) / 2
 
 
 def has_one_sign(y: Tensor) -> bool:

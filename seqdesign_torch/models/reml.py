@@ -6,7 +6,8 @@ and its derivative in A is Q - QyyᵀQ/σ².
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,7 +31,37 @@ class Estimate(NamedTuple):
     noise: float  # the factor on the noise shape
 
 
-class RestrictedLikelihood:
+class Likelihood:
+    """A loss whose parameters begin with a family's."""
+
+    family: Family
+    of_kernel: slice
+
+    def estimate(self, parameters: np.ndarray) -> Estimate:
+        raise NotImplementedError
+
+    def avoid_white_noise(self, estimate: Estimate) -> Estimate:
+        """Lengthen the scales of a fit in which most runs are correlated with no other.
+
+        The likelihood of a few scattered runs is often highest there, yet such a model predicts
+        the trend everywhere and can guide no design.
+        """
+        parameters, scales = estimate.parameters, np.flatnonzero(self.family.is_scale)
+        for _ in range(40):
+            matrix = self.family.matrix(parameters[self.of_kernel])[0]
+            scale = matrix.diagonal().rsqrt()
+            nearest = (matrix * scale * scale[:, None]).fill_diagonal_(0).amax(1)
+            longer = parameters.copy()
+            longer[scales] = np.minimum(
+                longer[scales] + math.log(1.3), self.family.bounds[scales, 1]
+            )
+            if nearest.quantile(0.5) >= 0.2 or np.array_equal(longer, parameters):
+                break
+            parameters = longer
+        return estimate if parameters is estimate.parameters else self.estimate(parameters)
+
+
+class RestrictedLikelihood(Likelihood):
     """The loss as a function of the family's parameters, then log ratio if that is free.
 
     Args:
@@ -70,6 +101,10 @@ class RestrictedLikelihood:
             parameters = np.append(parameters, math.log(max(ratio, 1e-300)))
         return parameters.clip(*self.bounds.T)
 
+    def resumed(self, start: Mapping[str, Any], unit: float) -> np.ndarray:
+        """From the family's kernel and a model's `hyperparameters()`, with outputs in `unit`s."""
+        return self.with_ratio(self.family.current(), start["noise_ratio"])
+
     def starts(self) -> list[np.ndarray]:
         return [
             self.with_ratio(start, self.noise or _RATIO_STARTS[i % len(_RATIO_STARTS)])
@@ -98,6 +133,7 @@ class RestrictedLikelihood:
         log_determinants = float(factor.diagonal().log().sum()) + np.log(np.abs(pivots)).sum()
         misfit = residual**2 / variance
         loss = self.dof * math.log(variance) + misfit + 2 * float(log_determinants)
+        loss += self.family.penalty(parameters[self.of_kernel])[0]
         return Estimate(parameters, loss, variance, ratio * variance), factor, orthonormal, misfit
 
     def estimate(self, parameters: np.ndarray) -> Estimate:
@@ -111,7 +147,7 @@ class RestrictedLikelihood:
             orthonormal[:, -1] *= math.sqrt(misfit)
         directions = torch.linalg.solve_triangular(factor.T, orthonormal, upper=True)
         by_matrix = torch.cholesky_inverse(factor).addmm_(directions, directions.T, alpha=-1)
-        gradient = by_parameters(by_matrix)
+        gradient = by_parameters(by_matrix) + self.family.penalty(parameters[self.of_kernel])[1]
         if self.ratio_is_free:
             by_ratio = math.exp(parameters[-1]) * float(by_matrix.diagonal() @ self.noise_shape)
             if self.ratio_sets_variance:
@@ -135,21 +171,3 @@ class RestrictedLikelihood:
 
     def best_starts(self, count: int) -> list[np.ndarray]:
         return sorted(self.starts(), key=lambda start: self.estimate(start).loss)[:count]
-
-    def avoid_white_noise(self, estimate: Estimate) -> Estimate:
-        """Lengthen the scales of a fit in which most runs are correlated with no other.
-
-        The likelihood of a few scattered runs is often highest there, yet such a model predicts
-        the trend everywhere and can guide no design.
-        """
-        parameters, scales = estimate.parameters, np.flatnonzero(self.family.is_scale)
-        for _ in range(40):
-            matrix = self.family.matrix(parameters[self.of_kernel])[0]
-            scale = matrix.diagonal().rsqrt()
-            nearest = (matrix * scale * scale[:, None]).fill_diagonal_(0).amax(1)
-            longer = parameters.copy()
-            longer[scales] = np.minimum(longer[scales] + math.log(1.3), self.bounds[scales, 1])
-            if nearest.quantile(0.5) >= 0.2 or np.array_equal(longer, parameters):
-                break
-            parameters = longer
-        return estimate if parameters is estimate.parameters else self.estimate(parameters)

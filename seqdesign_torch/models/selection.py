@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .candidates import Candidates, Choice, Memory
 from .kernels import KERNELS
 from .kriging import Kriging
+from .propagation import log_densities
 from .warps import Rotate
 
 # Cross-validation is noisy: a change of trend or input scale must win by this much.
@@ -35,6 +36,7 @@ class Trials(NamedTuple):
     noise_variance: float | None
     candidates: Candidates
     last: Memory | None
+    bounds: Tensor | None = None  # `n x 2`
 
     def fit(
         self, choice: Choice, *, num_starts: int = 1, near: Fit | None = None, maxiter: int = 60
@@ -62,6 +64,7 @@ class Trials(NamedTuple):
             output_scale="plain" if choice.output_scale == "plain" else "log",
             output_origin=self.candidates.output_scales[choice.output_scale],
             trend_columns=self.columns if len(self.columns) < self.X.shape[1] else None,
+            train_bounds=self.bounds,
         )
 
 
@@ -70,14 +73,27 @@ def _kernel_score(fit: Fit, dim: int) -> float:
     return fit.loss + (spec.handicap + 2 * dim * spec.weights_per_input)
 
 
+def log_fit(model: Kriging) -> float:
+    """The log probability of each run's bounds given the other runs, summed."""
+    assert model.train_bounds is not None
+    moments = model.own_moments
+    mean, variance = moments.leave_one_out()
+    variance = (variance - moments.train_noise + model.train_noise).maximum(moments.floor)
+    return float(log_densities(mean, variance, model.scale(model.train_bounds)).sum())
+
+
 def _density_score(model: Kriging) -> float:
     """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
     moments = model.own_moments
     mean, variance = moments.leave_one_out()
-    score = float(((moments.y - mean).square() / variance + variance.log()).sum())
+    sizes = (model.train_targets - model.output_origin).abs()
+    if (bounds := model.train_bounds) is None:
+        score = float(((moments.y - mean).square() / variance + variance.log()).sum())
+    else:
+        score, sizes = -2 * log_fit(model), sizes[bounds[:, 0] == bounds[:, 1]]
     if model.output_scale == "plain":
         return score
-    log_jacobian = float((model.train_targets - model.output_origin).abs().log().sum())
+    log_jacobian = float(sizes.log().sum())
     return score + 2 * log_jacobian + _LOG_HANDICAP
 
 
@@ -86,6 +102,8 @@ def _rmse_score(model: Kriging) -> float:
 
     The density rewards a logarithm for being exact on tiny outputs, which an RMSE does not notice.
     """
+    if model.train_bounds is not None:  # whose errors may all be 0
+        return _density_score(model)
     errors = model.scale.inverse(model.own_moments.leave_one_out()[0]) - model.train_targets
     score = len(errors) * float(errors.square().mean().log())
     return score if model.output_scale == "plain" else score + _LOG_HANDICAP

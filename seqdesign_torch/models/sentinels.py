@@ -8,6 +8,8 @@ from torch import Tensor
 
 # A sentinel value lies this many times the spread of the regular outputs beyond them.
 _GAP = 20.0
+# One repeated value need only lie that spread beyond them, if they have so many values.
+_LEAST_VALUES = 6
 
 
 class Sentinel(NamedTuple):
@@ -30,16 +32,23 @@ class Sentinel(NamedTuple):
         return f"{count} of the runs gave {values}, far {where} all the others"
 
 
+def is_far(sentinel: Sentinel, y: Tensor) -> bool:
+    """Whether no model can follow the outputs `y` to it."""
+    rest = y[~sentinel.rows]
+    return bool((rest - sentinel.value).abs().min() > _GAP * (rest.max() - rest.min()))
+
+
 def _stands_apart(group: np.ndarray, rest: np.ndarray, design: np.ndarray) -> bool:
     """Whether the outputs `group`, all above `rest`, are more than its heavy tail.
 
     The runs of a search crowd together, so the outputs of the starting `design` say what is usual.
     """
     gap = group.min() - rest.max()
+    if len(group) > 1 and not np.ptp(group):
+        varied = len(np.unique(rest)) >= max(_LEAST_VALUES, len(rest) / 2)
+        return gap > (1 if varied else _GAP) * np.ptp(rest)
     if gap <= _GAP * np.ptp(rest):
         return False
-    if len(group) > 1 and not np.ptp(group):
-        return True
     usual = design[(rest.min() <= design) & (design <= rest.max())]
     if len(usual) <= len(design) / 2 or np.ptp(group) > 10 * gap:
         return False

@@ -1,8 +1,10 @@
 """One output as a study knows it: its model, where that does not hold, and how far to trust it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -10,18 +12,28 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
+from ..numerics.chunks import by_rows
+from ..numerics.normal import cdf, log_pdf
 from .adapter import moments_of, on_own_scale
 from .inflation import widening
-from .moments import Moments
+from .kriging import Kriging
+from .moments import Moments, Projection
+from .output_kind import EXACT, OutputKind
 from .output_scale import OutputScale
 from .paths import sample_errors
-from .regions import Region
 from .sentinels import Sentinel
+
+if TYPE_CHECKING:
+    from .regions import Region
+
+_NODES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Tensors are float64, on the model's device. z is an output on the model's own `scale`.
+    """Tensors are float64, on the model's device.
+
+    z is on the model's own `scale`, and is the output before it is rounded or clipped.
 
     Attributes:
         fitted: the model, as the user gets it.
@@ -30,9 +42,11 @@ class Surrogate:
         pending: `m x d` points that are running.
         spent: those, and the runs that gave nothing for the model. It can learn no more there; but
             only a pending run may yet improve on the best.
+        kind: what the output can be.
+        sides: if any run was told as a bound, `n`: 1 for more than its y, -1 for less, or 0.
         sentinels: the values whose runs the model leaves out, each with its region.
-        face_values: those that look like sentinels, but that it keeps.
         crashes: where runs fail, if any has.
+        remarks: warnings on how the runs were taken.
     """
 
     inputs: Inputs
@@ -45,15 +59,17 @@ class Surrogate:
     pending: Tensor
     spent: Tensor
     n_init: int = 0
-    sentinels: Sequence[tuple[Sentinel, Region]] = ()
-    face_values: Sequence[Sentinel] = ()
-    crashes: Region | None = None
+    kind: OutputKind = EXACT
+    sides: Tensor | None = None
+    sentinels: Sequence[tuple[Sentinel, "Region"]] = ()
+    crashes: "Region | None" = None
+    remarks: Sequence[str] = ()
 
     @classmethod
     def of(cls, fitted: Model, inputs: Inputs, output: int | None = None, **known: Any) -> Self:
         """By default the runs are the model's own, and none is pending."""
         model, scale = on_own_scale(fitted, output)
-        moments = moments_of(model)
+        moments, scale = moments_of(model), scale.extended()
         none = moments.X[:0]
         runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": none}
         known = {**runs, "spent": known.get("pending", none), **known}
@@ -61,24 +77,119 @@ class Surrogate:
 
     def given(self, pending: Tensor) -> Self:
         """With the `moments` that are left once those runs have returned."""
-        return replace(self, moments=self.moments.given_pending(pending))
+        return replace(
+            self,
+            moments=self.moments.given_pending(pending),
+            sentinels=[(each, region.given(pending)) for each, region in self.sentinels],
+        )
+
+    @property
+    def bounds(self) -> Tensor | None:
+        """Of the model's runs, `n x 2` in the user's units, if any gave only those."""
+        return self.fitted.train_bounds if isinstance(self.fitted, Kriging) else None
+
+    @property
+    def crash_region(self) -> "Region | None":
+        """The `crashes`, unless they may be accidents."""
+        return None if self.crashes is None or self.crashes.may_be_chance else self.crashes
+
+    @property
+    def regions(self) -> list["Region"]:
+        """In which the model does not hold."""
+        found = [region for _, region in self.sentinels]
+        return found if self.crash_region is None else [*found, self.crash_region]
+
+    def in_regions(self, X: Tensor) -> Tensor:
+        flags = torch.zeros_like(X[:, 0], dtype=torch.bool)
+        for region in self.regions:
+            flags |= region.holds(X)
+        return flags
 
     def on_scale(self, y: float) -> float:
         return y if self.scale.is_plain else float(self.scale(self.y.new_full((), y)))
 
+    def outputs(self, z: Tensor) -> Tensor:
+        """As the simulator would give them, in the user's units."""
+        values = self.scale.inverse(z)
+        y = self.kind.output(values)
+        for sentinel, _ in self.sentinels:
+            y = y.masked_fill(z == self.on_scale(sentinel.value), sentinel.value)
+        return y
+
     def in_units(self, z: float) -> float:
-        return z if self.scale.is_plain else float(self.scale.inverse(self.y.new_full((), z)))
+        if self.scale.is_plain and self.kind.is_exact:
+            return z
+        return float(self.outputs(self.y.new_full((), z)))
 
     def predict(self, X: Tensor) -> Tensor:
-        """`l x d` to `l`, in the user's units, as if there were no sentinel values."""
-        return self.scale.inverse(self.moments.mean(X))
+        """`l x d` to `l` outputs, as if there were no sentinel values."""
+        return self.outputs(self.moments.mean(X))
 
     def at_runs(self) -> Tensor:
         """Without noise it is each run's very output, not that output's way back from the scale."""
         values = self.predict(self.X) if self.moments.noisy else self.y
+        if self.sides is not None:
+            beyond = (self.sides * (self.predict(self.X) - self.y)).clamp_min(0)
+            values = values.where(self.sides == 0, self.y + self.sides * beyond)
         for sentinel, _ in self.sentinels:
             values = self.y.where(sentinel.rows.to(values.device), values)
         return values
+
+    def sd(self, points: Projection) -> Tensor:
+        """Of z, with the uncertainty of carrying it back from beyond the runs."""
+        variance = points.variance.maximum(self.moments.floor)
+        beyond = self.scale.uncertainty(points.mean)
+        return (variance if beyond is None else variance + beyond.square()).sqrt()
+
+    def steepness(self, points: Projection) -> Tensor:
+        """The output's standard deviation over that of z."""
+        slope = self.scale.slope(points.mean)
+        if self.kind.is_exact:
+            return slope
+        nodes = torch.special.ndtri((torch.arange(_NODES).to(slope) + 0.5) / _NODES)
+        sd = self.sd(points)
+        spread = by_rows(
+            lambda m, s: self.outputs(m[:, None] + s[:, None] * nodes).std(1),
+            _NODES,
+            points.mean,
+            sd,
+        )
+        return spread / sd + 1e-3 * slope
+
+    @cached_property
+    def sight(self) -> OutputKind:
+        """What a new run would give: beyond any bounds that were told, no more than those."""
+        kind = self.kind
+        if self.sides is None or kind.levels:
+            return kind
+        exact, ends = self.y[self.sides == 0], []
+        for side, end in ((-1, kind.floor), (1, kind.ceiling)):
+            told = side * self.y[self.sides == side]
+            told = told[(told[:, None] >= side * exact).all(1)]
+            ends.append(side * min(side * end, float(told.max()) if len(told) else math.inf))
+        return replace(kind, floor=ends[0], ceiling=ends[1])
+
+    def told_share(self, points: Projection) -> Tensor:
+        """How much a run at each point would tell, as a share of what its exact z would."""
+        kind, mean, sd = self.sight, points.mean, self.sd(points)
+        if kind.is_exact:
+            return torch.ones_like(mean)
+        y = kind.output(self.scale.inverse(mean.detach()))
+        h = (
+            (self.scale(kind.cell(y)) - mean[..., None]).abs().amin(-1).clamp_max(1e99) / sd
+        ).clamp_max(25)
+        # The side of the nearest edge explains this much of a normal variable's variance.
+        by_side = (2 * log_pdf(h)).exp() / (cdf(h) * cdf(-h))
+        if kind.levels:
+            return by_side
+        ends = self.scale(mean.new_tensor([kind.floor, kind.ceiling])).clamp(-1e99, 1e99)
+        rounding = (kind.width(y) / self.scale.slope(mean.detach()) / sd).square() / 12
+        between = cdf((ends[1] - mean) / sd) - cdf((ends[0] - mean) / sd)
+        return by_side.maximum(between / (1 + rounding))
+
+    def log_told_share(self, X: Tensor) -> Tensor:
+        """`... x d` to `...`, to add to a criterion's logarithm."""
+        return (self.told_share(self.moments.project(X.double())) + 1e-100).log()
 
     def paths(
         self,
@@ -99,6 +210,8 @@ class Surrogate:
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
         wide = errors * widening(self.moments, X if where is None else where, over)
+        if (beyond := self.scale.uncertainty(points.mean)) is not None and beyond.any():
+            wide += X.new_tensor(rng.standard_normal((len(wide), 1))) * beyond
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:
@@ -106,18 +219,14 @@ class Surrogate:
 
         Given `rng`, z is `count x l`, and each path has its own edges.
         """
+        flags = {
+            region: region.moments.mean(X) if rng is None else region.paths(X, len(z), rng)
+            for _, region in self.sentinels
+        }
+        return self.masked(z, flags)
+
+    def masked(self, z: Tensor, flags: Mapping[Any, Tensor]) -> Tensor:
+        """The same, given each region's own z."""
         for sentinel, region in self.sentinels:
-            margin = region.margin(X) if rng is None else region.paths(X, len(z), rng)
-            z = z.masked_fill(margin > 0, self.on_scale(sentinel.value))
+            z = z.masked_fill(flags[region] > 0, self.on_scale(sentinel.value))
         return z
-
-    def is_sentinel(self, X: Tensor) -> Tensor:
-        flags = torch.zeros_like(X[:, 0], dtype=torch.bool)
-        for _, region in self.sentinels:
-            flags |= region.margin(X) > 0
-        return flags
-
-    def crashes_at(self, X: Tensor) -> Tensor:
-        if self.crashes is None:
-            return torch.zeros_like(X[:, 0], dtype=torch.bool)
-        return self.crashes.chance(X) > 0.5

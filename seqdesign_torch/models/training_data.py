@@ -29,15 +29,35 @@ def as_positive(value: Any, name: str, size: int, like: Tensor, zero: bool = Fal
     return values.expand(size).clone()
 
 
-def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Checked `X` (`n x d`), `y` and noise (`n`), without the repeats of a noise-free run."""
+def as_bounds(value: Any, y: Tensor) -> Tensor:
+    if value is None:
+        return torch.stack([y, y], 1)
+    bounds = as_double(value, "train_bounds", y.device).clone()
+    if bounds.shape != (len(y), 2) or not ((bounds[:, 0] <= y) & (y <= bounds[:, 1])).all():
+        raise ValueError(
+            f"train_bounds must be {len(y)} x 2: for each run, the least and the most that its "
+            "output may be, with train_Y between them. Give train_Y twice for an exact run."
+        )
+    if not (bounds.isfinite().any(0).all() and bounds.isfinite().any(1).all()):
+        raise ValueError(
+            "train_bounds needs a finite end for each run, and among them both a lower and an "
+            "upper one. Drop the runs that say nothing, or add one that gave a value."
+        )
+    return bounds
+
+
+def distinct_runs(
+    train_X: Any, train_Y: Any, noise_variance: Any, train_bounds: Any = None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Checked `X` (`n x d`), `y`, noise (`n`) and bounds (`n x 2`), without noise-free repeats."""
     X = as_points(train_X, "train_X").clone()
     y = as_outputs(train_Y, "train_Y", len(X), X.device).clone()
     require_finite(y, "train_Y")
     if not len(X):
         raise ValueError("train_X is empty; give at least two runs.")
+    bounds = as_bounds(train_bounds, y)
     if noise_variance is None:
-        return X, y, torch.ones_like(y)
+        return X, y, torch.ones_like(y), bounds
     noise = as_positive(noise_variance, "noise_variance", len(X), X, zero=True)
     rows = torch.arange(len(X), device=X.device)
     group = X.unique(dim=0, return_inverse=True)[1]
@@ -45,6 +65,9 @@ def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tens
     first = rows.new_full((2 * len(X),), len(X)).scatter_reduce_(0, group, rows, "amin")[group]
     # A deterministic simulator may still differ in its last digits from one run to the next.
     differs = (y - y[first]).abs() > 1e-10 * (y.max() - y.min()) + 1e-14 * y.abs()
+    # Bounds that overlap say different things of one output, and both count.
+    overlap = (bounds[:, 0] < bounds[first, 1]) & (bounds[first, 0] < bounds[:, 1])
+    differs &= ~overlap
     if differs.any():
         row = int(differs.nonzero()[0, 0])
         error = ConflictingRunsError(
@@ -54,8 +77,8 @@ def distinct_runs(train_X: Any, train_Y: Any, noise_variance: Any) -> tuple[Tens
         )
         error.x = tuple(X[row].tolist())
         raise error
-    keep = first == rows
-    return X[keep], y[keep], noise[keep]
+    keep = (first == rows) | (overlap & (bounds != bounds[first]).any(1))
+    return X[keep], y[keep], noise[keep], bounds[keep]
 
 
 def check_trend(basis: Tensor, trend: str, estimating: bool) -> None:

@@ -1,6 +1,7 @@
 """Numbers from whatever holds them, with masked and missing ones as NaN. Free of torch."""
 
 import datetime
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,12 +56,19 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if objects else _real(value)
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
-    """A float64 copy, never by way of float32."""
+def as_plain(value: Any, name: str) -> Any:
+    """As lists and NumPy's arrays, which may hold text."""
     try:
-        return np.array(_plain(value), dtype=np.float64)
+        return _plain(value)
     except _NotRealError as error:
         raise ValueError(f"{name} {error}") from None
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A float64 copy, never by way of float32."""
+    plain = as_plain(value, name)
+    try:
+        return np.array(plain, dtype=np.float64)
     except (TypeError, ValueError):
         cure = " It is an iterator: pass list() of it." if isinstance(value, Iterator) else ""
         raise ValueError(
@@ -71,3 +79,14 @@ def as_array(value: Any, name: str) -> np.ndarray:
 def as_float(value: Any) -> float:
     """`float`, which would also take a NumPy time in the unit of its storage."""
     return float(_real(value))
+
+
+def as_number(value: Any, name: str) -> float | None:
+    """A setting that may be infinite, or left out."""
+    try:
+        number = None if value is None else as_float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if isinstance(value, bool | str) or (number is not None and math.isnan(number)):
+        raise ValueError(f"{name} must be a number, or None; got {value!r:.200}.")
+    return number

@@ -35,6 +35,27 @@ def log_between(low: Tensor, high: Tensor) -> Tensor:
     return most + (-(torch.special.log_ndtr(far) - most).expm1()).clamp_min(1e-300).log()
 
 
+def truncated_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of a standard normal between two ends, which may be infinite: log mass, mean and variance."""
+    flip = low + high > 0
+    far, near = (-high).where(flip, low), (-low).where(flip, high).clamp_max(1e3)
+    # Far out or close together the variance cancels. There the density is about an exponential.
+    width, rate = (near - far).clamp(1e-150, 1e6), -near
+    far, log_mass = near - width, log_between(far, near)
+    at_far, at_near = (log_pdf(far) - log_mass).exp(), (log_pdf(near) - log_mass).exp()
+    mean = at_far - at_near
+    variance = 1 + far * at_far - near * at_near - mean.square()
+    if (cancels := (width < 0.01) | (rate > 50)).any():
+        rate = rate + width.clamp_max(0.01) / 2
+        t = (rate * width).clamp_min(0.01)
+        fall = t.expm1().reciprocal()
+        mean = mean.where(~cancels, near - width * (1 / t - fall))
+        variance = variance.where(~cancels, width.square() * (t**-2 - fall * (1 + fall)))
+        area = width * -(-t).expm1() / t
+        log_mass = log_mass.where(~cancels, log_pdf(near) + area.log())
+    return log_mass, (-mean).where(flip, mean), variance
+
+
 class _LogImprovement(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, excess: Tensor, sd: Tensor) -> Tensor:

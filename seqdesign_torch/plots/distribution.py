@@ -21,10 +21,10 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
     name, surrogate = behind.name_of(output), behind.surrogate(output)
     X, shares, _ = behind.goal.cases(behind.inputs, behind.answer, 2**15)
     X = X.to(surrogate.X)
-    values, apart = to_numpy(surrogate.predict(X)), to_numpy(surrogate.is_sentinel(X)) > 0
+    values, apart = to_numpy(surrogate.predict(X)), to_numpy(surrogate.in_regions(X)) > 0
     weights = to_numpy(100 * shares / shares.sum())
     ax = axes_or_new(ax)
-    low, high = _bulk(values, weights)
+    low, high = _bulk(values, weights * (~apart | apart.all()))
     marks = _marks(result, name)
     log = min([low, *(level for level, *_ in marks)]) > 0 and high > 300 * low
     edges = (np.geomspace if log else np.linspace)(low, high, 51)
@@ -34,7 +34,7 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
     for level, colour, label in marks:
         ax.axvline(level, color=colour, lw=1.8, label=label)
     label_axes(ax, result._heading(name if result.outputs else "Output"), "% of cases")
-    hidden = f"Not drawn: {weights[apart].sum():.2g}% of cases, with a sentinel value"
+    hidden = f"Not drawn: {weights[apart].sum():.2g}% of cases, which fail or give a sentinel value"
     legend_below(ax, hidden if apart.any() else None)
     return ax
 
@@ -42,7 +42,9 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
 def _bulk(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The range of all but a thousandth of the weight; never empty."""
     order = values.argsort()
-    low, high = values[order[weights[order].cumsum().searchsorted([0.05, 99.95])]]
+    low, high = values[
+        order[(weights[order].cumsum() / weights.sum()).searchsorted([5e-4, 1 - 5e-4])]
+    ]
     margin = (0.05 * abs(high) or 1.0) * (high - low <= 1e-11 * abs(high))
     return low - margin, high + margin
 

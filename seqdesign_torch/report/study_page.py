@@ -15,6 +15,7 @@ from ..inputs.columns import Columns
 from ..inputs.distributions import Independent, Inputs, MultivariateNormal, Table
 from ..study.listing import run_table
 from ..study.result import Result
+from ..tables.numbers import side_of
 from . import html
 
 
@@ -119,6 +120,6 @@ def _runs(result: Result) -> str:
             # Between the quartiles, since a sentinel would cost the other runs all their digits.
             spread = float(np.subtract(*np.percentile(numbers, [75, 25])))
             for row in (row for row in rows if row[i] is not None):
-                row[i] = _rounded(row[i], spread, 4)
+                row[i] = repr(row[i]) if side_of(row[i]) else _rounded(row[i], spread, 4)
     header = [header[0].title(), *map(result._heading, header[1:-2]), *map(str.title, header[-2:])]
     return html.table([header, *rows], _written)

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from ..models.limits import LimitState
-from ..models.moments import Moments
+from ..models.surrogate import Surrogate
 from ..numerics.chunks import map_rows
 from ..numerics.excursion import log_fall, log_fall_between
 from ..numerics.normal import log_between
 from .ascent import Score
 
 
-def _tightest(limits: Sequence[LimitState]) -> dict[Moments, tuple[float, float]]:
+def _tightest(limits: Sequence[LimitState]) -> dict[Surrogate, tuple[float, float]]:
     """The levels between which each process is to stay."""
-    found: dict[Moments, tuple[float, float]] = {}
+    found: dict[Surrogate, tuple[float, float]] = {}
     for limit in limits:
         for sign, level in limit.sides:
-            low, high = found.get(limit.surrogate.moments, (-math.inf, math.inf))
+            low, high = found.get(limit.surrogate, (-math.inf, math.inf))
             ends = (low, min(high, level)) if sign > 0 else (max(low, level), high)
-            found[limit.surrogate.moments] = ends
+            found[limit.surrogate] = ends
     return found
 
 
@@ -32,13 +32,14 @@ class _Lookahead:
 
     def __init__(
         self,
-        process: Moments,
+        surrogate: Surrogate,
         levels: Sequence[float],
         caution: float,
         sample: Tensor,
         pending: Tensor,
     ) -> None:
-        now, self.ahead = process.project_sample(sample), process.given_pending(pending)
+        self.surrogate, process = surrogate, surrogate.moments
+        now, self.ahead = process.project_sample(sample), surrogate.given(pending).moments
         self.points = self.ahead.project_sample(sample) if len(pending) else now
         self.variance = now.variance.maximum(process.floor)
         self.told = (now.variance - self.points.variance).clamp_min(0)
@@ -54,6 +55,8 @@ class _Lookahead:
             run = process.project(X)
             cross, left = process.covariance(run, self.points), run.variance + process.noise
             weight = (left > process.floor) / left.maximum(process.floor)
+            if not self.surrogate.sight.is_exact:
+                weight = weight * self.surrogate.told_share(run)
             explained = explained + cross.square() * weight[:, None]
         fall: Any = log_fall if len(self.ends) == 1 else log_fall_between
         return fall(*self.ends, explained / self.variance)
@@ -72,8 +75,8 @@ def log_limits_variance(
     `caution` is a factor on their standard deviations.
     """
     first, *rest = (
-        _Lookahead(process, levels, caution, sample, pending)
-        for process, levels in _tightest(limits).items()
+        _Lookahead(surrogate, levels, caution, sample, pending)
+        for surrogate, levels in _tightest(limits).items()
     )
 
     def log_total(X: Tensor | None) -> Tensor:

@@ -1,6 +1,6 @@
 """A constrained problem on surrogates, over a sample of conditions, and its best controls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.limits import LimitState
+from ..models.surrogate import Surrogate
 from ..numerics.chunks import by_rows
 from ..numerics.threads import one_blas_thread
 from .ascent import anywhere, ascend, relaxed
@@ -85,21 +86,27 @@ class Problem:
         """`... x dc` controls to `... x m x d`."""
         return self.space.rows(C, self.conditions.X)
 
-    def term(self, index: int, z: Tensor, caution: Tensor | float = 0.0) -> Tensor:
-        """From its output at each of the conditions, on the model's scale: `... x m` to `...`."""
-        excess, weights = self.states[index].excess(z, caution), self.conditions.weights
+    def term(
+        self,
+        index: int,
+        z: Mapping[Surrogate, Tensor],
+        caution: Mapping[Surrogate, Tensor] | None = None,
+    ) -> Tensor:
+        """From each of its processes at the conditions, on their scales: `... x m` to `...`."""
+        excess, weights = self.states[index].overall(z, caution), self.conditions.weights
         if len(weights) == 1:
             return excess[..., 0]
         return (span_weights(excess.detach(), weights, self.spans[index]) * excess).sum(-1)
 
     def _term_at(self, index: int, C: Tensor) -> Tensor:
-        moments, rows = self.states[index].surrogate.moments, self.rows(C)
+        processes, rows = self.states[index].processes, self.rows(C)
         flat, shape = rows.flatten(0, 1), rows.shape[:2]
         if not (caution := self.caution[index > 0]):
-            return self.term(index, moments.mean(flat).view(shape))
-        points = moments.project(flat)
-        sd = points.variance.maximum(moments.floor).sqrt().view(shape)
-        return self.term(index, points.mean.view(shape), caution * sd)
+            return self.term(index, {own: own.moments.mean(flat).view(shape) for own in processes})
+        points = {own: own.moments.project(flat) for own in processes}
+        means = {own: x.mean.view(shape) for own, x in points.items()}
+        moves = {own: caution * own.sd(x).view(shape) for own, x in points.items()}
+        return self.term(index, means, moves)
 
     def _each(self, C: Sequence[Tensor] | Tensor) -> Tensor:
         """Each term at its own `b x dc` controls."""
@@ -113,14 +120,12 @@ class Problem:
     def on_paths(self, C: Tensor, count: int, where: Tensor) -> Tensor:
         """`b x dc` to `count x b x terms`, on paths that are widened for the rows `where`."""
         rows = self.rows(C)
+        flat, shape = rows.flatten(0, 1), (-1, *rows.shape[:2])
         paths = {
-            own: own.paths(rows.flatten(0, 1), count, self.space.rng, where=where)
-            for own in dict.fromkeys(state.surrogate for state in self.states)
+            own: own.paths(flat, count, self.space.rng, where=where).view(shape)
+            for own in dict.fromkeys(own for state in self.states for own in state.processes)
         }
-        each = [
-            self.term(i, paths[state.surrogate].view(-1, *rows.shape[:2]))
-            for i, state in enumerate(self.states)
-        ]
+        each = [self.term(i, paths) for i in range(len(self.states))]
         return torch.stack(each, 2) + self.corrections
 
     def at(self, controls: Tensor) -> Tensor:

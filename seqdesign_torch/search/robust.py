@@ -33,15 +33,22 @@ def _telling(problem: Problem, index: int, rows: Tensor, candidates: Tensor) -> 
 
     By Stein's lemma, the term's covariance with a run is that of its mean gradient.
     """
-    moments = problem.states[index].surrogate.moments
-    points, runs = moments.project_sample(rows), moments.project_sample(candidates)
+    processes, rng = problem.states[index].processes, problem.space.rng
+    points = {own: own.moments.project_sample(rows) for own in processes}
     with torch.enable_grad():
-        paths = points.mean + sample_errors(moments, points, 64, problem.space.rng, rank=32)
-        values = problem.term(index, paths.requires_grad_())
-        slopes = torch.autograd.grad(values.mean(), paths)[0].sum(0)
-    left = runs.variance + moments.noise
-    told = (moments.covariance(runs, points) @ slopes).square() / left.maximum(moments.floor)
-    return told * (left > moments.floor), values.detach()
+        paths = {
+            own: (x.mean + sample_errors(own.moments, x, 64, rng, rank=32)).requires_grad_()
+            for own, x in points.items()
+        }
+        values = problem.term(index, paths)
+        slopes = torch.autograd.grad(values.mean(), list(paths.values()), materialize_grads=True)
+    told = torch.zeros_like(candidates[:, 0])
+    for own, slope in zip(processes, slopes, strict=True):
+        moments, runs = own.moments, own.moments.project_sample(candidates)
+        left, cross = runs.variance + moments.noise, moments.covariance(runs, points[own])
+        share = own.told_share(runs) * (left > moments.floor)
+        told += (cross @ slope.sum(0)).square() / left.maximum(moments.floor) * share
+    return told, values.detach()
 
 
 def _best_conditions(problem: Problem, controls: Tensor, space: Space) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 from ..capacity import MAX_CAUSE_CHARACTERS
 from ..inputs.columns import Columns
 from ..numerics.arrays import as_float
+from ..tables.numbers import side_of, with_side
 from .outputs import UNNAMED, Outputs
 
 
@@ -36,6 +37,7 @@ class Reading(float):
     """An output, with the text that it was read from; or NaN, with the reason."""
 
     note: str = ""
+    side: int = 0  # as a `Bound`'s
 
     def noting(self, note: str) -> Self:
         self.note = note
@@ -79,7 +81,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of_values(cls, values: Mapping[str, float], cause: str | None = None) -> "Outcome":
-        y = {name: float(x) for name, x in values.items() if math.isfinite(x)}
+        y = {name: with_side(x, side_of(x)) for name, x in values.items() if math.isfinite(x)}
         notes = {name: x.note for name, x in values.items() if isinstance(x, Reading)}
         reasons = [
             notes.get(name) or f"{'the output' if name == UNNAMED else name} was {x}"

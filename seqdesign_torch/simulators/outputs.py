@@ -1,6 +1,6 @@
 """A study's outputs, and how they are found in what is returned or told. Free of torch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from ..capacity import MAX_OUTPUTS
 from ..errors import suggest
 from ..inputs.naming import check_position, columns_of, found_in, has_no_order, listed, side_by_side
-from ..numerics.arrays import as_array
+from ..models.output import Output
+from ..numerics.arrays import as_array, as_plain
+from ..tables.numbers import side_of, split_bound, with_side
 
 UNNAMED = "y"
 
@@ -22,10 +24,11 @@ class Outputs(NamedTuple):
     names: tuple[str, ...] = (UNNAMED,)
     named: bool = False
     units: Mapping[str, str] = {}
+    declared: Mapping[str, Output] = {}
 
     @classmethod
     def of(cls, spec: Any, inputs: Sequence[str]) -> "Outputs":
-        """From a name, a list of names, or a dict from name to unit."""
+        """From a name, a list of names, or a dict from name to unit or `Output`."""
         if spec is None:
             return cls()
         names = tuple(spec) if hasattr(spec, "__iter__") and not isinstance(spec, str) else (spec,)
@@ -39,10 +42,14 @@ class Outputs(NamedTuple):
             )
         if both := [name for name in names if name in inputs]:
             raise ValueError(f"outputs has {both[0]!r}, which is an input; give it another name.")
-        units = {k: v for k, v in spec.items() if v} if isinstance(spec, Mapping) else {}
-        if not all(isinstance(unit, str) for unit in units.values()):
-            raise ValueError(f"outputs, as a dict, maps each name to its unit; got {spec!r:.200}.")
-        return cls(tuple(map(str, names)), True, units)
+        given = spec if isinstance(spec, Mapping) else {}
+        if not all(isinstance(x, str | Output) or not x for x in given.values()):
+            raise ValueError(
+                f"outputs, as a dict, maps each name to its unit or an Output; got {spec!r:.200}."
+            )
+        declared = {k: x if isinstance(x, Output) else Output(x or None) for k, x in given.items()}
+        units = {name: output.unit for name, output in declared.items() if output.unit}
+        return cls(tuple(map(str, names)), True, units, declared)
 
     def name_of(self, output: str | int | None) -> str:
         """The output that a goal or a prediction means."""
@@ -75,7 +82,7 @@ class Outputs(NamedTuple):
             found = {UNNAMED: columns[0][1]}
         if not found:
             check_position(labels, names, argument)
-        table = side_by_side(found, argument) if found else self._by_position(value, rows, argument)
+        table, sides = (self._table(value, found, rows, argument, part) for part in (0, 1))
         if len(table) != rows:
             raise ValueError(
                 f"{argument} must have {rows} values of each output, one for each row of inputs; "
@@ -83,13 +90,26 @@ class Outputs(NamedTuple):
             )
         missing = [name for name in names if found and name not in found]
         note = f"{argument} has no {listed(missing)}; it has {listed(labels)}" if missing else ""
-        return Given([dict(zip(found or names, row, strict=True)) for row in table.tolist()], note)
+        each = zip(table.tolist(), sides.tolist(), strict=True)
+        cells = [map(with_side, row, map(int, signs)) for row, signs in each]
+        return Given([dict(zip(found or names, row, strict=True)) for row in cells], note)
 
-    def _by_position(self, value: Any, rows: int, argument: str) -> np.ndarray:
+    def _table(
+        self, value: Any, found: Mapping[str, Any], rows: int, argument: str, part: int
+    ) -> np.ndarray:
+        """Of the numbers if `part` is 0, and else of the sides of those that are bounds."""
+        if found:
+            columns = {k: _parts(x, f"{argument}[{k!r}]")[part] for k, x in found.items()}
+            return side_by_side(columns, argument)
         width = len(self.names)
         if isinstance(value, tuple) and len(value) == width > 1 and all(map(_is_column, value)):
-            return side_by_side(dict(zip(self.names, value, strict=True)), argument)
-        table = as_array(value, argument)
+            return self._table(
+                None, dict(zip(self.names, value, strict=True)), rows, argument, part
+            )
+        return self._by_position(_parts(value, argument)[part], rows, argument)
+
+    def _by_position(self, table: np.ndarray, rows: int, argument: str) -> np.ndarray:
+        width = len(self.names)
         flat = table.ndim < 2 and 1 in (rows, width) and table.size == rows * width
         if table.shape == (rows, width) or flat:
             return table.reshape(rows, width)
@@ -102,6 +122,26 @@ class Outputs(NamedTuple):
             f"{argument} must have shape {rows} or {rows} x 1, one output for each row of inputs; "
             f"got {table.shape}. Several outputs need their names in outputs=."
         )
+
+
+def _parts(value: Any, argument: str) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and the side of each that is a bound such as ">50"."""
+    plain = as_plain(value, argument)
+    return as_array(_cells(plain, _number), argument), as_array(_cells(plain, _side), argument)
+
+
+def _cells(value: Any, read: Callable[[Any], Any]) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return [_cells(x, read) for x in value] if isinstance(value, list) else read(value)
+
+
+def _number(cell: Any) -> Any:
+    return split_bound(cell)[1] if isinstance(cell, str) else cell
+
+
+def _side(cell: Any) -> int:
+    return split_bound(cell)[0] if isinstance(cell, str) else side_of(cell)
 
 
 def _is_column(value: Any) -> bool:

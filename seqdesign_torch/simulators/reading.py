@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import UserError, suggest
 from ..tables.files import MAX_FILE_BYTES, decode
-from ..tables.numbers import NUMBER_IN_TEXT, read_plain
+from ..tables.numbers import NUMBER_IN_TEXT, SIGN_BEFORE, read_plain, split_bound
 from .base import Reading
 from .outputs import Outputs
 from .supervisor import STDOUT
@@ -40,15 +40,20 @@ class Source(NamedTuple):
             return Reading("nan").noting(f"{self.file} has no {wanted}")
         found = matches[0]
         word = (found[search.groups] or "").strip()
-        shown = read_plain(word.rstrip(",;"))
+        at = found.start(search.groups)
+        if not self.pattern and (sign := SIGN_BEFORE.search(text[max(at - 20, 0) : at])):
+            word = (sign[1] or sign[2]) + word
+        side, digits = split_bound(word)
+        shown = read_plain(digits.rstrip(",;"))
         if shown is None or not math.isfinite(shown.value):
             reason = f"{self.file} gives {word!r:.60}, which is not a finite number"
             return Reading("nan").noting(reason)
-        at = found.start(search.groups)
         line = (
             text[max(at - 80, 0) : at].rpartition("\n")[2] + text[at : at + 80].partition("\n")[0]
         )
-        return Reading(shown.value).noting(f"{line.strip()!r} in {self.file}")
+        reading = Reading(shown.value)
+        reading.side = side
+        return reading.noting(f"{line.strip()!r} in {self.file}")
 
 
 def sources_of(files: Any, patterns: Any, outputs: Outputs) -> dict[str, Source]:

@@ -4,7 +4,7 @@ What is returned depends on the arguments and the seed alone, so a study that is
 journal goes on as it would have.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,10 +16,11 @@ from ..analysis.diagnostics import diagnose, ties
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, Surrogates
 from ..inputs.distributions import Inputs
-from ..inputs.space import ANSWER_WALL, SEARCH_WALL, Space
+from ..inputs.space import Space
 from ..journal.records import Step
 from ..models.adapter import UnsupportedModelError
 from ..models.modeller import Modeller, Runs
+from ..models.output import Output
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
@@ -57,12 +58,13 @@ class Advisor:
         n_init: int | None,
         seed: int,
         device: Any,
+        declared: Mapping[str, Output],
     ) -> None:
         """`models` has the name of each of the goal's outputs, and what fits it."""
         self.goal, self.needs, self.seed = goal, goal._needs, seed
         self.inputs = inputs = goal._inputs_for(nominal)
         goal.check(inputs)
-        self.modeller = Modeller(self.needs, inputs, models, device)
+        self.modeller = Modeller(self.needs, inputs, models, device, declared)
         self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
         if n_init is None:
             dim = inputs.dim - len(inputs.constants)
@@ -142,13 +144,12 @@ class Advisor:
         # A search starts near the best runs, so an imported one outside could lead it out.
         if inputs.has_gaps or not inputs.admits(runs.X).all():
             space = replace(space, contains=inputs.contains)
-        wall = ANSWER_WALL if final else SEARCH_WALL
         # Accidents may cost a search a detour, but must not move the answer.
-        if (crashes := surrogates[0].crashes) and not (final and crashes.may_be_chance):
-            space = space.avoiding(crashes.chance, wall)
+        if crashes := surrogates[0].crash_region if final else surrogates[0].crashes:
+            space = space.avoiding(crashes.chance)
         for surrogate in dict.fromkeys(surrogates):
             for _, region in surrogate.sentinels:
-                space = space.avoiding(region.chance, wall, strict=True)
+                space = space.avoiding(region.chance)
         return space
 
     def _rng(self, *stream: int) -> np.random.Generator:
@@ -157,20 +158,18 @@ class Advisor:
     def _informed(self, runs: Runs) -> bool:
         """Whether the runs say where to look, which too few or equal outputs do not."""
         enough = runs.distinct >= max(self.least_runs, self.n_init // 2)
-        return enough and bool((runs.Y[:1] != runs.Y).any())
+        return enough and not runs.all_equal
 
     def _warnings(self, runs: Runs, surrogates: Surrogates, answer: Answer) -> list[str]:
         needs, modeller = self.needs, self.modeller
-        said = [needs.on_failures] if len(runs.failed) and needs.on_failures else []
+        said = [needs.on_failures] if len(runs.failed) else []
         for name in modeller.fitters:
             own = surrogates[index := modeller.names.index(name)]
             levels = {x for role in modeller.roles(name) for x in role.levels}
-            found = ties(own.X, own.y, sorted(levels))
-            found += [needs.sentinel_warning(each, apart=True) for each, _ in own.sentinels]
-            found += [needs.sentinel_warning(each, apart=False) for each in own.face_values]
+            found = [*own.remarks, *ties(own, sorted(levels))]
             if index not in answer.moot:
                 output = answer.estimate if needs.estimates_output and not index else None
-                found += diagnose(own, output, answer.where)
+                found += diagnose(own, output, sorted(levels), answer.where)
             said += [f"{name}: {x}" for x in found] if len(modeller.fitters) > 1 else found
         return [*said, *answer.warnings]
 

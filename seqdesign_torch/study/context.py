@@ -46,7 +46,9 @@ class ResultContext:
     @outside_inference
     def _fitted(self, name: str) -> Surrogate:
         needs, models = Needs([OutputNeeds(name)], by_rmse=True), [(name, self.fitters[name])]
-        modeller = Modeller(needs, self.inputs, models, self.settings["device"])
+        modeller = Modeller(
+            needs, self.inputs, models, self.settings["device"], self.outputs.declared
+        )
         runs = runs_of(self.runs.values(), [], [name], self.inputs.dim)
         with threads_for(len(runs.X)):
             return modeller.fit(runs, self.settings["n_init"], {}, self.rng(), thorough=True)[0][0]

@@ -16,7 +16,7 @@ from ..inputs.naming import listed
 from ..journal.recorder import Recorder
 from ..journal.records import tell_record
 from ..simulators.outputs import Outputs
-from ..tables.numbers import Shown
+from ..tables.numbers import Shown, side_of
 from ..tables.sheets import Record, Sheet, check_decimal, read_sheet
 from .runs import matrix
 from .telling import Row, points_of, sort_rows, undecided
@@ -145,12 +145,12 @@ class CsvImport:
     def _output(self, record: Record, column: int) -> Shown:
         text = record[1][column]
         failed = text.casefold() in ("failed", "na", "n/a", "#n/a")
-        shown = Shown(math.nan, 0) if failed else self.sheet.number(record, column)
+        shown = Shown(math.nan, 0) if failed else self.sheet.output(record, column)
         if shown is None:
             raise self.sheet.error(
                 record[0],
-                f"{self.sheet.names[column]} is {text!r:.60}. Write a number, or 'failed', or "
-                "leave it empty while the run is unfinished.",
+                f"{self.sheet.names[column]} is {text!r:.60}. Write a number, a bound such as >50, "
+                "or 'failed'; or leave it empty while the run is unfinished.",
             )
         return shown if math.isfinite(shown.value) else Shown(math.nan, 0)
 
@@ -185,6 +185,8 @@ class CsvImport:
             twins = [n for n in (*row.at, imported.get(row.x)) if n in made]
             for x, y in (made[n] for n in twins if run.number is None):
                 shared = exact & y.keys() & run.outcome.y.keys()
+                # A bound and a value, or two bounds, may both be true of one run.
+                shared = {k for k in shared if not (side_of(y[k]) or side_of(row.y[k]))}
                 for name in (name for name in shared if not row.agrees(y, [name])):
                     raise self._conflict(i, name, y[name])
                 if shared:

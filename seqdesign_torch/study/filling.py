@@ -11,6 +11,10 @@ from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..models.modeller import Runs
 from ..models.regions import Region
+from ..numerics.normal import sobol_normal
+
+# In standard deviations: how much further each run may go while all outputs are equal, and how far.
+_OUTWARDS, _FURTHEST = 0.2, 7.0
 
 
 class Filler:
@@ -49,9 +53,21 @@ class Filler:
         if len(X) == q:
             return X
         space = replace(self.space, rng=rng).excluding(runs.tried).excluding(X)
-        if crashes := Region.of_crashes(self.inputs, runs.X, runs.failed, space.device):
+        if crashes := Region.between(self.inputs, runs.X, runs.failed, space.device):
             space = space.avoiding(crashes.chance)
-        return torch.cat([X, space.farthest(space.candidates(max(512, 8 * q)), q - len(X))])
+        candidates = space.candidates(max(512, 8 * q))
+        if len(runs.X) >= self.n_init // 2 and runs.all_equal:
+            far = space.allowed(self._further_out(len(runs.tried), len(candidates), rng))
+            candidates = torch.cat([candidates, far])
+        return torch.cat([X, space.farthest(candidates, q - len(X))])
+
+    def _further_out(self, runs: int, n: int, rng: np.random.Generator) -> Tensor:
+        """Points on a shell that widens with each run, for an output that is flat so far."""
+        if (normal := self.inputs.normal_space) is None:
+            return self.inputs.sample(16 * n, rng)
+        radius = min((4.0 if self.wide else 3.0) + _OUTWARDS * (runs - self.n_init), _FURTHEST)
+        U = sobol_normal(n, normal.dim, rng)
+        return normal(radius * U / np.linalg.norm(U, axis=1, keepdims=True))
 
     def count_repeats(self, X: Tensor, runs: Runs) -> int:
         return int((~self.space.excluding(runs.tried).is_new(X)).sum())

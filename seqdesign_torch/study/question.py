@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import runs_named
 from ..goals.base import Goal
-from ..goals.wording import Terms
+from ..goals.wording import Terms, kind_in_words
 from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
@@ -65,7 +65,7 @@ class Question:
         self.terms = Terms(Columns.of(inputs), named, {**inputs.units, **outputs.units})
         self.fitters = {name: self._model_of(model, name) for name in outputs.names}
         self.settings, models = settings, [(name, self.fitters[name]) for name in self.needs]
-        self.advisor = Advisor(goal, inputs, models, **settings)
+        self.advisor = Advisor(goal, inputs, models, declared=outputs.declared, **settings)
         self.inputs, self.columns = self.advisor.inputs, Columns.of(self.advisor.inputs)
         # The conclusion that stopped a study, and the runs that it is from.
         self._met: tuple[dict[int, Run], Conclusion] | None = None
@@ -111,6 +111,12 @@ class Question:
         runs, successes, device = self._runs(), self.successes, self.advisor.device
         answer, surrogates, last, warnings = self._conclusion(runs)
         by_name = dict(zip(self.needs, surrogates, strict=True))
+        kinds = {name: kind_in_words(own, self.goal._needs) for name, own in by_name.items()}
+        taken = [
+            f"{name if self.outputs.named else 'The output'} is taken as {words}"
+            for name, words in kinds.items()
+            if words != "exact"
+        ]
         context = ResultContext(
             self.goal,
             answer,
@@ -146,7 +152,8 @@ class Question:
                 *self.track.notes,
                 *self.remarks(),
             ],
-            wording=self.goal.words(answer, self.terms),
+            wording=[*self.goal.words(answer, self.terms), *taken],
+            kinds=kinds,
             sentence=self.goal.sentence(answer, self.terms),
             _background=context,
         )

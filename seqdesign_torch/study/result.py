@@ -20,6 +20,7 @@ from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
 from ..legacy import upgraded_result
 from ..numerics.modes import outside_inference
+from ..tables.numbers import side_of
 from .card import card
 from .context import ResultContext
 from .listing import run_table
@@ -35,7 +36,7 @@ class Result:
         interval: 95%.
         best_x: the optimum (its controls, given an environment); None for other goals.
         X, Y: the successful runs, `n x d` and `n x m`, in the order in which they finished. Y is
-            NaN where a run lacks an output that the goal does not need.
+            NaN where a run lacks an output that the goal does not need, and 50 for ">50".
         numbers: of those runs.
         outputs, output: the names of the columns of `Y` and of the goal's, if they have names.
         units: by name, of the inputs and outputs that have one.
@@ -52,6 +53,7 @@ class Result:
         rmse, q2: the leave-one-out error of an emulator, and the share of variance it explains.
         scale: each input's own, on which it is searched and drawn.
         sentence, wording: the answer in the goal's own words: for anyone, and in full as lines.
+        kinds: in words, what each output of `models` was taken for: "exact", "clipped below at 0".
         details: whatever else the goal concludes, each readable as an attribute.
     """
 
@@ -82,6 +84,7 @@ class Result:
     models: Mapping[str, Model] | None = None
     sentence: str = ""
     _background: ResultContext | None = None  # under its released name
+    kinds: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -126,6 +129,10 @@ class Result:
         inputs, outputs = Columns.of(self._behind.inputs), self._behind.outputs.names
         header, *rows = run_table(self._behind.runs, {}, inputs, outputs, math.nan)
         numbers = dict.fromkeys([*inputs.whole, *outputs], float)
+        # A column that holds a bound keeps it as text, such as ">50".
+        bounded = {name for row in rows for name, x in zip(header, row, strict=True) if side_of(x)}
+        rows = [[repr(x) if side_of(x) else x for x in row] for row in rows]
+        numbers = {name: kind for name, kind in numbers.items() if name not in bounded}
         return pd.DataFrame(rows, columns=header).astype(numbers)
 
     @property

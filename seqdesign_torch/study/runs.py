@@ -12,6 +12,7 @@ from ..journal.replay import Run
 from ..models.kriging import HOST_RUNS
 from ..models.modeller import Runs
 from ..numerics.threads import one_thread
+from ..tables.numbers import side_of
 
 
 def threads_for(runs: int) -> AbstractContextManager[None]:
@@ -32,4 +33,5 @@ def runs_of(
         matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
         matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
         matrix(pending, dim),
+        matrix(([side_of(run.y[name]) for name in outputs] for run in successes), len(outputs)),
     )

@@ -30,6 +30,7 @@ from ..journal.records import (
 )
 from ..journal.replay import Run
 from ..models.fitters import as_fitter
+from ..models.output import Output
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
 from ..numerics.threads import one_thread
@@ -58,8 +59,8 @@ class Study:
         goal: the question, such as `Quantile(0.99)` or `Minimize()`.
         inputs: a `2 x d` bounds tensor; a dict from name to `(low, high)` or a distribution; a
             joint distribution; or a table of observed inputs.
-        outputs: their names, or a dict from name to unit. None takes the journal's, or else one
-            output without a name.
+        outputs: their names, or a dict from name to unit or `Output`. None takes the journal's,
+            or else one output without a name.
         n_init: the size of the starting design. None takes the journal's, or else a default.
         seed: None takes the journal's, or else a fresh one.
         path: the journal file. If it exists, the study resumes from it.
@@ -79,7 +80,7 @@ class Study:
         goal: Goal,
         inputs: Any,
         *,
-        outputs: Sequence[str] | Mapping[str, str | None] | None = None,
+        outputs: Sequence[str] | Mapping[str, str | Output | None] | None = None,
         n_init: int | None = None,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
@@ -224,6 +225,7 @@ class Study:
                 it. One that the journal held when this study opened it is not added twice. Any
                 other is imported as an earlier run.
             Y: `n x m`, or `n` for one output. NaN, infinity or a masked value records a failure.
+                Text such as ">50" or "<0.01" records a bound.
             causes: for each row, why it failed; read only where `Y` is not finite.
             replace: correct the outputs of the finished runs that have these inputs.
             repeats: the rows are new runs, even if they equal those in the journal.

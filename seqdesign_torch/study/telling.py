@@ -15,6 +15,7 @@ from ..journal.records import Finished, Point
 from ..journal.replay import Replay
 from ..simulators.base import Outcome
 from ..simulators.outputs import Outputs
+from ..tables.numbers import side_of
 
 
 class Row(NamedTuple):
@@ -27,7 +28,9 @@ class Row(NamedTuple):
     def agrees(self, y: Mapping[str, float], names: Collection[str] | None = None) -> bool:
         """Whether it says the same as a run's outputs, of `names` or of all that it gives."""
         return all(
-            abs(x - y[name]) <= self.slack.get(name, 0.0) if name in y else not math.isfinite(x)
+            abs(x - y[name]) <= self.slack.get(name, 0.0) and side_of(x) == side_of(y[name])
+            if name in y
+            else not math.isfinite(x)
             for name, x in self.y.items()
             if names is None or name in names
         )

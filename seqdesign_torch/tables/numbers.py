@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
@@ -16,6 +16,60 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, '’]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
 }
+
+
+_BOUND = re.compile(r"([<>]=?|[≤≥])\s*(.+)")
+# Not the end of an arrow or a tag, nor a prompt at the start of a line.
+SIGN_BEFORE = re.compile(r"(?:(?:[ \t:(,]|=(?=<))([<>]=?|[≤≥])[ \t]*|(?:^|\n)([<>]=?|[≤≥]))\Z")
+
+
+class Bound(float):
+    """An output that is known only to be more than this number, if `side` is 1, or else less."""
+
+    side: int
+
+    def __new__(cls, value: float, side: int) -> "Bound":
+        bound = super().__new__(cls, value)
+        bound.side = side
+        return bound
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bound, (float(self), self.side)
+
+    def __eq__(self, other: object) -> bool:
+        return side_of(other) == self.side and float(self) == float(other)  # type: ignore[arg-type]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((float(self), self.side))
+
+    def __repr__(self) -> str:
+        return f"{'>' if self.side > 0 else '<'}{float(self)!r}".removesuffix(".0")
+
+    __str__ = __repr__
+
+
+def side_of(value: object) -> int:
+    """0 for an exact output."""
+    return getattr(value, "side", 0)
+
+
+def with_side(value: float, side: int) -> float:
+    return Bound(value, side) if side and math.isfinite(value) else float(value)
+
+
+def split_bound(text: str) -> tuple[int, str]:
+    """The side of such as ">50", or 0; and the rest."""
+    found = _BOUND.fullmatch(text.strip())
+    return (0, text) if found is None else (1 if found[1][0] in ">≥" else -1, found[2])
+
+
+def read_output(value: Any) -> float:
+    """A number, or the text of a bound."""
+    side, rest = split_bound(value) if isinstance(value, str) else (0, value)
+    return with_side(float(rest), side)
 
 
 class Shown(NamedTuple):

@@ -14,7 +14,7 @@ from ..errors import UserError
 from ..inputs.columns import Columns
 from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
-from .numbers import Shown, is_number, read_cell
+from .numbers import Shown, is_number, read_cell, side_of, split_bound, with_side
 from .units import is_row_of_units
 
 MAX_ROWS = 1_000_000
@@ -51,7 +51,7 @@ class Sheet:
         if column not in self._marks:
             self._marks[column] = set()
             for _, cells in self.rows:
-                marks = [mark for mark in ".," if read_cell(cells[column], mark)]
+                marks = [mark for mark in ".," if read_cell(split_bound(cells[column])[1], mark)]
                 self._marks[column].update(marks if len(marks) == 1 else ())
         return self._marks[column]
 
@@ -78,6 +78,12 @@ class Sheet:
             f"{self.names[column]} = {text} may be {point.value:g} or {comma.value:g}. Name the "
             'decimal mark: --decimal . or --decimal , for tell, decimal = "." or "," in a config.',
         )
+
+    def output(self, row: Record, column: int) -> Shown | None:
+        """The same for a cell that may be a bound, such as >50."""
+        side, rest = split_bound(row[1][column])
+        shown = self.number((row[0], [*row[1][:column], rest]), column)
+        return shown and shown._replace(value=with_side(shown.value, side))
 
     def finite(self, row: Record, column: int) -> Shown:
         shown = self.number(row, column)
@@ -255,6 +261,8 @@ def to_csv(rows: Iterable[Sequence[object]], *, integers: bool = False) -> str:
     """
 
     def cell(value: object) -> str:
+        if side_of(value):
+            return repr(value)
         if integers and isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
             return str(int(value))
         if not isinstance(value, str):

@@ -17,6 +17,7 @@ from seqdesign_torch.config.loading import default_out, load
 from seqdesign_torch.config.replications import finished_rows, plan
 from seqdesign_torch.goals.base import Answer
 from seqdesign_torch.journal.records import Step
+from seqdesign_torch.models.output_kind import EXACT
 from seqdesign_torch.study.advisor import Advice, Conclusion
 
 BOX = {"a": (0.0, 1.0), "b": (-2.0, 3.0)}
@@ -53,7 +54,7 @@ def wave(X):
 class InstantAdvisor:
     """Proposes at random, seeded by all it is shown, so that any slip in a replay changes X."""
 
-    def __init__(self, goal, inputs, models, *, n_init, seed, device):
+    def __init__(self, goal, inputs, models, *, n_init, seed, device, declared):
         self.inputs, self.seed = inputs, seed
         self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
 
@@ -77,7 +78,10 @@ class InstantAdvisor:
         details = {"best_names": self.inputs.names}
         answer = Answer(best, (best, best), runs.X, runs.X[runs.Y[:, 0].argmin()], details)
         return Conclusion(
-            answer, [SimpleNamespace(fitted=None)], Step(len(runs.Y[:, 0]), best, (best, best)), []
+            answer,
+            [SimpleNamespace(fitted=None, kind=EXACT, sides=None, sentinels=())],
+            Step(len(runs.Y[:, 0]), best, (best, best)),
+            [],
         )
 
 

@@ -54,13 +54,21 @@ class BestRun(NamedTuple):
         modelled = log_chances(problem, X, None)[:, 1:].exp().split(self._side_counts, 1)
         for i, (own, limit) in enumerate(zip(surrogates[1:], self.limits, strict=True)):
             y = values[:, i + 1]
-            excess = torch.maximum(limit.ends[0] - y, y - limit.ends[1])
+            edges = [sign * (y - own.kind.edge(sign, level)) for sign, level in limit._sides]
+            excess = torch.stack(edges).amax(0).nan_to_num(0.0, 1e99, -1e99)
+            for sentinel, _ in own.sentinels:
+                excess = excess.where(~sentinel.rows.to(y.device), (y - y.clamp(*limit.ends)).abs())
+            by_model = (1 - (1 - modelled[i]).sum(1)).clamp_min(0)
             if own.moments.noisy:
-                chances[:, i] = (1 - (1 - modelled[i]).sum(1)).clamp_min(0)
+                chances[:, i] = by_model
+            elif own.sides is not None:  # a bound settles a limit only on its own side
+                unsettled = sum(own.sides == sign for sign, _ in limit._sides)
+                chances[:, i] = by_model.where(unsettled > 0, 1)
             if own.sentinels or not own.moments.noisy:
                 chances[:, i] *= excess <= 0
-            spread = (y - y.median()).abs().median().clamp_min(1e-300)
-            broken += (excess.clamp_min(0) / spread).square()
+            gaps = (y - y.median()).abs()
+            spread = gaps.median().where(gaps.median() > 0, gaps.mean()).clamp_min(1e-300)
+            broken += ((y - y.clamp(*limit.ends)) / spread).square()
         # Imported runs inform the model wherever they lie, but cannot be the answer.
         allowed = surrogates[0].inputs.admits(X)
         allowed |= ~allowed.any()
@@ -81,12 +89,15 @@ class BestRun(NamedTuple):
         ranking = self._ranking(surrogates, problem)
         row, leaders = int(ranking.order[0]), objective.X[ranking.order[:5]]
         (estimate, *values), feasible = ranking.values[row].tolist(), bool(ranking.feasible[row])
-        bar = -self.sign * objective.on_scale(estimate) if feasible else None
-        spread, where = self._spread(problem, leaders, estimate, bar, thorough)
+        # To improve on a rounded output, a run must leave its cell.
+        edge = objective.kind.edge(self.sign, estimate)
+        bar = -self.sign * objective.on_scale(edge if math.isfinite(edge) else estimate)
+        bar = bar if feasible else None
+        spread, where = self._spread(problem, leaders, row, estimate, bar, thorough)
         details = {"posterior_mean": spread.mean}
         if self.limits:
             sides = problem.binding(leaders[0]) if thorough and feasible else None
-            noisy = any(own.moments.noisy for own in surrogates[1:])
+            noisy = any(own.moments.noisy or own.sides is not None for own in surrogates[1:])
             chances = ranking.chances[row].tolist() if noisy else None
             details |= limit_details(
                 self.limits, values, chances, sides, self._side_counts, feasible
@@ -102,7 +113,13 @@ class BestRun(NamedTuple):
         )
 
     def _spread(
-        self, problem: Problem, leaders: Tensor, estimate: float, bar: float | None, thorough: bool
+        self,
+        problem: Problem,
+        leaders: Tensor,
+        row: int,
+        estimate: float,
+        bar: float | None,
+        thorough: bool,
     ) -> tuple[Spread, Tensor]:
         """From paths at the most hopeful points; and the point that decides it."""
         space, objective, best = problem.space, problem.states[0].surrogate, leaders[:1]
@@ -121,8 +138,12 @@ class BestRun(NamedTuple):
                 slope = objective.scale.slope(objective.moments.mean(best))
                 error = problem.resolution(best[0]) * float(slope)
         terms = problem.on_paths(torch.cat([best, hopeful]), size // 4, where)
-        values = objective.scale.inverse(-self.sign * terms[..., 0])
-        if not objective.moments.noisy:
+        values = objective.outputs(-self.sign * terms[..., 0])
+        if objective.sides is not None and (side := objective.sides[row]):
+            values[:, 0] = (
+                objective.y[row] + side * (side * (values[:, 0] - objective.y[row])).relu()
+            )
+        elif not objective.moments.noisy:
             values[:, 0] = estimate
         meets = (terms[..., 1:] <= 0).all(2)
         return optimum_spread(self.sign, estimate, values, meets, bar is not None, error), where
@@ -138,7 +159,8 @@ class BestRun(NamedTuple):
         if bar is None:
             return Proposal(X, answer)
         slope = objective.scale.slope(log_gain.new_full((), -self.sign * bar))
-        return Proposal(X, answer, float(log_gain.exp() * slope))
+        unbeatable = math.isinf(objective.kind.edge(self.sign, answer.estimate))
+        return Proposal(X, answer, 0.0 if unbeatable else float(log_gain.exp() * slope))
 
     def _batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
         if self.strategy == "monte_carlo":

@@ -86,6 +86,11 @@ class _Optimum(Goal):
             return MeanResponse(self.SIGN, self.environment, self.num_samples)
         return Robust(self.SIGN, self.environment, self.subject_to, self.risk, self._level)
 
+    def _solver_for(self, state: State) -> BestRun | MeanResponse | Robust:
+        """The paper's mean response is linear in the model, which clips and regions are not."""
+        own = state.surrogates[0]
+        return self._solver(bool(self.environment and (own.kind.is_clipped or own.regions)))
+
     @property
     def _needs(self) -> Needs:
         # On any other scale, each of a mean response's candidates needs its own sums.
@@ -94,12 +99,12 @@ class _Optimum(Goal):
         for limit in self.subject_to:
             # A limit at 0 is mostly on a ratio less 1, or on 1 less a ratio.
             offered = (-1.0, 1.0) if 0 in limit.ends else (0.0,)
-            outputs.append(OutputNeeds(limit.output, limit._levels, offered, harmless=limit.ends))
+            outputs.append(OutputNeeds(limit.output, limit._sides, offered, harmless=limit.ends))
         return Needs(
             outputs,
             on_sentinels=(
-                "They were left out of the model and the search kept away from them, so a better "
-                "optimum may lie close to them. If you know their edge, bound the inputs there."
+                "They were left out of the model, and the search kept away from them. If you know "
+                "their edge, bound the inputs there."
             ),
             on_failures=(
                 "The search kept away from the failed runs, so a better optimum may lie near them."
@@ -126,20 +131,28 @@ class _Optimum(Goal):
             raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
-        answer = self._solver().estimate(state, thorough)
+        answer = self._solver_for(state).estimate(state, thorough)
         names = list(state.space.inputs.names)
         if self.environment:
             names = [names[i] for i in self.environment._controls(len(names), names)]
         warnings = list(self._warnings(state, answer)) if thorough else []
-        return replace(answer, details={"best_names": names, **answer.details}, warnings=warnings)
+        own, details = state.surrogates[0], {"best_names": names, **answer.details}
+        low, high = answer.interval
+        if not own.sentinels or not self.environment:  # which a mean over conditions may include
+            low = max(low, min(own.kind.floor, answer.estimate))
+            high = min(high, max(own.kind.ceiling, answer.estimate))
+        return replace(answer, interval=(low, high), details=details, warnings=warnings)
 
     def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
         for own in dict.fromkeys(state.surrogates) if self.environment else ():
-            if (own.is_sentinel(answer.where) | own.crashes_at(answer.where)).any():
+            regions = [region for _, region in own.sentinels] + [own.crashes] * bool(own.crashes)
+            inside = [float(region.holds(answer.where).double().mean()) for region in regions]
+            if max(inside, default=0) > 0.05:
                 yield (
                     "At the best controls, some conditions seem to lie where runs fail or give a "
-                    "sentinel value. The answer extrapolates over them, and may be far off. Run "
-                    "them to check; then bound the controls, or the environment."
+                    "sentinel value. A sentinel value counts as the output; over failures the "
+                    "answer extrapolates, and may be far off. Run them to check; then bound the "
+                    "controls, or the environment."
                 )
                 break
         if not answer.details.get("feasible", True):
@@ -150,7 +163,7 @@ class _Optimum(Goal):
             )
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
-        return self._solver().next_runs(state, answer, q)
+        return self._solver_for(state).next_runs(state, answer, q)
 
     @property
     def _risk_in_words(self) -> str:

@@ -43,6 +43,11 @@ class MeanResponse(NamedTuple):
         points = response.project_sample(torch.cat([peak, hopeful]))
         errors = sample_errors(response, points, size // 4, space.rng) * widening(moments, where)
         estimate = float(points.mean[0])
+        if not surrogate.kind.is_exact:  # the rounding errors of a few conditions do not cancel
+            widths = surrogate.kind.width(moments.mean(where)) * response.weights
+            errors += (
+                errors.new_tensor(space.rng.normal(size=errors.shape)) * widths.norm() / 12**0.5
+            )
         spread = optimum_spread(self.sign, estimate, points.mean + errors)
         return Answer(estimate, spread.interval, where, peak[0], {"posterior_mean": spread.mean})
 

@@ -1,6 +1,6 @@
 """The best controls over an environment or tolerances, under limits, for any measure of risk."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ...inputs.sample import Sample
 from ...inputs.space import Space
 from ...models.limits import Limit, LimitState
 from ...models.surrogate import Surrogate
-from ...search.problem import MEAN, Problem, Span
+from ...search.problem import MEAN, Problem, Span, span_weights
 from ...search.robust import search_robust, starts_for
 from ..base import Answer, Proposal, State, Surrogates
 from .answer import Spread, limit_details, moot_outputs, optimum_spread
@@ -26,6 +26,8 @@ _SAFE = 1.5
 _LEAN = 0.005
 # Its rivals reach to the optimum with every output this many standard deviations better.
 _HOPE, _RIVALS = 4.0, 9
+# The share of conditions that may give a mean no output, if no limit's probability says.
+_LOST = 1e-3
 
 
 class Robust(NamedTuple):
@@ -36,6 +38,7 @@ class Robust(NamedTuple):
     limits: Sequence[Limit]
     risk: str
     level: float
+    unavoidable: Collection[Surrogate] = ()  # regions out of which no controls can keep
 
     @property
     def tail(self) -> float:
@@ -44,28 +47,65 @@ class Robust(NamedTuple):
     def _conditions(self, space: Space, size: int) -> Sample:
         return self.environment._conditions(space.inputs, size, self.tail).to(space.device)
 
+    @property
+    def _lost(self) -> float:
+        """The share of conditions that the objective may have in a region without an output."""
+        shares = [1 - limit.probability for limit in self.limits if limit.probability]
+        if self.risk != "mean":
+            shares.append((1 - self.level) * (0.5 if self.risk == "quantile" else 0.02))
+        return min(shares, default=_LOST)
+
     def _problem(
-        self, surrogates: Surrogates, controls: Space, size: int, lean: float = _LEAN
+        self,
+        surrogates: Surrogates,
+        controls: Space,
+        size: int,
+        lean: float = _LEAN,
+        rounded: bool = False,
     ) -> Problem:
+        """The objective; the limits' terms; then one for each region that would spoil a mean."""
         conditions = self._conditions(controls, size)
 
-        def quantile(level: float) -> Span:
-            # Over a small sample, a mean of nearby quantiles is smoother than one of them.
-            half = 1e-10 if conditions.is_whole else min(level, 1 - level) * min(0.4, 200 / size)
-            return level - 2e-9 - half, level - 2e-9 + half
+        def counted(state: LimitState) -> LimitState:
+            forced = any(region in self.unavoidable for _, region in state.surrogate.sentinels)
+            counts: Any = "values" if forced or not state.in_units else "nothing"
+            return replace(state, rounded=rounded or forced, counts=counts)
 
-        risks = {"mean": MEAN, "quantile": quantile(self.level), "cvar": (self.level, 1.0)}
-        states = [LimitState(surrogates[0], [(-self.sign, 0.0)], self.risk != "quantile")]
-        spans = [risks[self.risk]]
+        def often(probability: float) -> Span:
+            failing = (1 - probability) * (1 if conditions.is_whole else 1 - lean)
+            return _quantile(conditions, size, 1 - failing)
+
+        quantile = _quantile(conditions, size, self.level)
+        risks = {"mean": MEAN, "quantile": quantile, "cvar": (self.level, 1.0)}
+        states = [counted(LimitState(surrogates[0], [(-self.sign, 0.0)], self.risk != "quantile"))]
+        spans, regions = [risks[self.risk]], surrogates[0].regions
         for surrogate, limit in zip(surrogates[1:], self.limits, strict=True):
             if limit.probability:
-                failing = (1 - limit.probability) * (1 if conditions.is_whole else 1 - lean)
-                states.append(LimitState.of(surrogate, limit._sides))
-                spans.append(quantile(1 - failing))
+                states.append(_chance_state(surrogate, limit))
+                spans.append(often(limit.probability))
             else:
-                states += [LimitState(surrogate, [side], in_units=True) for side in limit._sides]
+                states += [counted(LimitState(surrogate, [x], in_units=True)) for x in limit._sides]
                 spans += [MEAN for _ in limit._sides]
-        return Problem(states, spans, conditions, controls)
+                regions += surrogate.regions
+        avoided = [region for region in dict.fromkeys(regions) if region not in self.unavoidable]
+        states += map(LimitState.outside, avoided)
+        return Problem(states, spans + [often(1 - self._lost)] * len(avoided), conditions, controls)
+
+    def _settled(self, surrogates: Surrogates, controls: Space, coarse: Sample) -> "Robust":
+        """Knowing which regions are `unavoidable`."""
+        regions = dict.fromkeys(region for own in surrogates for region in own.regions)
+        if not regions:
+            return self
+        rows = controls.rows(replace(controls, contains=None).candidates(256), coarse.X)
+        inside = (region.holds(rows.flatten(0, 1)).view(rows.shape[:2]) for region in regions)
+        least = [float((flags.double() @ coarse.weights).min()) for flags in inside]
+        pairs = zip(regions, least, strict=True)
+        return self._replace(unavoidable=[region for region, x in pairs if x > self._lost])
+
+    @property
+    def _counts(self) -> list[int]:
+        """Of each limit's terms."""
+        return [1 if limit.probability else len(limit._sides) for limit in self.limits]
 
     def _known(self, surrogate: Surrogate, controls: Space, last: Tensor | None) -> Tensor:
         """The last answer, and the controls of the latest runs."""
@@ -74,15 +114,20 @@ class Robust(NamedTuple):
 
     def _in_units(self, problem: Problem, excess: Tensor) -> Tensor:
         objective, value = problem.states[0], -self.sign * excess
-        return value if objective.in_units else objective.surrogate.scale.inverse(value)
+        return value if objective.in_units else objective.surrogate.outputs(value)
 
     @torch.no_grad()
     def estimate(self, state: State, thorough: bool) -> Answer:
-        surrogates, space, memory = state
+        surrogates, space, _ = state
         coarse, inputs = self._conditions(space, _COARSE), space.inputs
         controls = space.controls(self.environment._controls(inputs.dim, inputs.names), coarse)
+        solver = self._settled(surrogates, controls, coarse)
+        return solver._answer(state, controls, coarse, thorough)
+
+    def _answer(self, state: State, controls: Space, coarse: Sample, thorough: bool) -> Answer:
+        surrogates, space, memory = state
         problem = self._problem(surrogates, controls, _SEARCH)
-        fine = self._problem(surrogates, controls, _FINE if thorough else _QUICK)
+        fine = self._problem(surrogates, controls, _FINE if thorough else _QUICK, rounded=True)
         last = space.bounds.new_tensor(memory["controls"]) if "controls" in memory else None
         known, details = self._known(surrogates[0], controls, last), {}
         if thorough:
@@ -90,7 +135,7 @@ class Robust(NamedTuple):
             best = safe.solved(starts_for(safe, coarse, known, 4))
             safe, best = _refined(safe, fine.cautious(0.0, _SAFE), best)
             values = fine.at(best)
-            lenient = self._problem(surrogates, controls, _FINE, -_LEAN).at(best)
+            lenient = self._problem(surrogates, controls, _FINE, -_LEAN, rounded=True).at(best)
             problem = replace(problem, corrections=lenient - problem.at(best))
             rivals = _rivals(problem, coarse, torch.cat([best[None], known]))
             details = self._standing(surrogates, safe, fine, best, values) if self.limits else {}
@@ -116,18 +161,20 @@ class Robust(NamedTuple):
         terms = problem.on_paths(rivals, count, problem.rows(rivals[0]))
         objective = self._in_units(problem, terms[..., 0] + values[0] - problem.at(rivals[0])[0])
         estimate, meets = float(self._in_units(problem, values[0])), (terms[..., 1:] <= 0).all(2)
-        return optimum_spread(self.sign, estimate, objective, meets, bool((values[1:] <= 0).all()))
+        return optimum_spread(self.sign, estimate, objective, meets, self._is_feasible(values))
+
+    def _is_feasible(self, values: Tensor) -> bool:
+        return bool((values[1 : 1 + sum(self._counts)] <= 0).all())
 
     def _standing(
         self, surrogates: Surrogates, safe: Problem, fine: Problem, best: Tensor, values: Tensor
     ) -> dict[str, Any]:
-        counts = [1 if limit.probability else len(limit._sides) for limit in self.limits]
-        sample = replace(fine.conditions, X=fine.rows(best))
-        each = zip(surrogates[1:], self.limits, values[1:].split(counts), strict=True)
+        counts, sample = self._counts, replace(fine.conditions, X=fine.rows(best))
+        each = zip(surrogates[1:], self.limits, strict=True)
         levels, chances, intervals = zip(
             *(_at_the_answer(*parts, sample, fine.space) for parts in each), strict=True
         )
-        feasible, binding = bool((values[1:] <= 0).all()), safe.binding(best)
+        feasible, binding = self._is_feasible(values), safe.binding(best)
         details = limit_details(self.limits, levels, list(chances), binding, counts, feasible)
         return details | {"probability_intervals": list(intervals)}
 
@@ -141,6 +188,18 @@ class Robust(NamedTuple):
         )
         gain = (hope - mean).abs().maximum(self.sign * (hope - answer.estimate))
         return Proposal(X, answer, float(gain), {"controls": known[0].tolist()})
+
+
+def _quantile(conditions: Sample, size: int, level: float) -> Span:
+    # Over a small sample, a mean of nearby quantiles is smoother than one of them.
+    half = 1e-10 if conditions.is_whole else min(level, 1 - level) * min(0.4, 200 / size)
+    return level - 2e-9 - half, level - 2e-9 + half
+
+
+def _chance_state(surrogate: Surrogate, limit: Limit) -> LimitState:
+    """A run that crashes meets no limit."""
+    crashes = surrogate.crash_region
+    return replace(LimitState.of(surrogate, limit._sides), lost=[crashes] if crashes else [])
 
 
 def _refined(problem: Problem, fine: Problem, controls: Tensor) -> tuple[Problem, Tensor]:
@@ -163,16 +222,24 @@ def _rivals(problem: Problem, coarse: Sample, known: Tensor) -> Tensor:
 
 
 def _at_the_answer(
-    surrogate: Surrogate, limit: Limit, excess: Tensor, sample: Sample, space: Space
+    surrogate: Surrogate, limit: Limit, sample: Sample, space: Space
 ) -> tuple[float, float, tuple[float, float]]:
     """A limit's mean or quantile on the sample, the probability that it holds, and its interval."""
-    state, mean = LimitState.of(surrogate, limit._sides), surrogate.moments.mean(sample.X)
+    state, mean = _chance_state(surrogate, limit), surrogate.moments.mean(sample.X)
+    z = surrogate.with_sentinels(sample.X, mean)
     excursion = Excursion([state], sample, space.rng)
     failing, (least, most), _, _ = excursion.probability(sample, excursion.failing, 256)
     if limit.probability:
         # The side that is nearer, on average.
         sign, level = max(state.sides, key=lambda x: x[0] * (float(mean @ sample.weights) - x[1]))
-        value = surrogate.in_units(level + sign * float(excess[0]))
+        excess = state.excess(z)
+        row = span_weights(
+            excess, sample.weights, (x := limit.probability - 2e-9, x + 1e-10)
+        ).argmax()
+        # The excess there may be over the other side, and is then mirrored.
+        mirrored = excess[row] != sign * (z[row] - level)
+        value = surrogate.in_units(float(level + sign * excess[row] if mirrored else z[row]))
     else:
-        value = float(surrogate.scale.inverse(mean) @ sample.weights)
+        counted = float((z != mean).double() @ sample.weights) > 5 * _LOST
+        value = float(surrogate.outputs(z if counted else mean) @ sample.weights)
     return value, 1 - failing, (1 - most, 1 - least)

@@ -16,7 +16,14 @@ from ...models.needs import Needs, OutputNeeds
 from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count
 from ..base import Answer, Goal, Proposal, State
-from ..rare_events import edge_runs, next_runs, unexplored_share
+from ..rare_events import (
+    contour_runs,
+    edge_runs,
+    next_runs,
+    unexplored_directions,
+    unexplored_lines,
+    unexplored_share,
+)
 from ..wording import Terms, briefly, short_table
 from .level import Level, guided_quantile, tail_of, tail_sampler
 from .proposals import PROPOSERS
@@ -112,6 +119,9 @@ class Quantile(Goal):
             f"With 95% confidence, that level lies between {low} and {high}{unit}."
         )
 
+    def words(self, answer: Answer, terms: Terms) -> list[str]:
+        return super().words(answer, terms) + unexplored_lines(answer.details, "the tail")
+
     def _is_far(self, space: Space) -> bool:
         return self._needs.seeks_tail and space.inputs.normal_space is not None
 
@@ -155,25 +165,31 @@ class Quantile(Goal):
             down, _, up = (surrogate.in_units(value + x) for x in percentiles(shifts).tolist())
             precision = math.inf if unexplored else (up - down) / 4
             return Answer(estimate, (low, high), where, precision=precision, workings=level)
-        mean = surrogate.scale.inverse(value + plain).mean()
+        details = {"posterior_mean": float(surrogate.outputs(value + plain).mean())}
+        if self._is_far(space):
+            details["unexplored"] = unexplored_directions(state, mass)
         return Answer(
             estimate,
             (low, high),
             where,
-            details={"posterior_mean": float(mean), "alpha": self.alpha},
+            details=details | {"alpha": self.alpha},
             precision=math.inf if unexplored else (high - low) / 2,
             warnings=self._short_table(level, z, high - low) if large.is_whole else (),
         )
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         level, space = answer.workings, state.space
+        search, spent = (self.sample_size, self.num_candidates, self.polish), level.surrogate.spent
+        edge = level.nearest_edge()
+        excursion = edge or level.excursion
         if self._is_far(space):
-            search = self.sample_size, self.num_candidates, self.polish
-            X, memory = next_runs(level.excursion, state, tail_of(self.alpha)[1], q, *search)
+            X, memory = next_runs(excursion, state, tail_of(self.alpha)[1], q, *search)
             return Proposal(X, answer, memory=memory)
-        X = edge_runs(level.excursion, space, q)
-        if left := q - len(X):
-            space = space.excluding(X).reaching(level.sample.X)
+        X = edge_runs(excursion, space, q, spent)
+        space = space.excluding(X).reaching(level.sample.X)
+        if (left := q - len(X)) and edge:
+            X = torch.cat([X, contour_runs(edge, space, left, spent, *search)])
+        elif left:
             X = torch.cat([X, PROPOSERS[self.criterion](self, level, space, left)])
         return Proposal(X, answer)
 

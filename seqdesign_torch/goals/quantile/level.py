@@ -1,5 +1,7 @@
 """A quantile on a sample: the level beyond which the weight is what was asked, and its paths."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -58,8 +60,23 @@ class Level:
                 self.sign, beyond = sentinel.side, 1 - alpha if sentinel.side > 0 else alpha
                 self._within = sample.mass(self.z == self.value)[0] - beyond
                 limit = self.sign * float((self.sign * self.points.mean).max())
-        limits = [LimitState(surrogate, [(self.sign, limit)])]
-        self.excursion = Excursion(limits, sample, space.rng, points=self.points)
+        self.excursion = self._beyond(limit, space.rng)
+
+    def _beyond(self, z: float, rng: np.random.Generator) -> Excursion:
+        limit = LimitState(self.surrogate, [(self.sign, z)], counts="margins")
+        return Excursion([limit], self.sample, rng, points=self.points)
+
+    def nearest_edge(self) -> Excursion | None:
+        """If a run on the level would give only a wide cell: the set beyond that cell's edge."""
+        own, (margin, *_), (sd, *_) = self.surrogate, self.excursion.margins, self.excursion.sds
+        if own.sight.is_exact or self._within:
+            return None
+        y = own.sight.output(own.scale.inverse(self.z.new_full((), self.value)))
+        low, high = own.scale(own.sight.cell(y)).tolist()
+        if high - low <= 2 * float(sd[margin.abs().argsort()[:_NEAREST]].median()):
+            return None
+        edge = min(low, high, key=lambda end: abs(end - self.value))
+        return self._beyond(edge, self.excursion.rng) if math.isfinite(edge) else None
 
     @property
     def with_sentinels(self) -> Projection:
@@ -77,12 +94,14 @@ class Level:
             reach = 10 * float(points.variance.max().sqrt())
             low = max(low, min(float(self.z.min()), float(points.mean.min()) - reach))
             high = min(high, max(float(self.z.max()), float(points.mean.max()) + reach))
-        low, high = surrogate.in_units(low), surrogate.in_units(high)
+        ends = [surrogate.in_units(low), surrogate.in_units(high)]
         for sentinel, _ in surrogate.sentinels:  # whose runs need not all have one output
-            slack = 1e-9 * abs(sentinel.value)
-            if low <= sentinel.high + slack and sentinel.low - slack <= high:
-                low, high = min(low, sentinel.low), max(high, sentinel.high)
-        return low, high
+            z = surrogate.on_scale(sentinel.value)
+            near = [abs(end - z) <= 1e-9 * abs(z) for end in (low, high)]
+            if any(near) or low < z < high:
+                ends = [] if all(near) else [x for x, on in zip(ends, near, strict=True) if not on]
+                ends += [sentinel.low, sentinel.high]
+        return min(ends), max(ends)
 
     def shifts(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The quantiles of `count` paths, minus that of the mean: widened, then as they were drawn.

@@ -1,5 +1,6 @@
 """What a kernel says of itself: to a fit by `NamedKernel`, and to selection by `KernelSpec`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ class Parameter(NamedTuple):
     from_free: Callable[[np.ndarray], Any]
     bounds: tuple[float, float]  # of each entry, on the free scale
     start: float  # likewise
+    spread: float = math.inf  # the standard deviation there of a normal prior about the start
 
 
 class NamedKernel(Kernel):
@@ -29,6 +31,7 @@ class NamedKernel(Kernel):
 
     has_lengthscale = True
     PARAMETERS: tuple[Parameter, ...] = ()  # besides the length scales
+    lengthscale_spread = math.inf  # as a `Parameter`'s, of their logarithms
     factorises = False  # whether it is a product of one stationary factor for each input
 
     def __init__(self, name: str, dim: int, nu: float = 2.5) -> None:

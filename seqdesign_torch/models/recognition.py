@@ -1,0 +1,179 @@
+"""An output's kind, from its runs and from what the user has declared."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs.distributions import Inputs
+from .output import Output
+from .output_kind import EXACT, OutputKind
+
+# Rounding is believed of no fewer runs, and ignored below this share of the outputs' range.
+_LEAST_RUNS, _FINEST = 6, 1e-5
+# A number with fewer digits may have been typed, and then round or equal outputs are no surprise.
+_TYPED = 5
+# Runs this near in the unit cube may tie just because a search has converged.
+_APART = 0.01
+
+
+def _decimals(values: np.ndarray) -> list[Decimal]:
+    """As they would be printed, without the last digits' rounding error."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    texts = map(str, single) if (single == values).all() else (f"{x:.13g}" for x in values)
+    return [Decimal(text).normalize() for text in texts]
+
+
+def _digits(values: np.ndarray) -> np.ndarray:
+    return np.array([len(x.as_tuple().digits) for x in _decimals(values)])
+
+
+def _common_step(values: np.ndarray) -> float:
+    """Of rising values; 0 if they have none that is worth knowing."""
+    span, decimals = np.ptp(values), _decimals(values)
+    exponent = min(int(x.as_tuple().exponent) for x in decimals if x)
+    counts = [int(x.scaleb(-exponent)) for x in decimals]
+    step = float(Decimal(math.gcd(*(x - counts[0] for x in counts))).scaleb(exponent))
+    # A share of seven trials, or whole degrees in radians, has no last decimal.
+    for parts in range(1, 13) if step < 1e3 * _FINEST * span and len(values) > 3 else ():
+        other = span / np.rint(span * parts / np.diff(values).min())
+        places = (values - values[0]) / other
+        if other > max(1.5 * step, 1e-3 * span) and np.abs(places - places.round()).max() < 1e-5:
+            return float(other)
+    return step if step > _FINEST * span else 0.0
+
+
+class Evidence(NamedTuple):
+    """The runs that gave a value, each once and in order."""
+
+    X: np.ndarray  # `n x d`
+    unit: np.ndarray  # the same in the unit cube
+    continuous: np.ndarray  # `d` flags
+    y: np.ndarray
+
+    @classmethod
+    def of(cls, inputs: Inputs, X: Tensor, y: Tensor) -> "Evidence":
+        rows = np.sort(np.unique(X.numpy(), axis=0, return_index=True)[1])
+        stepped = inputs.fixed if inputs.grid is None else inputs.fixed | (inputs.grid[1] > 0)
+        continuous = ~stepped.numpy() & (X[:1] != X).any(0).numpy()
+        return cls(X.numpy()[rows], inputs.in_box(X).numpy()[rows], continuous, y.numpy()[rows])
+
+    def is_plateau(self, value: float) -> bool:
+        """Whether the runs that gave it tie for no reason but that the output is flat there."""
+        tied = self.y == value
+        if tied.sum() < 2 or np.ptp(self.unit[tied], axis=0).max() < _APART:
+            return False
+        # Runs also tie where they share the only inputs that the output depends on,
+        first = self.X[tied][0]
+        shared = (self.X[tied] == first).all(0) & (first != self.X).any(0)
+        if shared.any() and tied[(first == self.X)[:, shared].all(1)].all():
+            return False
+        # or on the faces of the box and on a grid, by symmetry.
+        faces = np.abs(np.abs(self.unit - 0.5) - 0.5)[:, self.continuous] < 1e-9
+        inner = self.X[tied & ~faces.any(1)][:, self.continuous]
+        return len(inner) > 4 or bool(inner.size and _digits(inner.flatten()).max() >= _TYPED)
+
+    def shows(self, step: float) -> bool:
+        """Whether the inputs are too fine to explain outputs that are so round."""
+        columns = [np.unique(x) for x in self.X.T[self.continuous]]
+        coarsest = max((_common_step(x) / np.ptp(x) for x in columns), default=0.0)
+        return len(self.y) >= _LEAST_RUNS and step / np.ptp(self.y) > 4 * coarsest
+
+
+def _rounding(runs: Evidence, values: np.ndarray) -> OutputKind:
+    """To a step or to significant digits, whichever leaves the wider cells."""
+    step, digits = _common_step(values), int(_digits(values).max())
+    widths = OutputKind(digits=digits).width(torch.from_numpy(values[values != 0])).numpy()
+    finest = 10.0 ** min(int(x.as_tuple().exponent) for x in _decimals(values) if x)
+    # Of counts up to 10, all have one digit. So it takes three zeros that a step cannot explain.
+    by_digits = np.log10(widths / max(step, finest)).sum() > 2.5
+    if by_digits and digits < 7 and widths.max() > _FINEST * np.ptp(values):
+        return OutputKind(digits=digits) if runs.shows(widths.max()) else EXACT
+    return _stepped(step, values) if step and runs.shows(step) else EXACT
+
+
+def _stepped(step: float, values: np.ndarray) -> OutputKind:
+    origin = math.remainder(values[len(values) // 2], step)
+    return OutputKind(step=step, origin=origin if abs(origin) > 1e-3 * step else 0.0)
+
+
+def _has_levels(runs: Evidence, values: np.ndarray, counts: np.ndarray, step: float) -> bool:
+    """Whether it takes a few values that are no ladder, as a flag or a standard size does."""
+    if len(values) == 2:
+        either = counts.min() > 1 or _digits(values).max() < _TYPED
+        return bool(either and any(map(runs.is_plateau, values)))
+    sparse = not step or np.ptp(values) / step > 2 * len(values)
+    return bool(sparse and counts.sum() > 2 * len(values) and np.median(counts) > 1.5)
+
+
+def _is_end(runs: Evidence, value: float, width: float, n_init: int) -> bool:
+    """Whether the least or the greatest output is a clip. Rounding makes ties too."""
+    if not runs.is_plateau(value):
+        return False
+    tied = runs.y == value
+    if not width or tied.sum() < 3:
+        return not width
+    # About an optimum, a cell reaches as far as the root of its share of the range.
+    beyond_a_cell = np.ptp(runs.unit[tied], axis=0).max() > 3 * (width / np.ptp(runs.y)) ** 0.5
+    return bool(value == 0 or beyond_a_cell or tied[:n_init].mean() > 0.5)
+
+
+def recognised(runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int) -> OutputKind:
+    """`sides` are those of the limits on the output."""
+    values, counts = np.unique(runs.y, return_counts=True)
+    if len(values) < 2:
+        return EXACT
+    kind = _rounding(runs, values) if len(values) > 2 else EXACT
+    # Nobody sets a limit that a flag cannot break, so such a one shows that this is a count.
+    open_ends = {sign for sign, level in sides if sign * level >= (sign * values).max()}
+    if _has_levels(runs, values, counts, kind.step):
+        if not open_ends:
+            return OutputKind.of_levels(*values.tolist())
+        if len(values) == 2:
+            kind = _stepped(float(values[1] - values[0]), values)
+    ends = {}
+    for name, sign, value in (("floor", -1, values[0]), ("ceiling", 1, values[-1])):
+        width = float(kind.width(torch.tensor(value, device="cpu")))
+        may_go_on = sign in open_ends and width > 0.01 * np.ptp(values) and value != 0
+        if not may_go_on and _is_end(runs, value, width, n_init):
+            ends[name] = float(value)
+    return replace(kind, **ends)  # type: ignore[arg-type]
+
+
+def with_declared(kind: OutputKind, declared: Output, y: np.ndarray) -> tuple[OutputKind, str]:
+    """The kind with what was declared in its place; and words for any that the runs contradict."""
+    values, wrong = np.unique(y), []
+    if not len(values):
+        return kind, ""
+    floor, ceiling = kind.floor, kind.ceiling
+    for name, sign, end in (("floor", -1, declared.floor), ("ceiling", 1, declared.ceiling)):
+        extreme = float(values[0 if sign < 0 else -1])
+        if end is None:
+            continue
+        if math.isclose(extreme, end, rel_tol=1e-7):  # as a float32
+            end = extreme
+        elif sign * (extreme - end) > 0:
+            wrong.append(f"{name}={end:g}, but a run gave {extreme:.7g}")
+            continue
+        floor, ceiling = (end, ceiling) if sign < 0 else (floor, end)
+    step, inner = declared.step, values[(floor < values) & (values < ceiling)]
+    if step:
+        stepped = _stepped(step, inner if len(inner) else values)
+        places = (inner - stepped.origin) / step
+        if (np.abs(places - places.round()) > 1e-3 + 1e-7 * np.abs(places)).any():
+            wrong.append(f"step={step:g}, but the runs are not that far apart")
+        elif math.isclose(ceiling - floor, step, rel_tol=1e-6):
+            kind = OutputKind.of_levels(floor, ceiling)
+        else:
+            kind = stepped
+    elif step == 0:
+        kind = EXACT
+    if kind.levels and (floor, ceiling) != (kind.floor, kind.ceiling):
+        kind = _stepped(_common_step(values), values) if _common_step(values) else EXACT
+    return replace(kind, floor=floor, ceiling=ceiling), "; ".join(wrong)

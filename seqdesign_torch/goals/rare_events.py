@@ -122,11 +122,12 @@ def unexplored_lines(details: Mapping[str, Any], what: str) -> list[str]:
 def next_runs(
     excursion: Excursion, state: State, probability: float, q: int, *search: Any
 ) -> tuple[Tensor, Memory]:
-    """Every other run probes an unexplored direction; all do, once the rest is known."""
+    """At first every other run probes an unexplored direction. Once the rest is known, all do."""
     space, runs, made = state.space, _all_runs(state), state.memory.get("probes", 0)
-    probes = min((len(runs) + q) // 2 - len(runs) // 2, max(_PROBES - made, 0))
-    if float(excursion.log_uncertainty().flatten().logsumexp(0).exp()) < _SETTLED * probability:
-        probes = q
+    probes = min((len(runs) + q) // 2 - len(runs) // 2, _PROBES - made)
+    if made >= _PROBES:
+        misjudged = float(excursion.log_uncertainty().flatten().logsumexp(0).exp())
+        probes = q if misjudged < _SETTLED * probability else 0
     X = _unexplored(state, probability) if probes else runs[:0]
     probes, spent = min(probes, len(X)), state.surrogates[0].spent
     X = space.excluding(runs).farthest(X, probes) if probes else X[:0]

@@ -81,7 +81,8 @@ class Kriging(Model, GP, FantasizeMixin):
     warp: Any  # the input transform, then `Rescale`
     output_scale, output_origin = "plain", 0.0
     trend_columns: list[int] | None = None
-    _sites: Any  # `2 x n`, if any run gave only bounds
+    _bounds: Tensor  # `n x 2`, if any run gave only bounds
+    _sites: Any  # `2 x n`, likewise
     _logarithm: tuple[float, tuple[float, float]]
 
     @outside_inference
@@ -285,7 +286,7 @@ class Kriging(Model, GP, FantasizeMixin):
         whole.family.store(estimate.parameters[whole.of_kernel])
         self._store(estimate, y_scale)
         if isinstance(whole, BoundedLikelihood):
-            self._store_sites(whole.sites)
+            self._store_sites(whole.settled)
         return self._on(like.device).to(like.dtype)
 
     @property
@@ -346,8 +347,8 @@ class Kriging(Model, GP, FantasizeMixin):
         self.loss, self._cache = estimate.loss, None
 
     def _store_sites(self, sites: Sites) -> None:
-        values, unit = self._targets, self._unit
-        values = values.where(sites.noise == 0, values.median() + unit * sites.values)
+        values, unit, (low, high) = self._targets, self._unit, self._bounds.T
+        values = values.where(low == high, values.median() + unit * sites.values)
         # As offsets and standard deviations, so that they outlast a cast to float32.
         self._sites = torch.stack([values - self._targets, unit * sites.noise.sqrt()])
 

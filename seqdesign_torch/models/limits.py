@@ -171,7 +171,8 @@ class LimitState:
         self, z: Mapping[Surrogate, Tensor], caution: Mapping[Surrogate, Tensor] | None = None
     ) -> Tensor:
         """The `excess` with the regions, from each process's z and how far to move it."""
-        own, moves = self.surrogate, caution or dict.fromkeys(z, 0.0)
+        own = self.surrogate
+        moves: Mapping[Surrogate, Any] = caution or dict.fromkeys(z, 0.0)
         if self.counts == "values":
             return self.excess(own.masked(z[own], z), moves[own])
         excess = self.excess(z[own], moves[own])
@@ -200,6 +201,8 @@ class LimitState:
     def margin_and_sd(self, X: Tensor, points: Projection | None = None) -> tuple[Tensor, Tensor]:
         """The margin and its cautious standard deviation, from the model's `points` at `X`."""
         points = marginal_moments(self.surrogate.moments, X) if points is None else points
+        if (rival := self.surrogate.rival) is not None:
+            points = points._replace(variance=rival.variance_about(X, points))
         margin, sd = self.excess(points.mean), CAUTION * self.surrogate.sd(points)
         for region in self.regions[1]:
             inside, spread = LimitState.outside(region).margin_and_sd(X)

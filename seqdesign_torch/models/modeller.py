@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .output import Output
 from .output_kind import EXACT, OutputKind
 from .recognition import Evidence, recognised, with_declared
 from .regions import Region
+from .rival import rival_of
 from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
 
@@ -126,6 +128,7 @@ class Modeller:
                 sides=sides.to(self.device) if sides.any() else None,
                 sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,
+                rival=rival_of(model) if thorough and fitter == KrigingFitter() else None,
                 remarks=remarks,
             )
         return [surrogates[name] for name in self.names], starts
@@ -156,13 +159,19 @@ class Modeller:
             if not exact.all():
                 remarks.append(f"{_AT_FACE_VALUE}, since this model takes none. Use the default.")
             return kind, None
+        runs, declared = Evidence.of(self.inputs, X[exact], y[exact]), self.declared[name]
         if fitter.interpolates:  # with noise the answer is about the mean, which has no steps
             limits = [side for role in self.roles(name) for side in role.sides]
-            kind = recognised(Evidence.of(self.inputs, X[exact], y[exact]), limits, n_init)
-        kind, wrong = with_declared(kind, self.declared[name], y[exact].numpy())
+            kind = recognised(runs, limits, n_init)
+        kind, wrong = with_declared(kind, declared, y[exact].numpy())
         if wrong:
             remarks.append(f"The output is declared with {wrong}. That was ignored; correct it.")
-        bounds = kind.cell(y).where(exact[:, None], y[:, None])
+        unrounded = kind.step and not declared.step and runs.explains(kind.step)
+        bounds = (
+            (replace(kind, step=0.0) if unrounded else kind)
+            .cell(y)
+            .where(exact[:, None], y[:, None])
+        )
         bounds[sides < 0, 0], bounds[sides > 0, 1] = -math.inf, math.inf
         if not bounds.isfinite().any(0).all():
             remarks.append(

@@ -88,9 +88,25 @@ def _propagated(
     return sites, solved, torch.zeros_like(sites.values).index_copy_(0, rows, log_mass)
 
 
+def _anchored(sites: Sites, solved: _Solved, bounds: Tensor) -> Sites:
+    """If all runs are on one side or the other of one edge: with the surest of them made exact.
+
+    Flags say nothing of the process's size. A normal distribution would let that pass through zero,
+    and so give every point, however deep inside, a chance of lying outside.
+    """
+    ends = bounds[bounds.isfinite()]
+    if len(ends) > len(bounds) or ends.min() < ends.max():
+        return sites
+    share = solved.variance / (solved.variance + sites.noise)
+    mean = solved.mean.lerp(sites.values, share)
+    row = ((mean - ends[0]).square() / (share * sites.noise)).argmax()[None]
+    return Sites(sites.values.index_copy(0, row, mean[row]), sites.noise.index_fill(0, row, 0))
+
+
 def settled_sites(covariance: Tensor, basis: Tensor, bounds: Tensor) -> Sites:
     """For standardised runs with that `n x n` covariance, trend terms and `n x 2` bounds."""
-    return _propagated(covariance, basis, bounds, Sites.first(bounds), 2 * _SWEEPS)[0]
+    sites, solved, _ = _propagated(covariance, basis, bounds, Sites.first(bounds), 2 * _SWEEPS)
+    return _anchored(sites, solved, bounds)
 
 
 def log_densities(mean: Tensor, variance: Tensor, bounds: Tensor) -> Tensor:
@@ -144,7 +160,7 @@ class BoundedLikelihood(Likelihood):
         added = torch.full_like(matrix[0], noise) if self.noise is None else self.noise
         covariance = variance * matrix + added.diag()
         sites, solved, log_mass = _propagated(covariance, self.basis, self.ends, self.sites, sweeps)
-        self.sites, total = sites, solved.variance + sites.noise
+        self.sites, self.solved, total = sites, solved, solved.variance + sites.noise
         # Each site's own density gives way to the probability of its bounds.
         own = (solved.weights.square() * total + (2 * math.pi * total).log()) * (sites.noise > 0)
         misfit = (solved.root @ sites.values).square().sum()
@@ -160,8 +176,12 @@ class BoundedLikelihood(Likelihood):
         return Estimate(parameters, loss, variance, noise), np.array(gradient)
 
     def estimate(self, parameters: np.ndarray) -> Estimate:
-        """It leaves the `sites` of those parameters."""
         return self._at(parameters)[0]
+
+    @property
+    def settled(self) -> Sites:
+        """The sites of the last `estimate`."""
+        return _anchored(self.sites, self.solved, self.ends)
 
     def minimize(self, starts: list[np.ndarray], maxiter: int = 60) -> Estimate:
         runs = len(self.basis)

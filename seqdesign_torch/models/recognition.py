@@ -79,11 +79,19 @@ class Evidence(NamedTuple):
         inner = self.X[tied & ~faces.any(1)][:, self.continuous]
         return len(inner) > 4 or bool(inner.size and _digits(inner.flatten()).max() >= _TYPED)
 
+    def _is_coarser(self, step: float, columns: np.ndarray) -> bool:
+        each = [np.unique(x) for x in self.X.T[columns]]
+        coarsest = max((_common_step(x) / np.ptp(x) for x in each), default=0.0)
+        return bool(step > 4 * coarsest * np.ptp(self.y))
+
     def shows(self, step: float) -> bool:
-        """Whether the inputs are too fine to explain outputs that are so round."""
-        columns = [np.unique(x) for x in self.X.T[self.continuous]]
-        coarsest = max((_common_step(x) / np.ptp(x) for x in columns), default=0.0)
-        return len(self.y) >= _LEAST_RUNS and step / np.ptp(self.y) > 4 * coarsest
+        """Whether the continuous inputs are too fine to explain outputs that are so round."""
+        return len(self.y) >= _LEAST_RUNS and self._is_coarser(step, self.continuous)
+
+    def explains(self, step: float) -> bool:
+        """Whether the output may have that step without rounding, as a sum of counts does."""
+        varied = (self.X[:1] != self.X).any(0)
+        return not (self.continuous.any() or self._is_coarser(step, varied))
 
 
 def _rounding(runs: Evidence, values: np.ndarray) -> OutputKind:

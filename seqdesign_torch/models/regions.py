@@ -18,7 +18,6 @@ from ..numerics.transfer import together
 from .kernels import quadratic
 from .kriging import Kriging
 from .output_kind import OutputKind
-from .selection import log_fit
 from .surrogate import Surrogate
 
 _FLAG = OutputKind.of_levels(-1.0, 1.0)
@@ -65,12 +64,15 @@ class Region(Surrogate):
     def may_be_chance(self) -> bool:
         """Whether the runs inside may as well be accidents, such as a licence that was refused.
 
-        They may, unless the other runs predict each one's side three times as well as a rate does.
+        They may, unless a region makes these very runs three times as likely as a rate does.
         """
-        assert isinstance(self.fitted, Kriging)
-        runs, inside = len(self.moments.y), int((self.fitted.train_targets > 0).sum())
-        by_rate = sum(count * math.log((count - 0.5) / runs) for count in (inside, runs - inside))
-        return log_fit(self.fitted) - by_rate < math.log(3)
+        model = self.fitted
+        assert isinstance(model, Kriging)
+        runs, inside = len(model.train_X), int((model.train_targets > 0).sum())
+        # The loss leaves out the constant, and the prior of the trend, here the process's own.
+        by_region = (model.loss or 0) + runs * math.log(2 * math.pi) + math.log(model.variance)
+        by_rate = 2 * math.log((runs + 1) * math.comb(runs, inside))
+        return by_rate - by_region < 2 * math.log(3)
 
     def holds(self, X: Tensor) -> Tensor:
         """`l x d` to `l` flags."""

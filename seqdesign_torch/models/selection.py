@@ -73,13 +73,12 @@ def _kernel_score(fit: Fit, dim: int) -> float:
     return fit.loss + (spec.handicap + 2 * dim * spec.weights_per_input)
 
 
-def log_fit(model: Kriging) -> float:
+def _log_fit(model: Kriging, bounds: Tensor) -> float:
     """The log probability of each run's bounds given the other runs, summed."""
-    assert model.train_bounds is not None
     moments = model.own_moments
     mean, variance = moments.leave_one_out()
     variance = (variance - moments.train_noise + model.train_noise).maximum(moments.floor)
-    return float(log_densities(mean, variance, model.scale(model.train_bounds)).sum())
+    return float(log_densities(mean, variance, model.scale(bounds)).sum())
 
 
 def _density_score(model: Kriging) -> float:
@@ -90,7 +89,7 @@ def _density_score(model: Kriging) -> float:
     if (bounds := model.train_bounds) is None:
         score = float(((moments.y - mean).square() / variance + variance.log()).sum())
     else:
-        score, sizes = -2 * log_fit(model), sizes[bounds[:, 0] == bounds[:, 1]]
+        score, sizes = -2 * _log_fit(model, bounds), sizes[bounds[:, 0] == bounds[:, 1]]
     if model.output_scale == "plain":
         return score
     log_jacobian = float(sizes.log().sum())

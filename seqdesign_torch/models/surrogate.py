@@ -21,6 +21,7 @@ from .moments import Moments, Projection
 from .output_kind import EXACT, OutputKind
 from .output_scale import OutputScale
 from .paths import sample_errors
+from .rival import Rival
 from .sentinels import Sentinel
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Surrogate:
         sides: if any run was told as a bound, `n`: 1 for more than its y, -1 for less, or 0.
         sentinels: the values whose runs the model leaves out, each with its region.
         crashes: where runs fail, if any has.
+        rival: another model, from which some of the paths come.
         remarks: warnings on how the runs were taken.
     """
 
@@ -63,6 +65,7 @@ class Surrogate:
     sides: Tensor | None = None
     sentinels: Sequence[tuple[Sentinel, "Region"]] = ()
     crashes: "Region | None" = None
+    rival: Rival | None = None
     remarks: Sequence[str] = ()
 
     @classmethod
@@ -210,6 +213,13 @@ class Surrogate:
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
         wide = errors * widening(self.moments, X if where is None else where, over)
+        if self.rival is not None:
+            other, rows = self.rival.moments, math.ceil(self.rival.weight * len(wide))
+            theirs = other.project_sample(X)
+            drawn = sample_errors(other, theirs, rows, rng, rank=rank or count // 8 + 32)[:rows]
+            # The second half of the paths mirrors the first, so both give up the same rows.
+            taken = torch.arange(len(wide), device=X.device).view(2, -1).T.flatten()[:rows]
+            wide[taken] = drawn + theirs.mean - points.mean
         if (beyond := self.scale.uncertainty(points.mean)) is not None and beyond.any():
             wide += X.new_tensor(rng.standard_normal((len(wide), 1))) * beyond
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)

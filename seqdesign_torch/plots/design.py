@@ -1,7 +1,7 @@
 """The runs of a study over its model."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -9,8 +9,11 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..models.adapter import moments_of
-from ..models.limits import Limit
+from ..analysis.prediction import spans_decades
+from ..inputs.parsing import as_inputs
+from ..models.limits import Limit, LimitState
+from ..models.paths import marginal_moments
+from ..models.surrogate import Surrogate
 from ..simulators.outputs import UNNAMED, Outputs
 from ..study.result import Result
 from . import style
@@ -108,13 +111,33 @@ def _box(result: Result, failed: Tensor) -> Tensor:
     return torch.stack([low - margin, high + margin])
 
 
+@torch.no_grad()
+def _predicted(result: Result, rows: Tensor, sds: Iterable[float]) -> list[np.ndarray]:
+    """The output, so many standard deviations from the mean; NaN where the model does not hold."""
+    own = _surrogate(result, result.output or UNNAMED)
+    points, lost = marginal_moments(own.moments, rows), own.in_regions(rows)
+    each = (own.outputs(points.mean + k * own.sd(points)) for k in sds)
+    return [to_numpy(y.masked_fill(lost & ~lost.all(), torch.nan)) for y in each]
+
+
+def _surrogate(result: Result, name: str) -> Surrogate:
+    if result._background is not None:
+        return result._background.surrogate(name)
+    model = (result.models or {}).get(name, result.model)
+    return Surrogate.of(model, as_inputs(result.bounds.cpu()))
+
+
+def _is_logarithmic(result: Result, mean: np.ndarray) -> bool:
+    y = torch.from_numpy(mean[np.isfinite(mean)])
+    return spans_decades(result._y) and spans_decades(y) and bool(y.min() > 0)
+
+
 def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
-    points = moments_of(result.model).project_sample(rows)
-    mean, reach = to_numpy(points.mean), style.Z_95 * to_numpy(points.variance.sqrt())
+    mean, low, high = _predicted(result, rows, [0.0, -style.Z_95, style.Z_95])
     ax.plot(x, mean, color=style.BLUE, lw=1.6, label="Model mean")
-    ax.fill_between(
-        x, mean - reach, mean + reach, color=style.BLUE, alpha=0.18, lw=0, label="95% interval"
-    )
+    ax.fill_between(x, low, high, color=style.BLUE, alpha=0.18, lw=0, label="95% interval")
+    if _is_logarithmic(result, mean):
+        ax.set_yscale("log")
     if result.alpha is not None:
         ax.axhline(result.estimate, color=style.ORANGE, lw=1.8, label=result.label)
     for name, limit in limits_of(result):
@@ -125,19 +148,23 @@ def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
 
 @torch.no_grad()
 def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> None:
-    mean = to_numpy(moments_of(result.model).mean(rows))
-    fill_contours(ax, ticks, mean, "Model mean")
-    if result.alpha is not None and mean.min() < result.estimate < mean.max():
+    (mean,) = _predicted(result, rows, [0.0])
+    if _is_logarithmic(result, mean):
+        fill_contours(ax, ticks, np.log10(mean), "Model mean, log₁₀")
+    else:
+        fill_contours(ax, ticks, mean, "Model mean")
+    if result.alpha is not None and np.nanmin(mean) < result.estimate < np.nanmax(mean):
         image = as_image(mean, ticks)
         ax.contour(*ticks, image, levels=[result.estimate], colors=style.ORANGE, linestyles="-")
         # A contour has no legend entry of its own.
         ax.plot([], [], color=style.ORANGE, label=result.label)
     for (name, limit), dashes in zip(limits_of(result), cycle(["-", "--", ":", "-."])):
-        mean = to_numpy(moments_of((result.models or {})[name]).mean(rows))
-        if levels := [level for level in limit.ends if mean.min() < level < mean.max()]:
-            ax.contour(
-                *ticks, as_image(mean, ticks), levels=levels, colors=style.RED, linestyles=dashes
-            )
+        modes = LimitState.of(_surrogate(result, name), limit._sides).modes
+        margins = [to_numpy(mode.margin(rows)) for mode in modes]
+        edges = [as_image(margin, ticks) for margin in margins if margin.min() < 0 < margin.max()]
+        for image in edges:
+            ax.contour(*ticks, image, levels=[0], colors=style.RED, linestyles=dashes)
+        if edges:
             ax.plot([], [], color=style.RED, ls=dashes, label=f"Limit {limit._words(name, '')}")
 
 

@@ -1,33 +1,53 @@
 """Whether a model predicts its own runs, and knows how well."""
 
 import numpy as np
+import torch
 from botorch.models.model import Model
 from matplotlib.axes import Axes
 
-from ..models.adapter import moments_of
+from ..analysis.prediction import spans_decades
+from ..models.adapter import moments_of, on_own_scale
+from ..models.kriging import Kriging
 from ..models.leave_one_out import leave_one_out
 from .style import BLUE, GREY, RED, Z_95, axes_or_new, label_axes, legend_below, to_numpy
+
+
+def _predictions(model: Model) -> list[np.ndarray]:
+    """The outputs, their predictions with the ends of the intervals, and whether those hold."""
+    own, scale = on_own_scale(model)
+    mean, variance = (x.double() for x in leave_one_out(own))
+    mean, low, high = (scale.inverse(mean + k * Z_95 * variance.sqrt()) for k in (0, -1, 1))
+    least = most = output = scale.inverse(moments_of(own).y)
+    if isinstance(model, Kriging) and model.train_bounds is not None:
+        least, most = model.train_bounds.double().T
+        output = mean.clamp(least, most)
+    return [
+        *map(to_numpy, (output, mean, low, high)),
+        to_numpy((low <= most) & (least <= high)) > 0,
+    ]
 
 
 def plot_leave_one_out(model: Model, *, ax: Axes | None = None) -> Axes:
     """Each run's output as predicted from the other runs, with its 95% interval.
 
     An accurate model has its points near the diagonal. In one whose uncertainty is right, about
-    one interval in twenty misses it.
+    one interval in twenty misses it. A run that gave only bounds is drawn at the nearest value
+    within them.
 
     Args:
         model: `Kriging`, or an exact single-output BoTorch GP.
     """
-    mean, variance = map(to_numpy, leave_one_out(model))
-    output, reach = to_numpy(moments_of(model).y), Z_95 * np.sqrt(variance)
-    held = np.abs(mean - output) <= reach
+    output, mean, low, high, held = _predictions(model)
     ax = axes_or_new(ax)
     for rows, colour, marker, verb in ((held, BLUE, "o", "holds"), (~held, RED, "D", "misses")):
         if rows.any():
             label = f"95% interval {verb} {rows.sum()} of {len(rows)}"
-            bars = output[rows], mean[rows], reach[rows]
+            bars = output[rows], mean[rows], np.stack([mean - low, high - mean])[:, rows]
             ax.errorbar(*bars, fmt=marker, color=colour, ms=4, elinewidth=0.9, label=label)
-    ax.axline((output[0], output[0]), slope=1, color=GREY, lw=1, zorder=1)
+    if spans_decades(torch.from_numpy(output)) and min(output.min(), mean.min()) > 0:
+        ax.set(xscale="log", yscale="log")
+    ends = [output.min(), output.max()]
+    ax.plot(ends, ends, color=GREY, lw=1, zorder=1)
     label_axes(ax, "Output of the run", "Predicted from the other runs")
     legend_below(ax)
     return ax

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..analysis.prediction import spans_decades
 from ..analysis.sensitivity import Sensitivity, main_effect
 from ..study.result import Result
 from .design import column_indices
@@ -49,6 +50,8 @@ def plot_main_effect(
     effect = main_effect(behind.surrogate(output), behind.nominal, index, behind.rng())
     ax, (x, mean, low, high) = axes_or_new(ax), map(to_numpy, effect)
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))
+    if spans_decades(behind.surrogate(output).y) and np.all(mean[np.isfinite(mean)] > 0):
+        ax.set_yscale("log")
     ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
     ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
     name = behind.name_of(output) if result.outputs else "Output"

@@ -64,11 +64,10 @@ class Problem:
         return float(self(rows) @ self.environment.weights)
 
     def emulation_error(self, result: Result) -> float:
-        """The RMSE of the result's model at 3,000 random points."""
+        """The RMSE of the result's predictions at 3,000 random points."""
         rng = np.random.default_rng(_TRUTH_SEED)
         X = as_inputs(self.inputs).sample(2**15, rng)[rng.permutation(2**15)[:_TEST_POINTS]]
-        with torch.no_grad():
-            mean = result.model.posterior(X[:, None].to(result.X)).mean.flatten().cpu()
+        mean = result.predict(X).mean.cpu()
         return float((mean - self(X)).square().mean().sqrt())
 
     def truth(self, goal: Goal, result: Result | None = None) -> float | None:

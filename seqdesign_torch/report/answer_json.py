@@ -19,6 +19,7 @@ def study_json(result: "Result") -> dict[str, Any]:
         "best_names": result.best_names,
         "runs": result.runs,
         "failed": result.failed,
+        "kinds": dict(result.kinds or {}),
         "warnings": result.warnings,
         "details": {name: _plain(value) for name, value in result.details.items()},
     }

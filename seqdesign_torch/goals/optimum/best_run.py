@@ -91,8 +91,8 @@ class BestRun(NamedTuple):
         (estimate, *values), feasible = ranking.values[row].tolist(), bool(ranking.feasible[row])
         # To improve on a rounded output, a run must leave its cell.
         edge = objective.kind.edge(self.sign, estimate)
-        bar = -self.sign * objective.on_scale(edge if math.isfinite(edge) else estimate)
-        bar = bar if feasible else None
+        edge = edge if math.isfinite(edge) else estimate
+        bar = -self.sign * objective.on_scale(edge) if feasible else None
         spread, where = self._spread(problem, leaders, row, estimate, bar, thorough)
         details = {"posterior_mean": spread.mean}
         if self.limits:

@@ -145,7 +145,7 @@ class _Optimum(Goal):
 
     def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
         for own in dict.fromkeys(state.surrogates) if self.environment else ():
-            regions = [region for _, region in own.sentinels] + [own.crashes] * bool(own.crashes)
+            regions = filter(None, [*own.regions, own.crashes])
             inside = [float(region.holds(answer.where).double().mean()) for region in regions]
             if max(inside, default=0) > 0.05:
                 yield (

@@ -85,7 +85,7 @@ def failure(name: str, budget: int) -> Case:
 def rough(question: Limit | float, truth: float, f: Callable, inputs: Any = None) -> Case:
     """A limit or a quantile's level, on standard normal inputs unless others are given.
 
-    The error is in % of the truth, which is from 8 million Sobol points: good to 0.4% or better.
+    The error is in % of the truth, which is from a closed form or an integral in one input.
     """
     goal = FailureProbability(question) if isinstance(question, Limit) else Quantile(question)
     inputs = inputs or {f"x{i + 1}": stats.norm() for i in range(f.__code__.co_argcount)}
@@ -174,9 +174,9 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
         },
         "rough": {
             "hidden_mode": rough(
-                0.9999, 7.1799, lambda a, b, c, d: a.maximum(-10 * (b + c) / ROOT2 - 30)
+                0.9999, 7.190165, lambda a, b, c, d: a.maximum(-10 * (b + c) / ROOT2 - 30)
             ),
-            "saturated": rough(0.99, 10.241, lambda a, b: ((a + b) / ROOT2).exp().clamp_max(12)),
+            "saturated": rough(0.99, 10.24047, lambda a, b: ((a + b) / ROOT2).exp().clamp_max(12)),
         },
     },
     "failure": {
@@ -188,35 +188,35 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
         },
         # A run says only that the output is past a bound, or within a step.
         "bounded": {
-            "overflow": rough(Limit(high=0), 0.022752, lambda a, b: spill((a + b) / ROOT2 - 2)),
+            "overflow": rough(Limit(high=0), 0.02275013, lambda a, b: spill((a + b) / ROOT2 - 2)),
             "overflow_curved": rough(
-                Limit(high=0), 0.0039769, lambda a, b, c: spill(a + 0.3 * b**2 + 0.2 * c - 3.5)
+                Limit(high=0), 0.003983291, lambda a, b, c: spill(a + 0.3 * b**2 + 0.2 * c - 3.5)
             ),
             "overflow_two_ways": rough(
                 Limit(high=0),
-                0.007202,
+                0.0072006,
                 lambda a, b: spill((a + (2 * b).sin() / 2).maximum(-b - 0.2) - 2.7),
             ),
             "overflow_rare": rough(
-                Limit(high=0.2), 0.00068581, lambda a, b, c, d: spill((a + b + c + d) / 2 - 3)
+                Limit(high=0.2), 0.0006871379, lambda a, b, c, d: spill((a + b + c + d) / 2 - 3)
             ),
-            "flag": rough(Limit(low=1), 0.016946, lambda a, b: (a + b < 3).double()),
+            "flag": rough(Limit(low=1), 0.01694743, lambda a, b: (a + b < 3).double()),
             "flag_curved": rough(
-                Limit(high=0), 0.010454, lambda a, b, c: (a + 0.3 * b**2 + 0.2 * c > 3).double()
+                Limit(high=0), 0.01045775, lambda a, b, c: (a + 0.3 * b**2 + 0.2 * c > 3).double()
             ),
-            "count": rough(Limit(low=8), 0.0013536, lambda a, b: (11 + (a + b) / ROOT2).floor()),
+            "count": rough(Limit(low=8), 0.001349898, lambda a, b: (11 + (a + b) / ROOT2).floor()),
             "three_digits": rough(
-                Limit(high=106), 0.00057626, lambda a, b: (100 + ROOT2 * (a + b)).round()
+                Limit(high=106), 0.000577025, lambda a, b: (100 + ROOT2 * (a + b)).round()
             ),
             "arrivals": rough(
                 Limit(high=12),
-                0.0020189,
+                0.002018852,
                 lambda a, b: a + b,
                 {"a": stats.poisson(3), "b": stats.poisson(2)},
             ),
             "sentinel": rough(
                 Limit(high=3),
-                0.0094922,
+                0.009492265,
                 lambda a, b: torch.where(b + 0.2 * a**2 < -2.3, 1e10, a + 0.1 * b**2),
             ),
         },
@@ -224,14 +224,14 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
         "rough": {
             "jitter": rough(
                 Limit(high=106),
-                0.0013542,
+                0.001351976,
                 lambda a, b: 100 + ROOT2 * (a + b) + 0.05 * (1e5 * (1.3 * a + 2.3 * b)).sin(),
             ),
-            "step": rough(Limit(high=4), 0.010629, lambda a, b: a + 3 * (b > 1.5)),
-            "thin_band": rough(Limit(low=0.02), 0.00020552, lambda a, b: (a + b - 4).abs()),
+            "step": rough(Limit(high=4), 0.01062887, lambda a, b: a + 3 * (b > 1.5)),
+            "thin_band": rough(Limit(low=0.02), 0.0002067181, lambda a, b: (a + b - 4).abs()),
             "three_modes": rough(
                 Limit(high=3),
-                0.0065182,
+                0.00651802,
                 lambda a, b, c: a.maximum(1.5 * b - 1.5).maximum(3 * c - 5),
             ),
         },

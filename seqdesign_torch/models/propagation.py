@@ -22,7 +22,8 @@ from .reml import Estimate, Likelihood
 # All sites move at once, and neighbours would overshoot together if each went the whole way.
 _DAMPING, _SWEEPS = 0.4, 60
 # Settled, when no run's moments are further than this from its bounds', in standard deviations.
-_SETTLED = 0.02
+# The likelihood is stationary in the sites, so its search needs less.
+_SETTLED, _ROUGHLY = 0.02, 0.15
 # Of the log variance. Outputs are standardised, and flags alone say nothing of its size.
 _VARIANCE_SPREAD = 3.0
 _LOG_VARIANCES, _LOG_NOISES = (-18.0, 23.0), (-25.0, 5.0)
@@ -64,12 +65,12 @@ def _solved(covariance: Tensor, basis: Tensor, sites: Sites) -> _Solved:
 
 
 def _propagated(
-    covariance: Tensor, basis: Tensor, bounds: Tensor, sites: Sites, sweeps: int = _SWEEPS
+    covariance: Tensor, basis: Tensor, bounds: Tensor, sites: Sites, tolerance: float = _SETTLED
 ) -> tuple[Sites, _Solved, Tensor]:
     """Also, for each run, the log probability of its bounds given the others; 0 if it is exact."""
     rows = (bounds[:, 0] < bounds[:, 1]).nonzero()[:, 0]
     ends = bounds[rows].T
-    for sweep in range(sweeps + 1):
+    for sweep in range(_SWEEPS + 1):
         solved = _solved(covariance, basis, sites)
         mean, variance = solved.mean[rows], solved.variance[rows]
         sd = variance.sqrt()
@@ -78,7 +79,7 @@ def _propagated(
         old, new = variance / sites.noise[rows], (1 / left - 1).clamp_min(1e-7)
         pull = old * (sites.values[rows] - mean) / sd
         gaps = (pull / (1 + old) - shift).abs() * left.rsqrt() + ((1 + old) * left).log().abs()
-        if sweep == sweeps or not gaps.max() > _SETTLED:
+        if sweep == _SWEEPS or not gaps.max() > tolerance:
             break
         precision, pull = old.lerp(new, _DAMPING), pull.lerp(shift / left, _DAMPING)
         sites = Sites(
@@ -105,7 +106,7 @@ def _anchored(sites: Sites, solved: _Solved, bounds: Tensor) -> Sites:
 
 def settled_sites(covariance: Tensor, basis: Tensor, bounds: Tensor) -> Sites:
     """For standardised runs with that `n x n` covariance, trend terms and `n x 2` bounds."""
-    sites, solved, _ = _propagated(covariance, basis, bounds, Sites.first(bounds), 2 * _SWEEPS)
+    sites, solved, _ = _propagated(covariance, basis, bounds, Sites.first(bounds))
     return _anchored(sites, solved, bounds)
 
 
@@ -150,16 +151,18 @@ class BoundedLikelihood(Likelihood):
 
     def best_starts(self, count: int) -> list[np.ndarray]:
         """One, judged at the sites as they are: to settle them for each would cost a whole fit."""
-        return [min(self.starts(), key=lambda start: self._at(start, sweeps=0)[0].loss)]
+        return [min(self.starts(), key=lambda start: self._at(start, math.inf)[0].loss)]
 
-    def _at(self, parameters: np.ndarray, sweeps: int = _SWEEPS) -> tuple[Estimate, np.ndarray]:
+    def _at(self, parameters: np.ndarray, tolerance: float) -> tuple[Estimate, np.ndarray]:
         matrix, by_parameters = self.family.matrix(parameters[self.of_kernel])
         loss, by_prior = self.family.penalty(parameters[self.of_kernel])
         variance = self.variance or math.exp(parameters[self.of_kernel.stop])
         noise = math.exp(parameters[-1]) if self.noise is None else 0.0
         added = torch.full_like(matrix[0], noise) if self.noise is None else self.noise
         covariance = variance * matrix + added.diag()
-        sites, solved, log_mass = _propagated(covariance, self.basis, self.ends, self.sites, sweeps)
+        sites, solved, log_mass = _propagated(
+            covariance, self.basis, self.ends, self.sites, tolerance
+        )
         self.sites, self.solved, total = sites, solved, solved.variance + sites.noise
         # Each site's own density gives way to the probability of its bounds.
         own = (solved.weights.square() * total + (2 * math.pi * total).log()) * (sites.noise > 0)
@@ -176,7 +179,7 @@ class BoundedLikelihood(Likelihood):
         return Estimate(parameters, loss, variance, noise), np.array(gradient)
 
     def estimate(self, parameters: np.ndarray) -> Estimate:
-        return self._at(parameters)[0]
+        return self._at(parameters, _SETTLED)[0]
 
     @property
     def settled(self) -> Sites:
@@ -187,7 +190,7 @@ class BoundedLikelihood(Likelihood):
         runs = len(self.basis)
 
         def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            estimate, gradient = self._at(points[0])
+            estimate, gradient = self._at(points[0], _ROUGHLY)
             return np.array([estimate.loss / runs]), gradient[None] / runs
 
         # One at a time, since each point's sites start from those of the last.

@@ -168,10 +168,13 @@ class Runner:
             values = [run.y[name] for run in runs if name in run.y]
             subject = name if outputs.named else "the output"
             if name in last.y and len(values) >= FIRST_RUNS and len(set(values)) == 1:
+                if name in outputs.declared and values[0] in outputs.declared[name]._ends:
+                    continue
                 read = f", read from {last.texts[name]}" if name in last.texts else ""
                 words = (
                     f"All {len(values)} runs so far gave {values[0]:.12g} as {subject}{read}. "
-                    "Check that this is the right number, and that the inputs reach the simulator."
+                    "Check that this is the right number, and that the inputs reach the simulator. "
+                    "If it is a clip or a flag, all is well: the next runs go further out."
                 )
             elif not values and sum(bool(run.y) for run in runs) >= FIRST_RUNS:
                 words = f"No run so far has given {subject}: {last.cause}"

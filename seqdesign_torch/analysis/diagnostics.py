@@ -9,6 +9,7 @@ from torch import Tensor
 from ..inputs.naming import listed
 from ..models.inflation import local_mean
 from ..models.kriging import Kriging
+from ..models.leave_one_out import misses, standardised_squared_errors
 from ..models.surrogate import Surrogate
 
 # In multiples of the outputs' range.
@@ -87,15 +88,14 @@ def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
 
 def _badly_validated(surrogate: Surrogate, where: Tensor) -> str | None:
     moments = surrogate.moments
-    if (spread := float(moments.y.std())) == 0:
+    bounds = None if surrogate.bounds is None else surrogate.scale(surrogate.bounds)
+    if (spread := float((moments.y if bounds is None else moments.mean(moments.X)).std())) == 0:
         return None
-    mean, variance = moments.leave_one_out()
-    squared = (moments.y - mean).square()
     where = where[:: max(len(where) // 256, 1)]
-    miss, noise = (
-        float(local_mean(moments, where, x).mean()) for x in (squared, moments.train_noise)
-    )
-    ratio = float(local_mean(moments, where, squared / variance).mean().sqrt())
+    noises = moments.train_noise if bounds is None else moments.noise.expand_as(moments.y)
+    each = misses(moments, bounds).square(), noises, standardised_squared_errors(moments)
+    miss, noise, ratio = (float(local_mean(moments, where, x).mean()) for x in each)
+    ratio **= 0.5
     if max(miss - noise, 0) ** 0.5 > _UNSKILLED * spread:
         fault = "about as much as the outputs vary"
     elif ratio > _OVERCONFIDENT and miss**0.5 > 1e-4 * spread:

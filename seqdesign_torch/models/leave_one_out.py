@@ -20,6 +20,12 @@ def standardised_squared_errors(moments: Moments) -> Tensor:
     return (moments.y - mean).square() / variance
 
 
+def misses(moments: Moments, bounds: Tensor | None) -> Tensor:
+    """How far each run's prediction from the others is from its output, or its `n x 2` bounds."""
+    mean = moments.leave_one_out()[0]
+    return (moments.y if bounds is None else mean.clamp(*bounds.T)) - mean
+
+
 def expected_squared_errors(moments: Moments) -> Tensor:
     ratio = standardised_squared_errors(moments)
     return (1 + ratio) / (2 + 4 * ratio).sqrt()

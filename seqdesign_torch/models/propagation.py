@@ -24,6 +24,8 @@ _DAMPING, _SWEEPS = 0.4, 60
 # Settled, when no run's moments are further than this from its bounds', in standard deviations.
 # The likelihood is stationary in the sites, so its search needs less.
 _SETTLED, _ROUGHLY = 0.02, 0.15
+# A run that is this many standard deviations within an open bound is made that many.
+_DEEP, _SURE = 2.0, 5.0
 # Of the log variance. Outputs are standardised, and flags alone say nothing of its size.
 _VARIANCE_SPREAD = 3.0
 _LOG_VARIANCES, _LOG_NOISES = (-18.0, 23.0), (-25.0, 5.0)
@@ -89,25 +91,38 @@ def _propagated(
     return sites, solved, torch.zeros_like(sites.values).index_copy_(0, rows, log_mass)
 
 
-def _anchored(sites: Sites, solved: _Solved, bounds: Tensor) -> Sites:
-    """If all runs are on one side or the other of one edge: with the surest of them made exact.
+def _firmed(covariance: Tensor, basis: Tensor, bounds: Tensor, sites: Sites) -> Sites:
+    """With the same mean, but less variance at the runs that lie deep within an open bound.
 
-    Flags say nothing of the process's size. A normal distribution would let that pass through zero,
-    and so give every point, however deep inside, a chance of lying outside.
+    Their distributions are skewed, and a normal one's tail would cross the bound. So a study would
+    keep running where it has run, and some paths would put whole regions on the wrong side.
     """
-    ends = bounds[bounds.isfinite()]
-    if len(ends) > len(bounds) or ends.min() < ends.max():
-        return sites
-    share = solved.variance / (solved.variance + sites.noise)
-    mean = solved.mean.lerp(sites.values, share)
-    row = ((mean - ends[0]).square() / (share * sites.noise)).argmax()[None]
-    return Sites(sites.values.index_copy(0, row, mean[row]), sites.noise.index_fill(0, row, 0))
+    low, high = bounds.T
+    rows = (high - low).isinf().nonzero()[:, 0]
+    for sweep in range(_SWEEPS if len(rows) else 0):
+        solved = _solved(covariance, basis, sites)
+        values, noise = sites.values[rows], sites.noise[rows]
+        share = solved.variance[rows] / (solved.variance[rows] + noise)
+        mean, variance = solved.mean[rows].lerp(values, share), share * noise
+        depth = (mean - low[rows]).minimum(high[rows] - mean) * variance.rsqrt()
+        if not sweep:
+            deep = depth > _DEEP
+        if not (short := deep & (depth < _SURE)).any():
+            break
+        # As if a further run had given the mean.
+        more = short * _DAMPING * ((1.2 * _SURE / depth.clamp_min(_DEEP)) ** 2 - 1) / variance
+        more = more / short.sum().sqrt()
+        sites = Sites(
+            sites.values.index_copy(0, rows, mean + (values - mean) / (1 + more * noise)),
+            sites.noise.index_copy(0, rows, noise / (1 + more * noise)),
+        )
+    return sites
 
 
 def settled_sites(covariance: Tensor, basis: Tensor, bounds: Tensor) -> Sites:
     """For standardised runs with that `n x n` covariance, trend terms and `n x 2` bounds."""
-    sites, solved, _ = _propagated(covariance, basis, bounds, Sites.first(bounds))
-    return _anchored(sites, solved, bounds)
+    sites = _propagated(covariance, basis, bounds, Sites.first(bounds))[0]
+    return _firmed(covariance, basis, bounds, sites)
 
 
 def log_densities(mean: Tensor, variance: Tensor, bounds: Tensor) -> Tensor:
@@ -163,7 +178,7 @@ class BoundedLikelihood(Likelihood):
         sites, solved, log_mass = _propagated(
             covariance, self.basis, self.ends, self.sites, tolerance
         )
-        self.sites, self.solved, total = sites, solved, solved.variance + sites.noise
+        self.sites, self.covariance, total = sites, covariance, solved.variance + sites.noise
         # Each site's own density gives way to the probability of its bounds.
         own = (solved.weights.square() * total + (2 * math.pi * total).log()) * (sites.noise > 0)
         misfit = (solved.root @ sites.values).square().sum()
@@ -184,7 +199,7 @@ class BoundedLikelihood(Likelihood):
     @property
     def settled(self) -> Sites:
         """The sites of the last `estimate`."""
-        return _anchored(self.sites, self.solved, self.ends)
+        return _firmed(self.covariance, self.basis, self.ends, self.sites)
 
     def minimize(self, starts: list[np.ndarray], maxiter: int = 60) -> Estimate:
         runs = len(self.basis)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .kernels import quadratic
 from .kriging import Kriging
+from .leave_one_out import misses
 from .moments import Moments, Projection
 from .paths import marginal_moments
 
@@ -27,8 +28,9 @@ class Rival(NamedTuple):
         return points.variance.lerp(own.variance + (own.mean - points.mean).square(), self.weight)
 
 
-def _misses(moments: Moments) -> float:
-    return float((moments.y - moments.leave_one_out()[0]).square().mean())
+def _error(model: Kriging) -> float:
+    bounds = None if model.train_bounds is None else model.scale(model.train_bounds)
+    return float(misses(model.own_moments, bounds).square().mean())
 
 
 def rival_of(model: Kriging) -> Rival | None:
@@ -45,6 +47,6 @@ def rival_of(model: Kriging) -> Rival | None:
         output_origin=model.output_origin,
         train_bounds=model.train_bounds,
     ).fit(num_starts=1)
-    ours, theirs = _misses(model.own_moments), _misses(rival.own_moments)
+    ours, theirs = _error(model), _error(rival)
     weight = ours / (ours + theirs) if ours else 0.0
     return Rival(rival.own_moments, weight) if weight > _NEGLIGIBLE else None

@@ -14,6 +14,7 @@ from seqdesign_torch import (
     Limit,
     Maximize,
     Minimize,
+    Output,
     Quantile,
     Study,
 )
@@ -21,6 +22,7 @@ from seqdesign_torch.problems import PROBLEMS
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 X = unit_points(30, 2)
+SMOOTH = Output(floor=-np.inf, ceiling=np.inf, step=0)
 NOISE = double(np.random.default_rng(0).normal(size=30))
 
 
@@ -97,14 +99,16 @@ def test_a_short_table_gives_the_size_of_its_own_error():
     ],
     ids=["failure", "second limit", "optimum", "limit on the objective", "chance"],
 )
-def test_outputs_that_equal_a_limit_are_noticed(goal):
-    def said(c):
-        return warned(goal, X[:12], {"m": smooth(X[:12]), "c": c}, outputs=["m", "c"])
+def test_outputs_that_equal_a_limit_are_noticed_if_the_model_takes_them_for_smooth(goal):
+    def said(c, declared=SMOOTH):
+        outputs = {"m": None, "c": declared}
+        return warned(goal, X[:12], {"m": smooth(X[:12]), "c": c}, outputs=outputs)
 
     clipped = X[:12, 0].clamp_min(X[:12, 0].sort().values[3])
     clipped = (clipped - clipped.min() + 0.1).float()  # float32's 0.1 is not the limit's
     assert "4 runs gave exactly 0.1, which is a limit" in said(clipped)
     assert "which is a limit" not in said(clipped - 0.05)
+    assert "gave exactly" not in said(clipped, None)
 
 
 def test_one_run_on_a_limit_told_twice_is_no_tie():
@@ -115,7 +119,7 @@ def test_one_run_on_a_limit_told_twice_is_no_tie():
 
 def test_a_limit_just_off_a_clip_is_noticed_but_not_a_distant_clip_or_an_unused_input():
     def said(level, y, rows=X[:12]):
-        return warned(FailureProbability(Limit(high=level)), rows, y)
+        return warned(FailureProbability(Limit(high=level)), rows, y, outputs={"y": SMOOTH})
 
     clipped = (X[:12].sum(1) - 1).clamp_min(0)
     for level in (1e-6, 0.01):

@@ -100,4 +100,47 @@ def test_it_says_that_a_sentinel_is_left_out():
 
     result = after_design(f, {"a": (0, 1), "b": (0, 1)}, 20, Quantile(0.5))
     with pytest.warns(InputWarning, match="indices are those of the other outputs"):
-        assert result.sensitivity().total.tolist() == pytest.approx([0.2, 0.8], abs=0.01)
+        found = result.sensitivity()
+    shares = [0.64 / 4.64, 4 / 4.64]
+    assert found.total.tolist() == pytest.approx(shares, abs=0.02)
+    assert held(found, shares, shares) == 1
+
+
+def test_indices_and_main_effects_keep_out_of_a_region_where_runs_fail():
+    def f(X):
+        return ((3 * X[:, 0]).exp() + 4 * X[:, 1]).masked_fill(X[:, 0] > 0.6, math.nan)
+
+    result = after_design(f, {"a": (0, 1), "b": (0, 1)}, 40)
+    assert "failed runs" in result.warnings[0]
+    with pytest.warns(InputWarning, match="of cases fail"):
+        found = result.sensitivity()
+    b = (16 / 12) / (16 / 12 + np.exp(np.linspace(0, 1.8, 10001)).var())
+    assert found.first.tolist() == pytest.approx([1 - b, b], abs=0.06)
+    assert held(found, [1 - b, b], [1 - b, b]) == 1
+    behind = result._behind
+    x, mean, *_ = main_effect(behind.surrogate(None), behind.nominal, 0, behind.rng())
+    assert mean[x > 0.7].isnan().all()
+    assert mean[x < 0.5].numpy() == pytest.approx((3 * x[x < 0.5]).exp().numpy() + 2, rel=0.01)
+
+
+def test_most_of_the_variance_of_wide_lognormals_is_found_in_their_tails():
+    widths = np.array([1.5, 1.0, 0.5])
+    inputs = dict(zip("abc", map(stats.lognorm, widths), strict=True))
+    found = after_design(lambda X: X[:, 0] * X[:, 1] / X[:, 2], inputs, 20).sensitivity()
+    m = np.exp(widths**2)  # each factor's mean square over its squared mean
+    first, total = (m - 1) / (m.prod() - 1), (1 - 1 / m) * m.prod() / (m.prod() - 1)
+    assert found.first.numpy() == pytest.approx(first, abs=0.02)
+    assert found.total.numpy() == pytest.approx(total, abs=0.02)
+    assert held(found, first.tolist(), total.tolist()) == 1
+
+
+def test_an_input_that_no_run_varied_is_unknown_and_not_idle():
+    X = torch.quasirandom.SobolEngine(3, True, seed=1).draw(20).double()
+    X[:, 2] = 0.5
+    study = Study(Emulate(), dict.fromkeys("abc", (0, 1)), seed=0)
+    study.tell(X, (3 * X[:, 0]).sin() + X[:, 1] + 3 * X[:, 2])
+    result = study.result()
+    assert "hardly vary c" in result.warnings[0]
+    with pytest.warns(InputWarning, match="hardly vary c"):
+        found = result.sensitivity()
+    assert held(found, [0.09, 0.09, 0.82], [0.09, 0.09, 0.82]) == 1

@@ -54,13 +54,12 @@ def test_the_rows_of_a_table_are_never_moved():
     assert torch.equal(near.unique(dim=0), table[:3].unique(dim=0))
 
 
-@pytest.mark.parametrize(("strict", "edge"), [(False, 0.7), (True, 0.3)])
-def test_controls_are_allowed_where_most_conditions_are_or_with_a_sentinel_all(strict, edge):
+def test_controls_are_allowed_where_most_conditions_are():
     space = space_of({"c": (0, 1), "e": (0, 1)})
-    space = space.avoiding(lambda X: (X.sum(-1) > 1.2).double(), 0.25, strict)
+    space = space.avoiding(lambda X: (X.sum(-1) > 1.2).double())
     conditions = Environment(["e"], [0.1, 0.5, 0.9])._conditions(space.inputs)
     C = space.controls([0], conditions).candidates(1024)
-    assert float(C.max()) == pytest.approx(edge, abs=0.002)
+    assert float(C.max()) == pytest.approx(0.7, abs=0.002)
 
 
 def test_a_samples_replicates_give_the_size_of_its_error():

@@ -145,8 +145,8 @@ def test_the_tolerance_may_change(path):
         (lambda lines: lines.pop(2), "damaged at line 3"),
         (lambda lines: lines.pop(0), "not a study's journal"),
         (
-            lambda lines: lines.__setitem__(0, lines[0].replace(b'"format":2', b'"format":3')),
-            "format 3.*Upgrade",
+            lambda lines: lines.__setitem__(0, lines[0].replace(b'"format":3', b'"format":4')),
+            "format 4.*Upgrade",
         ),
     ],
 )

@@ -98,7 +98,7 @@ def test_an_upgrade_and_the_new_records_survive_a_cut_at_any_byte_of_a_line(tmp_
     path = Path(shutil.copy(RELEASED, tmp_path))
     old, expected = path.read_bytes(), go_on(path, 2).Y.nan_to_num()
     whole = path.read_bytes()
-    assert whole.startswith(old + b'{"event":"upgrade","format":2')
+    assert whole.startswith(old + b'{"event":"upgrade","format":3')
     ends = [i + 1 for i, byte in enumerate(whole) if byte == ord("\n") and i >= len(old)]
     for cut in [*range(len(old), ends[0], 9), *(end - back for end in ends for back in (1, 20))]:
         path.write_bytes(whole[:cut])

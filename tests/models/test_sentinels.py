@@ -35,8 +35,10 @@ def test_heavy_tails_are_no_sentinels(draw):
 @pytest.mark.parametrize("inside", [lambda X: X[:, 2] > 0.8, lambda X: X[:, 0] + X[:, 1] > 1.4])
 def test_a_region_is_learnt_from_its_runs(inside):
     X, new = unit_points(60, 3), unit_points(2000, 3, seed=1)
-    region = Region(as_inputs(double([[0] * 3, [1] * 3])), X, inside(X))
-    wrong, chance = (region.margin(new) > 0) != inside(new), region.chance(new)
+    inputs = as_inputs(double([[0] * 3, [1] * 3]))
+    region = Region.between(inputs, X[~inside(X)], X[inside(X)], X.device)
+    assert not region.may_be_chance
+    wrong, chance = region.holds(new) != inside(new), region.chance(new)
     assert wrong.double().mean() < 0.04
     assert torch.where(inside(new), chance, 1 - chance).quantile(0.002) > 0.02
 

@@ -114,8 +114,8 @@ def test_a_quantile_beside_a_sentinel(alpha, value, truth):
     )
     assert abs(result.estimate - truth) < 0.01
     assert holds(result, truth)
-    assert f"gave {value:.6g}" in result.warnings[0]
-    assert "left out of the model" in result.warnings[0]
+    assert f"gave {value:.6g}" in result.kinds["y"]
+    assert "left out of the model" in str(result)
 
 
 def test_a_quantile_on_the_sentinel_is_its_value():
@@ -132,7 +132,7 @@ def test_an_optimum_beside_a_sentinel(goal, sign, value):
 
     result = run(goal, SQUARE, f, 16)
     assert abs(result.estimate) < 1e-4
-    assert "left out of the model" in result.warnings[0]
+    assert "left out of the model" in result.kinds["y"]
     assert len(result.X) == 16
 
 

@@ -96,3 +96,36 @@ def test_the_default_device_changes_no_distribution_and_no_study(second_device):
     with second_device:
         found = chosen()
     assert all(map(torch.equal, found, chosen()))
+
+
+ROUGH = {
+    "clipped": lambda X: wave(X).clamp_max(1.6),
+    "flag": lambda X: 3.0 * (wave(X) > 1.4),
+    "rounded": lambda X: (4 * wave(X)).round() / 4,
+    "regions": lambda X: wave(X).masked_fill(X[:, 0] > 0.8, 1e10).where(X[:, 0] > 0.2, math.nan),
+    "told": lambda X: [">1.6" if y > 1.6 else y for y in wave(X).tolist()],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("quantile", "told"),
+        ("failure", "flag"),
+        ("limited", "rounded"),
+        ("tolerances", "regions"),
+        ("emulator", "clipped"),
+    ],
+)
+def test_runs_that_give_only_bounds_are_taken_as_on_the_cpu(name, kind, second_device):
+    def run(device):
+        study = Study(CASES[name][0], INPUTS, n_init=14, seed=0, device=device)
+        X = study.ask(14)
+        study.tell(X, ROUGH[kind](X))
+        result = study.result()
+        assert study.ask(2).device == result.predict(X).high.device == device
+        return result
+
+    actual, expected = run(second_device), run(torch.device("cpu"))
+    assert actual.kinds == expected.kinds != {"y": "exact"}
+    assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)

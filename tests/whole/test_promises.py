@@ -301,7 +301,7 @@ def test_the_released_members_of_goals_say_what_they_did():
     high = Sentinel(1.0, torch.tensor([True, False]), 1e10, 1e10)
     assert (limited.sets_apart(high), Maximize().sets_apart(high)) == (True, False)
     assert "left out" in far.doubt_from_cliff(high)
-    assert "face value" in Emulate().doubt_from_cliff(high)
+    assert "face value" in Maximize().doubt_from_cliff(high)
     assert "biased" in far.doubt_from_failures()
     copula = GaussianCopula({"a": {"low": 0, "high": 1, "step": 0.5}, "b": (0, 1)}, torch.eye(2))
     assert far.on(copula) == (far, copula)

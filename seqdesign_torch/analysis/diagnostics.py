@@ -26,7 +26,7 @@ _HELD = 0.02
 
 
 def _equal_outputs(surrogate: Surrogate) -> str | None:
-    if surrogate.y.max() > surrogate.y.min():
+    if not surrogate.all_equal:
         return None
     return (
         "Every run gave the same output, so the interval cannot allow for any other. Check that "
@@ -71,6 +71,30 @@ def _beyond_bounds(surrogate: Surrogate, levels: Sequence[float]) -> str | None:
                 "rests on the model's trend alone. Let the simulator go further."
             )
     return None
+
+
+def _overlapping(surrogate: Surrogate) -> str | None:
+    if len(surrogate.sentinels) < 2:
+        return None
+    X = surrogate.inputs.typical.to(surrogate.X)
+    both = torch.stack([region.holds(X) for _, region in surrogate.sentinels]).all(0)
+    if (share := float(both.double().mean())) < 1e-3:
+        return None
+    return (
+        f"In about {100 * share:.2g}% of cases the runs do not show which of the two sentinel "
+        "values applies, and the interval leaves that out. Make runs where their regions meet."
+    )
+
+
+def unseen_warnings(surrogate: Surrogate, X: Tensor, what: str) -> list[str]:
+    """For `what`, a mean over the cases `X`, which depends on how far beyond a bound they lie."""
+    if surrogate.sides is None or (share := float(surrogate.unseen(X).double().mean())) < 1e-3:
+        return []
+    return [
+        f"In about {100 * share:.2g}% of cases a run would give only a bound. What lies beyond it "
+        f"is the model's guess, so {what} may be far off. Let the simulator go further, or ask "
+        "for a quantile or a probability."
+    ]
 
 
 def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
@@ -149,6 +173,7 @@ def diagnose(
     said = [_equal_outputs(surrogate), _no_run_inside(surrogate), _extrapolated(surrogate, output)]
     said += [
         _never_varied(surrogate),
+        _overlapping(surrogate),
         _beyond_bounds(surrogate, [*levels, *filter(None, [output])]),
     ]
     said += [_looks_noisy(surrogate), _badly_validated(surrogate, where)]

@@ -19,6 +19,8 @@ from ..models.surrogate import Surrogate
 # The runs cover this share of their range beyond it, wherever the model's standard deviation is
 # below that share of the outputs'.
 _MARGIN, _KNOWN = 0.1, 0.5
+# The chance of lying on the other side of a region's edge.
+_UNSURE = 0.1
 _MOST_SHOWN = 20
 _DECADES = 300
 
@@ -53,12 +55,10 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     if surrogate.kind.is_clipped:  # deep in a clip, the value before it does not matter
         unknown &= surrogate.steepness(points) > 0.1 * surrogate.scale.slope(points.mean)
     for _, region in surrogate.sentinels:
-        unknown &= ~region.holds(X)
-    return (
-        flags | unknown
-        if surrogate.crashes is None
-        else flags | unknown | surrogate.crashes.holds(X)
-    )
+        unknown = (unknown & ~region.holds(X)) | ((region.chance(X) - 0.5).abs() < 0.5 - _UNSURE)
+    if surrogate.crashes is not None:
+        unknown |= surrogate.crashes.chance(X) > (_UNSURE if surrogate.crash_region else 0.5)
+    return flags | unknown | surrogate.unseen(X)
 
 
 def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from ..errors import warn
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..models.surrogate import Surrogate
-from .diagnostics import unvaried
+from .diagnostics import unseen_warnings, unvaried
 from .interval import interval
 from .pairs import Pairs, PairSampler
 
@@ -145,6 +145,8 @@ def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) 
     samples = zip(*(sampler.draw(size, rng) for _ in range(_REPLICATES)), strict=True)
     pairs = Pairs(*(torch.cat(x, 1).to(surrogate.X) for x in samples))
     a, b = map(f, pairs.X)
+    for words in unseen_warnings(surrogate, inputs.typical.to(a), "the indices"):
+        warn(words)
     held = unvaried(surrogate)
     lost = float(_average(a.isnan(), pairs.weights[0].prod(1)))
     _warn_of_gaps(surrogate, lost, [inputs.names[i] for i in held])

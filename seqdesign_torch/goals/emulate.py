@@ -1,9 +1,11 @@
 """How can the emulator be made most accurate?"""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..acquisition.base import Criterion
 from ..acquisition.emulation import (
@@ -13,19 +15,26 @@ from ..acquisition.emulation import (
 )
 from ..acquisition.pseudo_improvement import LogPseudoExpectedImprovement
 from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error_weights
+from ..analysis.diagnostics import unseen_warnings
+from ..analysis.excursion import Excursion
 from ..analysis.interval import percentiles
 from ..analysis.prediction import leave_one_out_outputs, spans_decades
+from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
+from ..models.limits import LimitState
 from ..models.needs import Needs, OutputNeeds
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 from ..search.greedy import greedy_batch
 from .base import Answer, Goal, Memory, Proposal, State
+from .rare_events import edge_runs
 from .wording import Terms
 
 _SAMPLE_SIZE = 2048
 _RESAMPLES = 400
+# The share of cases that may be on the wrong side of a sentinel value's edge.
+_EDGE = 0.01
 # The second process is fitted from fresh starts when the runs have grown by this factor.
 _GROWTH = 1.2
 
@@ -78,7 +87,11 @@ class Emulate(Goal):
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         ((surrogate,), space, memory), name, changes = state, self.criterion, {}
-        model, pending = surrogate.model, surrogate.spent
+        edge = _edge_runs(surrogate, space, q)
+        if not (q := q - len(edge)):
+            return Proposal(edge, answer)
+        surrogate = replace(surrogate, spent=torch.cat([surrogate.spent, edge]))
+        model, pending, space = surrogate.model, surrogate.spent, space.excluding(edge)
         if not surrogate.sight.is_exact:
             space = space.favouring(surrogate.log_told_share)
         smooth = not name.startswith(("eigf", "mice"))
@@ -97,7 +110,7 @@ class Emulate(Goal):
             criterion = kind(model, repulsion=name.endswith("repulsion"), X_pending=pending)
         search = {"num_starts": 3 if smooth else 0, "maxiter": 12, "ftol": 1e-3}
         X = greedy_batch(criterion, space, candidates, q, **search)
-        return Proposal(X, answer, memory=changes)
+        return Proposal(torch.cat([edge, X]), answer, memory=changes)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         explained = math.floor(1e4 * max(answer.details["q2"], 0)) / 100
@@ -124,6 +137,12 @@ class Emulate(Goal):
         """
         (surrogate,), space, _ = state
         moments, sample = surrogate.moments, space.sample(4096 if thorough else 128)
+        warnings = [*unseen_warnings(surrogate, sample, "predictions there and the error")]
+        if (misjudged := _misjudged(surrogate, sample)) > _EDGE:
+            warnings.append(
+                f"About {_share(misjudged)} of cases may be predicted on the wrong side of the "
+                "sentinel value's edge, which the error leaves out. Make more runs."
+            )
         if surrogate.regions:
             lost = surrogate.in_regions(sample)
             sample = sample[~lost | lost.all()]
@@ -143,11 +162,31 @@ class Emulate(Goal):
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
         if spans_decades(y):
             details["relative_error"] = float((predicted / y - 1).abs().median())
-        return Answer(rmse, (min(ends), top), sample, details=details, precision=rmse)
+        return Answer(
+            rmse, (min(ends), top), sample, details=details, precision=rmse, warnings=warnings
+        )
 
 
 def _share(error: float) -> str:
     return f"{float(f'{100 * error:.2g}'):,g}%"
+
+
+def _misjudged(surrogate: Surrogate, X: Tensor) -> float:
+    """The share of the points that are expected on the other side of a sentinel value's edge."""
+    chances = (region.chance(X) for _, region in surrogate.sentinels)
+    return sum(float(chance.minimum(1 - chance).mean()) for chance in chances)
+
+
+def _edge_runs(surrogate: Surrogate, space: Space, q: int) -> Tensor:
+    """Every other run, while those edges are poorly known."""
+    runs = len(surrogate.X) + len(surrogate.pending)
+    if not (surrogate.sentinels and (count := (runs + q) // 2 - runs // 2)):
+        return surrogate.X[:0]
+    sample = Sample.of(space.inputs, 4096, space.rng).to(space.device)
+    if _misjudged(surrogate, sample.X) < _EDGE / 2:
+        return surrogate.X[:0]
+    edges = [LimitState.outside(region) for _, region in surrogate.sentinels]
+    return edge_runs(Excursion(edges, sample, space.rng), space, count, surrogate.spent)
 
 
 def _weighted_variance(surrogate: Surrogate, space: Space) -> Criterion:

@@ -202,7 +202,7 @@ def _answer(
     if estimate == 1:
         low = min(low, 1 - 3 / sample.plain)
     # Equal outputs leave a model no uncertainty, so there only the runs themselves count.
-    if unknown := [len(own.X) for own in state.surrogates if own.y.min() == own.y.max()]:
+    if unknown := [len(own.X) for own in state.surrogates if own.all_equal]:
         share = min(3 / unknown[0], 1.0) * (len(unknown) == len(state.surrogates))
         low, high = min(low, max(estimate - share, 0.0)), max(high, min(estimate + share, 1.0))
     # A quick interval is partly sampling error, which must not hold back the stopping rule.
@@ -228,7 +228,7 @@ def _extrapolated(excursion: Excursion, answer: Answer) -> list[str]:
     runs, sign = torch.cat([first.X, first.spent]), 1 if answer.estimate < 0.5 else -1
     margins = torch.stack([mode.margin(runs) for mode in excursion.modes])
     nearest = (sign * (margins / margins.std(1, keepdim=True).clamp_min(1e-300)).amax(0)).max()
-    if nearest > -0.1 or first.y.min() == first.y.max():
+    if nearest > -0.1 or first.all_equal:
         return []
     what = "breaking a limit" if sign > 0 else "meeting the limits"
     return [

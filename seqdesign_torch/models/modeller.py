@@ -17,13 +17,15 @@ from .fitting import KrigingFitter
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
 from .output_kind import EXACT, OutputKind
-from .recognition import Evidence, recognised, with_declared
+from .recognition import Evidence, confirmed, recognised, with_declared
 from .regions import Region
 from .rival import rival_of
 from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
 
 _AT_FACE_VALUE = "The answer may be far off: runs that gave only a bound were taken for that value"
+
+_NUDGE = 1e-6
 
 
 class TooFewRunsError(ValueError):
@@ -105,13 +107,18 @@ class Modeller:
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
             options = self._options(name, y[kept])._replace(bounds=bounds)
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
+            # More than 4 is not 4, even for a model that takes no bounds.
+            nudged = y + sides * _NUDGE * y.abs().where(y != 0, 1)
             train_X, train_Y, X, y, spent = together(
-                [runs.X[kept], y[kept, None], runs.X, y, spent], self.device
+                [runs.X[kept], nudged[kept, None], runs.X, y, spent], self.device
             )
             last, typical = memory.get(key), self.inputs.typical
             model, starts[key] = fitter.refit(
                 train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
             )
+            if kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
+                fitted = model.posterior(train_X[:, None]).mean.flatten()
+                kind = confirmed(kind, self.declared[name], train_Y[:, 0], fitted)
             regions = [
                 (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
                 for x in apart
@@ -125,6 +132,7 @@ class Modeller:
                 spent=spent,
                 n_init=n_init,
                 kind=kind,
+                declared=self.declared[name],
                 sides=sides.to(self.device) if sides.any() else None,
                 sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,

@@ -25,7 +25,7 @@ class OutputKind:
     step: float = 0.0
     origin: float = 0.0
     digits: int = 0
-    levels: tuple[float, ...] = ()  # rising, from the floor to the ceiling
+    levels: tuple[float, ...] = ()  # rising; beyond an end that is no floor or ceiling, it is exact
 
     @classmethod
     def of_levels(cls, *levels: float) -> "OutputKind":
@@ -37,7 +37,11 @@ class OutputKind:
 
     @property
     def is_exact(self) -> bool:
-        return not (self.is_clipped or self.step or self.digits)
+        return not (self.is_clipped or self.step or self.digits or self.levels)
+
+    @property
+    def is_flag(self) -> bool:
+        return self.levels == (self.floor, self.ceiling)
 
     def width(self, y: Tensor) -> Tensor:
         """Of the rounding to steps or digits."""
@@ -45,15 +49,21 @@ class OutputKind:
             return torch.full_like(y, self.step)
         return 10 ** (y.abs().clamp_min(1e-280).log10().floor() + 1 - self.digits)
 
-    def _edges(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the levels' cells, and the cell of each entry of `like`."""
-        between = [(low + high) / 2 for low, high in pairwise(self.levels)]
-        edges = like.new_tensor([-math.inf, *between, math.inf])
-        return edges, (like[..., None] > edges[1:-1]).sum(-1)
+    def _level_cell(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The nearest level, and the ends of its cell; beyond them all, the value itself."""
+        levels = self.levels
+        between = [(low + high) / 2 for low, high in pairwise(levels)]
+        first = -math.inf if self.floor == levels[0] else 2 * levels[0] - between[0]
+        last = math.inf if self.ceiling == levels[-1] else 2 * levels[-1] - between[-1]
+        edges = value.new_tensor([first, *between, last])
+        index, inside = (value[..., None] > edges[1:-1]).sum(-1), (first <= value) & (value <= last)
+        found = value.new_tensor(levels)[index], edges[index], edges[index + 1]
+        level, low, high = (x.where(inside, value) for x in found)
+        return level, low, high
 
     def output(self, value: Tensor) -> Tensor:
         if self.levels:
-            return value.new_tensor(self.levels)[self._edges(value)[1]]
+            return self._level_cell(value)[0].clamp(self.floor, self.ceiling)
         if self.step or self.digits:
             width = self.width(value)
             count, per_unit = ((value - self.origin) / width).round(), (1 / width).round()
@@ -64,7 +74,7 @@ class OutputKind:
 
     def ramp(self, value: Tensor) -> Tensor:
         """The output with slopes in place of its steps, for a search to follow."""
-        if len(self.levels) == 2:
+        if self.is_flag:
             middle = sum(self.levels) / 2
             value = middle + _SHARPNESS * (value - middle)
         return value.clamp(self.floor, self.ceiling) if self.is_clipped else value
@@ -72,8 +82,7 @@ class OutputKind:
     def cell(self, y: Tensor) -> Tensor:
         """`...` outputs to `... x 2`."""
         if self.levels:
-            edges, index = self._edges(y)
-            return torch.stack([edges[index], edges[index + 1]], -1)
+            return torch.stack(self._level_cell(y)[1:], -1)
         # With three digits, 100 is anything from 99.95 to 100.5.
         down, up = (self.width(y + side * 1e-6 * y.abs()) / 2 for side in (-1, 1))
         low = (y - down).masked_fill(y <= self.floor, -math.inf)
@@ -93,10 +102,10 @@ class OutputKind:
 
     def __str__(self) -> str:
         """As in "the output is taken for ..."."""
-        if len(self.levels) == 2:
+        if self.is_flag:
             return f"a flag, {self.floor:.7g} or {self.ceiling:.7g}"
-        if self.levels:
-            return f"one of {len(self.levels)} values, from {self.floor:.7g} to {self.ceiling:.7g}"
+        if levels := self.levels:
+            return f"one of {len(levels)} values seen, from {levels[0]:.7g} to {levels[-1]:.7g}"
         ends = ((self.floor, "below"), (self.ceiling, "above"))
         words = [f"clipped {side} at {x:.7g}" for x, side in ends if math.isfinite(x)]
         words += [f"rounded to steps of {self.step:.7g}"] if self.step else []

@@ -81,6 +81,8 @@ class Evidence(NamedTuple):
 
     def _is_coarser(self, step: float, columns: np.ndarray) -> bool:
         each = [np.unique(x) for x in self.X.T[columns]]
+        # Sobol points are evenly spaced too, but neither repeat nor are round.
+        each = [x for x in each if len(x) < len(self.y) or _digits(x).max() <= _TYPED]
         coarsest = max((_common_step(x) / np.ptp(x) for x in each), default=0.0)
         return bool(step > 4 * coarsest * np.ptp(self.y))
 
@@ -99,8 +101,9 @@ def _rounding(runs: Evidence, values: np.ndarray) -> OutputKind:
     step, digits = _common_step(values), int(_digits(values).max())
     widths = OutputKind(digits=digits).width(torch.from_numpy(values[values != 0])).numpy()
     finest = 10.0 ** min(int(x.as_tuple().exponent) for x in _decimals(values) if x)
-    # Of counts up to 10, all have one digit. So it takes three zeros that a step cannot explain.
-    by_digits = np.log10(widths / max(step, finest)).sum() > 2.5
+    # Of two readings the wider is safer, since the next runs would refute it. But counts up to 10
+    # all have one digit, so there it takes three zeros that a step cannot explain.
+    by_digits = np.log10(widths / max(step, finest)).sum() > (2.5 if digits == 1 else 0.5)
     if by_digits and digits < 7 and widths.max() > _FINEST * np.ptp(values):
         return OutputKind(digits=digits) if runs.shows(widths.max()) else EXACT
     return _stepped(step, values) if step and runs.shows(step) else EXACT
@@ -111,13 +114,23 @@ def _stepped(step: float, values: np.ndarray) -> OutputKind:
     return OutputKind(step=step, origin=origin if abs(origin) > 1e-3 * step else 0.0)
 
 
-def _has_levels(runs: Evidence, values: np.ndarray, counts: np.ndarray, step: float) -> bool:
-    """Whether it takes a few values that are no ladder, as a flag or a standard size does."""
+def _has_levels(runs: Evidence, values: np.ndarray, counts: np.ndarray, kind: OutputKind) -> bool:
+    """Whether it jumps between uneven values, as a flag or a standard size does."""
     if len(values) == 2:
         either = counts.min() > 1 or _digits(values).max() < _TYPED
         return bool(either and any(map(runs.is_plateau, values)))
-    sparse = not step or np.ptp(values) / step > 2 * len(values)
-    return bool(sparse and counts.sum() > 2 * len(values) and np.median(counts) > 1.5)
+    gaps, widths = np.diff(values), kind.width(torch.from_numpy(values[:-1])).numpy()
+    if (gaps < 1.5 * widths).any() or not (runs.continuous.any() and runs.shows(gaps.max())):
+        return False
+    # Two plateaus with no output between them.
+    tied = np.flatnonzero((counts[1:] > 1) & (counts[:-1] > 1))
+    return any(runs.is_plateau(values[i]) and runs.is_plateau(values[i + 1]) for i in tied)
+
+
+def _cell_width(kind: OutputKind, y: float) -> float:
+    """As if the output were not clipped."""
+    kind = replace(kind, floor=-math.inf, ceiling=math.inf)
+    return float(kind.cell(torch.tensor(y, dtype=torch.float64, device="cpu")).diff())
 
 
 def _is_end(runs: Evidence, value: float, width: float, n_init: int) -> bool:
@@ -140,18 +153,34 @@ def recognised(runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int
     kind = _rounding(runs, values) if len(values) > 2 else EXACT
     # Nobody sets a limit that a flag cannot break, so such a one shows that this is a count.
     open_ends = {sign for sign, level in sides if sign * level >= (sign * values).max()}
-    if _has_levels(runs, values, counts, kind.step):
-        if not open_ends:
-            return OutputKind.of_levels(*values.tolist())
-        if len(values) == 2:
+    if _has_levels(runs, values, counts, kind):
+        if len(values) > 2:
+            kind = OutputKind(levels=tuple(values.tolist()))
+        elif open_ends:
             kind = _stepped(float(values[1] - values[0]), values)
+        else:
+            return OutputKind.of_levels(*values.tolist())
     ends = {}
     for name, sign, value in (("floor", -1, values[0]), ("ceiling", 1, values[-1])):
-        width = float(kind.width(torch.tensor(value, device="cpu")))
+        width = _cell_width(kind, value)
         may_go_on = sign in open_ends and width > 0.01 * np.ptp(values) and value != 0
         if not may_go_on and _is_end(runs, value, width, n_init):
             ends[name] = float(value)
     return replace(kind, **ends)  # type: ignore[arg-type]
+
+
+def confirmed(kind: OutputKind, declared: Output, y: Tensor, fitted: Tensor) -> OutputKind:
+    """Without an end that may only be the last step seen. `fitted` is the model at the runs `y`.
+
+    Runs that are aimed at one step tie too. At a clip, the model puts some of them well beyond it.
+    """
+    for name, sign, end in (("floor", -1, kind.floor), ("ceiling", 1, kind.ceiling)):
+        if kind.is_flag or end == 0 or math.isinf(end) or getattr(declared, name) is not None:
+            continue
+        width = _cell_width(kind, end)
+        if width and float((sign * (fitted[y == end] - end)).max()) < 2 * width:
+            kind = replace(kind, **{name: sign * math.inf})  # type: ignore[arg-type]
+    return kind
 
 
 def with_declared(kind: OutputKind, declared: Output, y: np.ndarray) -> tuple[OutputKind, str]:
@@ -182,6 +211,6 @@ def with_declared(kind: OutputKind, declared: Output, y: np.ndarray) -> tuple[Ou
             kind = stepped
     elif step == 0:
         kind = EXACT
-    if kind.levels and (floor, ceiling) != (kind.floor, kind.ceiling):
+    if kind.is_flag and (floor, ceiling) != kind.levels:
         kind = _stepped(_common_step(values), values) if _common_step(values) else EXACT
     return replace(kind, floor=floor, ceiling=ceiling), "; ".join(wrong)

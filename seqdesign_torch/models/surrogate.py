@@ -18,6 +18,7 @@ from .adapter import moments_of, on_own_scale
 from .inflation import widening
 from .kriging import Kriging
 from .moments import Moments, Projection
+from .output import Output
 from .output_kind import EXACT, OutputKind
 from .output_scale import OutputScale
 from .paths import sample_errors
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .regions import Region
 
 _NODES = 64
+_UNDECLARED = Output()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Surrogate:
         pending: `m x d` points that are running.
         spent: those, and the runs that gave nothing for the model. It can learn no more there; but
             only a pending run may yet improve on the best.
-        kind: what the output can be.
+        kind, declared: what the output can be, and how much of that the user said.
         sides: if any run was told as a bound, `n`: 1 for more than its y, -1 for less, or 0.
         sentinels: the values whose runs the model leaves out, each with its region.
         crashes: where runs fail, if any has.
@@ -62,6 +64,7 @@ class Surrogate:
     spent: Tensor
     n_init: int = 0
     kind: OutputKind = EXACT
+    declared: Output = _UNDECLARED
     sides: Tensor | None = None
     sentinels: Sequence[tuple[Sentinel, "Region"]] = ()
     crashes: "Region | None" = None
@@ -90,6 +93,11 @@ class Surrogate:
     def bounds(self) -> Tensor | None:
         """Of the model's runs, `n x 2` in the user's units, if any gave only those."""
         return self.fitted.train_bounds if isinstance(self.fitted, Kriging) else None
+
+    @property
+    def all_equal(self) -> bool:
+        one_side = self.sides is None or self.sides.min() == self.sides.max()
+        return bool(one_side and self.y.min() == self.y.max())
 
     @property
     def crash_region(self) -> "Region | None":
@@ -172,6 +180,11 @@ class Surrogate:
             ends.append(side * min(side * end, float(told.max()) if len(told) else math.inf))
         return replace(kind, floor=ends[0], ceiling=ends[1])
 
+    def unseen(self, X: Tensor) -> Tensor:
+        """Flags of the points whose outputs lie beyond the bounds that were told."""
+        y, sight = self.predict(X), self.sight
+        return (y < sight.floor) | (y > sight.ceiling)
+
     def told_share(self, points: Projection) -> Tensor:
         """How much a run at each point would tell, as a share of what its exact z would."""
         kind, mean, sd = self.sight, points.mean, self.sd(points)
@@ -184,7 +197,7 @@ class Surrogate:
         # The side of the nearest edge explains this much of a normal variable's variance.
         by_side = (2 * log_pdf(h)).exp() / (cdf(h) * cdf(-h))
         if kind.levels:
-            return by_side
+            return by_side.where(kind.cell(y).diff()[..., 0] > 0, 1)
         ends = self.scale(mean.new_tensor([kind.floor, kind.ceiling])).clamp(-1e99, 1e99)
         rounding = (kind.width(y) / self.scale.slope(mean.detach()) / sd).square() / 12
         between = cdf((ends[1] - mean) / sd) - cdf((ends[0] - mean) / sd)

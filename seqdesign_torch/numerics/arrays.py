@@ -85,7 +85,7 @@ def as_number(value: Any, name: str) -> float | None:
     """A setting that may be infinite, or left out."""
     try:
         number = None if value is None else as_float(value)
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         number = math.nan
     if isinstance(value, bool | str) or (number is not None and math.isnan(number)):
         raise ValueError(f"{name} must be a number, or None; got {value!r:.200}.")

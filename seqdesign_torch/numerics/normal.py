@@ -51,6 +51,7 @@ def truncated_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor
         fall = t.expm1().reciprocal()
         mean = mean.where(~cancels, near - width * (1 / t - fall))
         variance = variance.where(~cancels, width.square() * (t**-2 - fall * (1 + fall)))
+        t = (rate * width).clamp_min(1e-12)
         area = width * -(-t).expm1() / t
         log_mass = log_mass.where(~cancels, log_pdf(near) + area.log())
     return log_mass, (-mean).where(flip, mean), variance

@@ -127,7 +127,8 @@ class Outputs(NamedTuple):
 def _parts(value: Any, argument: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, and the side of each that is a bound such as ">50"."""
     plain = as_plain(value, argument)
-    return as_array(_cells(plain, _number), argument), as_array(_cells(plain, _side), argument)
+    numbers = _cells(plain, lambda cell: _number(cell, argument))
+    return as_array(numbers, argument), as_array(_cells(plain, _side), argument)
 
 
 def _cells(value: Any, read: Callable[[Any], Any]) -> Any:
@@ -136,8 +137,13 @@ def _cells(value: Any, read: Callable[[Any], Any]) -> Any:
     return [_cells(x, read) for x in value] if isinstance(value, list) else read(value)
 
 
-def _number(cell: Any) -> Any:
-    return split_bound(cell)[1] if isinstance(cell, str) else cell
+def _number(cell: Any, argument: str) -> Any:
+    try:
+        return float(split_bound(cell)[1]) if isinstance(cell, str) else cell
+    except ValueError:
+        raise ValueError(
+            f"{argument} has {cell!r:.60}. Give numbers, or bounds such as '>50' and '<1e-3'."
+        ) from None
 
 
 def _side(cell: Any) -> int:

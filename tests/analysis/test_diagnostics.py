@@ -128,3 +128,12 @@ def test_a_limit_just_off_a_clip_is_noticed_but_not_a_distant_clip_or_an_unused_
     rows = torch.stack([X[:12, 0].round(decimals=1), X[:12, 1]], 1)
     rows[1, 0] = rows[0, 0]
     assert "gave exactly" not in said(float(rows[0, 0]) + 0.01, rows[:, 0], rows)
+
+
+def test_two_sentinel_values_whose_regions_may_overlap_are_noticed():
+    rows = unit_points(60, 2)
+    rows = rows[(rows < 0.7).any(1)]
+    y = rows.sum(1).masked_fill(rows[:, 0] > 0.7, 1e10)
+    said = warned(Quantile(0.5), rows, y.masked_fill(rows[:, 1] > 0.7, -9999))
+    assert "which of the two sentinel values applies" in said
+    assert "two sentinel" not in warned(Quantile(0.5), rows, y.masked_fill(rows[:, 0] < 0.2, -9999))

@@ -24,6 +24,7 @@ from seqdesign_torch.errors import InputWarning
 
 NORMALS = {"a": norm(), "b": norm()}
 SQUARE = {"a": (0, 1), "b": (0, 1)}
+WEATHER = Environment(["b"], [0.1, 0.9])
 
 
 def run(goal, f, budget, inputs=NORMALS, batch_size=1, **options):
@@ -77,7 +78,7 @@ def test_equal_outputs_bound_a_probability_only_by_their_number():
 
 @pytest.mark.parametrize(
     ("f", "alpha", "truth"),
-    [(lambda s: (10 + 3 * s).floor(), 0.93, 14), (lambda s: (s - 1).clamp_min(0), 0.5, 0)],
+    [(lambda s: (10 + 3 * s).floor(), 0.93, 14), (lambda s: s.clamp_min(0), 0.4, 0)],
 )
 def test_a_quantile_is_a_value_that_the_output_can_take(f, alpha, truth):
     result = run(Quantile(alpha), lambda X: f(standard(X)), 20, n_init=14, batch_size=3)
@@ -139,8 +140,8 @@ def test_a_robust_design_keeps_just_clear_of_a_clip_a_sentinel_or_a_crash(c, lev
 
 
 def test_a_mean_over_an_environment_is_that_of_the_clipped_output():
-    X, weather = unit_points(40, 2), Environment(["b"], [0.1, 0.9])
-    result = told(Minimize(weather), SQUARE, X, (X[:, 1] - X[:, 0]).clamp_min(0) + 0 * X[:, 0])
+    X = unit_points(40, 2)
+    result = told(Minimize(WEATHER), SQUARE, X, (X[:, 1] - X[:, 0]).clamp_min(0))
     assert (result.estimate, result.interval[0]) == (0, 0)
     assert result.best_x > 0.89
 
@@ -200,3 +201,63 @@ def test_five_equal_outputs_warn_unless_they_are_a_declared_end():
         run(goal, lambda X: 0 * X[:, 0], 6)
     declared = run(goal, lambda X: 0 * X[:, 0], 6, outputs={"y": Output(floor=0)})
     assert declared.runs == 6
+
+
+def test_a_dead_band_is_not_taken_for_a_floor_without_a_run_as_far_out_as_the_quantile():
+    def f(X):
+        return (X[:, 0] - 0.5).clamp_min(0) + (X[:, 0] + 2.2).clamp_max(0)
+
+    study, X = Study(Quantile(0.005), NORMALS, seed=0), 4 * unit_points(16, 2) - 2
+    study.tell(X, f(X))
+    assert "only assumed that the output stays at 0" in "".join(study.result().warnings)
+    result = study.run(f, 28, batch_size=2, progress=False)
+    assert result.estimate == pytest.approx(norm.ppf(0.005) + 2.2, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("goal", "f", "truth"),
+    [
+        (
+            FailureProbability(Limit(high=10)),
+            lambda s: double([float(f"{y:.2g}") for y in 7 * (0.17 * s).exp()]),
+            norm.sf(math.log(1.5) / 0.17),
+        ),
+        (Quantile(0.01), lambda s: 1000 / (10 + 2 * s).ceil(), 1000 / 15),
+    ],
+    ids=["two digits, with a limit where their step grows", "uneven steps"],
+)
+@on_most_seeds
+def test_steps_need_not_be_even(goal, f, truth):
+    result = run(goal, lambda X: f(standard(X)), 18, batch_size=2)
+    assert result.estimate == pytest.approx(truth, rel=0.05)
+    assert holds(result, truth)
+    assert "clipped" not in result.kinds["y"]
+
+
+def test_whatever_averages_over_told_bounds_says_that_it_guesses_beyond_them():
+    X = unit_points(20, 2)
+    y = [">30" if x > 30 else x for x in (10 / (1.03 - 0.2 * X[:, 0] - 0.8 * X[:, 1])).tolist()]
+    mean, emulator = (told(x, SQUARE, X, y) for x in (Minimize(WEATHER), Emulate()))
+    for result in (mean, emulator):
+        assert "beyond it is the model's guess" in "".join(result.warnings)
+    assert emulator.predict([[0.5, 0.3], [0.9, 0.9]]).outside.tolist() == [False, True]
+    with pytest.warns(InputWarning, match="so the indices may be far off"):
+        emulator.sensitivity()
+
+
+def test_more_than_a_limit_breaks_it_even_if_no_run_gave_a_value():
+    X, limit = unit_points(8, 2), Limit(high=4)
+    assert told(FailureProbability(limit), SQUARE, X, [">4"] * 8).estimate == 1
+    assert not told(Minimize(subject_to=limit), SQUARE, X, [">4"] * 8).feasible
+
+
+@on_most_seeds
+def test_an_emulator_learns_the_edge_of_a_sentinel_value():
+    def f(X):
+        return (X[:, 0] * X[:, 1]).masked_fill(X.sum(1) > 1.4, -9999)
+
+    new = unit_points(1000, 2, seed=1)
+    found = run(Emulate(), f, 28, SQUARE, n_init=14, batch_size=2).predict(new)
+    wrong = (found.mean == -9999) != (f(new) == -9999)
+    assert wrong.double().mean() < 0.03
+    assert (wrong & ~found.outside).double().mean() < 0.005

@@ -34,7 +34,7 @@ KINDS = {
     "rounded to steps of 0.01745329": lambda s: (40 * s).round().deg2rad(),
     "rounded to 3 significant digits": lambda s: printed((9 * s).exp(), 3),
     "clipped below at 0, rounded to steps of 0.01": lambda s: (s - 1).relu().round(decimals=2),
-    "one of 3 values, from 10 to 47": lambda s: 10 + 12 * (s > 0.8) + 25 * (s > 1.2),
+    "one of 3 values seen, from 10 to 47": lambda s: 10 + 12 * (s > 0.8) + 25 * (s > 1.2),
     "exact": lambda s: s.sin().float(),
 }
 

@@ -7,9 +7,10 @@ import sys
 import pandas as pd
 import pytest
 from math_support import unit_points
+from typer.testing import CliRunner
 
 from seqdesign_torch import Emulate, Output, Program, Quantile, Study, write_report
-from seqdesign_torch.__main__ import main
+from seqdesign_torch.cli.main import app
 from seqdesign_torch.models.fitting import fit_single_task_gp
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -46,13 +47,13 @@ def test_bounds_outlast_the_journal_a_sheet_a_frame_a_pickle_and_the_report(tmp_
 def test_a_bound_may_be_spelt_in_several_ways(text):
     study = new_study()
     study.tell(X[:2], pd.Series([text, 3.0]))
-    assert cells(study) == [">50", "3.0"]
+    assert cells(study) == [">50", "3"]
     assert study.Y.flatten().tolist() == [50, 3]
 
 
 @pytest.mark.parametrize("text", [">", ">>5", "<a", "5>"])
 def test_other_text_is_refused(text):
-    with pytest.raises(ValueError, match="Y"):
+    with pytest.raises(ValueError, match=r"Y has .* such as '>50'"):
         new_study().tell(X[:1], [text])
 
 
@@ -67,7 +68,7 @@ def test_a_bound_can_be_corrected_to_a_value():
     study = new_study()
     study.tell(X[:1], [">50"])
     study.tell(X[:1], [50], replace=True)
-    assert cells(study) == ["50.0"]
+    assert cells(study) == ["50"]
 
 
 @pytest.mark.parametrize(
@@ -75,8 +76,8 @@ def test_a_bound_can_be_corrected_to_a_value():
     [
         ("delay = >50", None, ">50"),
         ("delay = <0.01", r"delay = (\S+)", "<0.01"),
-        ("delay -> 50", None, "50.0"),
-        ("delay => 50", None, "50.0"),
+        ("delay -> 50", None, "50"),
+        ("delay => 50", None, "50"),
     ],
 )
 def test_a_program_may_print_one_but_an_arrow_is_none(line, pattern, cell, tmp_path):
@@ -102,7 +103,7 @@ def test_a_declared_floor_holds_before_any_run_has_reached_it():
     assert result.units == {"depth": "m"}
 
 
-def test_a_config_declares_the_same(tmp_path, capsys):
+def test_a_config_declares_the_same(tmp_path):
     config = tmp_path / "study.toml"
     config.write_text(
         '[goal]\nkind = "quantile"\nalpha = 0.5\n[inputs]\na = { low = 0, high = 1 }\n'
@@ -110,8 +111,6 @@ def test_a_config_declares_the_same(tmp_path, capsys):
     )
     rows = [f"{a},{b},{y}" for (a, b), y in zip(X.tolist(), CELLS, strict=True)]
     (tmp_path / "runs.csv").write_text("\n".join(["a,b,y", *rows]))
-    assert main(["tell", str(config), str(tmp_path / "runs.csv")]) == 0
-    capsys.readouterr()
-    assert main(["report", str(config), "--json"]) == 0
-    kinds = json.loads(capsys.readouterr().out)["kinds"]
+    assert CliRunner().invoke(app, ["tell", str(config), str(tmp_path / "runs.csv")]).exit_code == 0
+    kinds = json.loads(CliRunner().invoke(app, ["report", str(config), "--json"]).stdout)["kinds"]
     assert kinds["y"].startswith("clipped below at 0, clipped above at 9")

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
 from ...acquisition.quantile import checked_alpha
+from ...analysis.diagnostics import unseen_warnings
 from ...inputs.distributions import Inputs
 from ...inputs.environment import Environment, require_environment
 from ...models.limits import Limit, as_limits
@@ -155,6 +157,9 @@ class _Optimum(Goal):
                     "controls, or the environment."
                 )
                 break
+        means = [self.risk != "quantile", *(not limit.probability for limit in self.subject_to)]
+        for own in dict.fromkeys(compress(state.surrogates, means)) if self.environment else ():
+            yield from unseen_warnings(own, answer.where, "a mean, and whether it meets a limit,")
         if not answer.details.get("feasible", True):
             what = "controls were found that meet" if self.environment else "run meets"
             yield (

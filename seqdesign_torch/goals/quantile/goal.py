@@ -168,13 +168,19 @@ class Quantile(Goal):
         details = {"posterior_mean": float(surrogate.outputs(value + plain).mean())}
         if self._is_far(space):
             details["unexplored"] = unexplored_directions(state, mass)
+        warnings = self._short_table(level, z, high - low) if large.is_whole else []
+        if level.is_unchecked and not surrogate.all_equal:
+            warnings.append(
+                f"No run lies as far out as the quantile, so it is only assumed that the output "
+                f"stays at {estimate:.6g} there. Make more runs, or declare that with an Output."
+            )
         return Answer(
             estimate,
             (low, high),
             where,
             details=details | {"alpha": self.alpha},
-            precision=math.inf if unexplored else (high - low) / 2,
-            warnings=self._short_table(level, z, high - low) if large.is_whole else (),
+            precision=math.inf if unexplored or level.is_unchecked else (high - low) / 2,
+            warnings=warnings,
         )
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:

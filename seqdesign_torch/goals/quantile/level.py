@@ -66,10 +66,24 @@ class Level:
         limit = LimitState(self.surrogate, [(self.sign, z)], counts="margins")
         return Excursion([limit], self.sample, rng, points=self.points)
 
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether it lies on a clip that was only recognised, and further in than any run.
+
+        The flat part may be a dead band, beyond which the output goes on.
+        """
+        own, sign = self.surrogate, self.sign
+        end, declared = own.kind.floor, own.declared.floor
+        if sign > 0:
+            end, declared = own.kind.ceiling, own.declared.ceiling
+        if declared is not None or own.kind.is_flag or own.in_units(self.value) != end:
+            return False
+        return bool((sign * own.moments.mean(own.moments.X)).max() < sign * self.value)
+
     def nearest_edge(self) -> Excursion | None:
         """If a run on the level would give only a wide cell: the set beyond that cell's edge."""
         own, (margin, *_), (sd, *_) = self.surrogate, self.excursion.margins, self.excursion.sds
-        if own.sight.is_exact or self._within:
+        if own.sight.is_exact or self._within or self.is_unchecked:
             return None
         y = own.sight.output(own.scale.inverse(self.z.new_full((), self.value)))
         low, high = own.scale(own.sight.cell(y)).tolist()

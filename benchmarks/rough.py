@@ -116,7 +116,7 @@ OWN = {
         lambda a, b, c: cost(a, b, c) if ERROR.cdf(a - 0.3) > 0.945 else math.inf,
     ),
     "Emulator of an amplifier that saturates": emulator(
-        Problem(lambda X: (6 * (X[:, 0] - X[:, 1]) * (0.5 + X[:, 2])).clamp(-2, 2), CUBE), 40
+        Problem(lambda X: (5 * (X[:, 0] - X[:, 1]).sin() * X[:, 2].exp()).clamp(-2, 2), CUBE), 40
     ),
     "Emulator of a dead band": emulator(
         Problem(lambda X: torch.nn.functional.softshrink(X[:, 0] - X[:, 1] * X[:, 2], 0.2), CUBE),

@@ -17,6 +17,8 @@ _FAR = 0.5
 # The runs next to the answer, each left out, are missed by this many of the model's standard
 # deviations, or by this share of the outputs' own.
 _OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
+# Any one run is missed by this many, and by this share.
+_SURPRISE, _SURPRISE_SIZE = 4.0, 0.5
 # The fall in -2 log likelihood from allowing noise.
 _NOISY = 12.0
 # Equal outputs within this share of the outputs' range from a limit.
@@ -130,6 +132,23 @@ def _badly_validated(surrogate: Surrogate, where: Tensor) -> str | None:
         f"The model cross-validates badly where the answer is: it misses the runs there by "
         f"{fault}. Make more runs; if the output has kinks or jumps, try the kernel 'matern32'."
     )
+
+
+@torch.no_grad()
+def surprises(surrogate: Surrogate) -> list[str]:
+    """For a rare event, one run that the others cannot explain may be the tip of a second one."""
+    moments = surrogate.moments
+    bounds = None if surrogate.bounds is None else surrogate.scale(surrogate.bounds)
+    large = misses(moments, bounds).abs() > _SURPRISE_SIZE * moments.mean(moments.X).std()
+    ratio, row = (standardised_squared_errors(moments).sqrt() * large).max(0)
+    if ratio < _SURPRISE or surrogate.kind.is_flag:
+        return []
+    pairs = zip(surrogate.inputs.names, moments.X[row].tolist(), strict=True)
+    at = ", ".join(f"{name} = {x:.4g}" for name, x in pairs)
+    return [
+        f"The other runs miss the one at {at} by {ratio:.0f} times what the model expects. If the "
+        "output has a kink or a jump there, more of the tail may lie beyond it. Make more runs."
+    ]
 
 
 def _looks_noisy(surrogate: Surrogate) -> str | None:

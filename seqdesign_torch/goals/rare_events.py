@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..analysis.excursion import Excursion
 from ..inputs.space import Space
-from ..inputs.space_filling import distances
 from ..models.limits import CAUTION, LimitState
 from ..models.regions import Region
 from ..numerics.normal import sobol_normal
@@ -20,8 +19,8 @@ from ..search.greedy import greedy
 from ..search.limits_variance import log_limits_variance
 from .base import Memory, State
 
-# This many runs try directions whose nearest run is further than that share of the radius.
-_PROBES, _GAP = 8, 0.55
+# This many runs try directions along which no run has gone that share of the radius.
+_PROBES, _REACH = 8, 0.85
 _DIRECTIONS = 512
 # More do once the failures that are known are misjudged by less than this share of them.
 _SETTLED = 2e-3
@@ -87,11 +86,14 @@ def _unexplored(state: State, probability: float) -> Tensor:
     if normal is None:
         return runs[:0]
     radius = float(np.clip(0.5 - ndtri(min(probability, 0.5)), 2.5, 6.5))
+    # A slope hints at failures further on. A flat output shows them only to a run among them.
+    if any(own.kind.is_clipped or own.regions for own in state.surrogates):
+        radius = min(radius / _REACH, 7.0)
     U = sobol_normal(_DIRECTIONS, normal.dim, space.rng)
     X = space.allowed(normal(radius * U / np.linalg.norm(U, axis=1, keepdims=True)).to(runs))
-    unit = space.to_unit(X)
-    gaps = distances(unit, space.to_unit(runs)).amin(1)
-    return X[gaps > _GAP * (unit - unit.mean(0)).norm(dim=1).median()]
+    centre = space.to_unit(normal(np.zeros((1, normal.dim))).to(runs))
+    ways, tried = space.to_unit(X) - centre, space.to_unit(runs) - centre
+    return X[(ways @ tried.T).amax(1) < _REACH * ways.square().sum(1)]
 
 
 def _all_runs(state: State) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.diagnostics import diagnose, ties
+from ..analysis.diagnostics import diagnose, surprises, ties
 from ..capacity import MAX_RUNS
 from ..goals.base import Answer, Goal, State, Surrogates
 from ..inputs.distributions import Inputs
@@ -170,6 +170,7 @@ class Advisor:
             if index not in answer.moot:
                 output = answer.estimate if needs.estimates_output and not index else None
                 found += diagnose(own, output, sorted(levels), answer.where)
+                found += surprises(own) if needs.seeks_tail else []
             said += [f"{name}: {x}" for x in found] if len(modeller.fitters) > 1 else found
         return [*said, *answer.warnings]
 

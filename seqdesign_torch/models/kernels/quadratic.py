@@ -15,7 +15,7 @@ from torch import Tensor
 from .base import KernelSpec, NamedKernel, Parameter, WithGradient
 
 NAME = "quadratic_matern52"
-_SIZES = Parameter("sizes", np.log, np.exp, bounds=(-20.0, 12.0), start=-2.0, spread=3.0)
+_SIZES = Parameter("sizes", np.log, np.exp, bounds=(-20.0, 12.0), start=-3.5, spread=3.0)
 _SLOPES = Parameter("slopes", np.log, np.exp, bounds=(-10.0, 10.0), start=0.0, spread=2.0)
 
 

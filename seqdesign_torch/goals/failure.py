@@ -69,6 +69,7 @@ class FailureProbability(Goal):
             [OutputNeeds(limit.output, limit._sides) for limit in self.limits],
             seeks_tail=True,
             estimates_output=False,
+            wants_rival=True,
             on_sentinels=(
                 "They were left out of the model, and the region around them counts with that "
                 "output. If they mean that a run crashed, return NaN instead."

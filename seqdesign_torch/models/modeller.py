@@ -98,7 +98,7 @@ class Modeller:
                 f"study has {runs.distinct}. Run or tell more."
             )
         crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
-        surrogates, starts = {}, {}
+        surrogates, starts, rivalled = {}, {}, thorough and self.needs.wants_rival
         for name, fitter in self.fitters.items():
             index = self.names.index(name)
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
@@ -136,7 +136,7 @@ class Modeller:
                 sides=sides.to(self.device) if sides.any() else None,
                 sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,
-                rival=rival_of(model) if thorough and fitter == KrigingFitter() else None,
+                rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
                 remarks=remarks,
             )
         return [surrogates[name] for name in self.names], starts

@@ -46,6 +46,7 @@ class Needs(NamedTuple):
         seeks_tail: the starting design is wide, and the models may rotate their axes.
         by_rmse: the models are chosen for their error everywhere.
         estimates_output: the estimate is a value of the first output.
+        wants_rival: the final interval also draws on a second model.
         on_sentinels, on_failures: what runs that were set apart, or failed, mean for the answer.
     """
 
@@ -53,6 +54,7 @@ class Needs(NamedTuple):
     seeks_tail: bool = False
     by_rmse: bool = False
     estimates_output: bool = True
+    wants_rival: bool = False
     on_sentinels: str = "They were left out of the model."
     on_failures: str = "Where the failed runs lie, the output is extrapolated from the others."
 

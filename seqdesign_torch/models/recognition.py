@@ -81,8 +81,9 @@ class Evidence(NamedTuple):
 
     def _is_coarser(self, step: float, columns: np.ndarray) -> bool:
         each = [np.unique(x) for x in self.X.T[columns]]
-        # Sobol points are evenly spaced too, but neither repeat nor are round.
-        each = [x for x in each if len(x) < len(self.y) or _digits(x).max() <= _TYPED]
+        # Sobol points are evenly spaced too, but only round ones explain a round output.
+        if _digits(self.y).max() < 7:
+            each = [x for x in each if len(x) < len(self.y) or _digits(x).max() <= _TYPED]
         coarsest = max((_common_step(x) / np.ptp(x) for x in each), default=0.0)
         return bool(step > 4 * coarsest * np.ptp(self.y))
 

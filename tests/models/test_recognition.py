@@ -42,7 +42,7 @@ KINDS = {
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("words", KINDS)
 def test_each_kind_is_recognised(words, seed):
-    X = unit_points(20, 2, seed)
+    X = double(np.random.default_rng(seed).random((20, 2)))
     assert str(kind_of(X, KINDS[words](X.sum(1)))) == words
 
 
@@ -60,6 +60,12 @@ def test_round_or_equal_outputs_on_a_typed_grid_are_no_evidence(f, levels):
     ticks = torch.linspace(0, 1, levels, dtype=torch.float64).round(decimals=2)
     X = torch.cartesian_prod(ticks, ticks)
     assert kind_of(X, f(*X.T)) == EXACT
+
+
+def test_evenly_spaced_inputs_explain_a_step_but_not_round_outputs():
+    X = unit_points(20, 2)
+    assert kind_of(X, 3 * X[:, 0]) == EXACT
+    assert kind_of(X, X.sum(1).round(decimals=2)) == OutputKind(step=0.01)
 
 
 def test_a_converged_search_is_no_clip():

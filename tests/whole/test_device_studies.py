@@ -17,6 +17,7 @@ from seqdesign_torch import (
     Quantile,
     Study,
 )
+from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.models.fitting import fit_single_task_gp
 
 INPUTS = {"a": (0, 1), "b": stats.lognorm(0.4)}
@@ -67,7 +68,8 @@ def test_a_study_chooses_and_concludes_as_on_the_cpu(name, second_device):
     if name in ("minimum", "stock model"):
         here, there = (x.predict(expected.X + 0.01).high for x in (actual, expected))
         assert_close(here, there, 1e-2)
-        assert_close(*(x.sensitivity().total for x in (actual, expected)), 1e-2)
+        with pytest.warns(InputWarning, match="fail"):
+            assert_close(*(x.sensitivity().total for x in (actual, expected)), 1e-2)
     assert_close(actual.X, expected.X, 1e-2)
     assert_close([actual.estimate, *actual.interval], [expected.estimate, *expected.interval], 1e-2)
 

@@ -94,6 +94,7 @@ class Quantile(Goal):
         return Needs(
             [OutputNeeds(self.output)],
             seeks_tail=self._tail < _FAR_TAIL and self.criterion == "variance" and self.focus,
+            wants_rival=True,
             on_sentinels=(
                 "They were left out of the model, and the region around them counts towards the "
                 "quantile with that output. If they mean that a run failed, return NaN instead."

@@ -16,11 +16,14 @@ def _predictions(model: Model) -> list[np.ndarray]:
     """The outputs, their predictions with the ends of the intervals, and whether those hold."""
     own, scale = on_own_scale(model)
     mean, variance = (x.double() for x in leave_one_out(own))
-    mean, low, high = (scale.inverse(mean + k * Z_95 * variance.sqrt()) for k in (0, -1, 1))
-    least = most = output = scale.inverse(moments_of(own).y)
+    moments = moments_of(own)
+    least = most = scale.inverse(moments.y)
     if isinstance(model, Kriging) and model.train_bounds is not None:
         least, most = model.train_bounds.double().T
-        output = mean.clamp(least, most)
+        # Such a run is a value with a noise of its own, which is no part of the prediction.
+        variance = (variance - moments.train_noise + model.train_noise).clamp_min(0)
+    mean, low, high = (scale.inverse(mean + k * Z_95 * variance.sqrt()) for k in (0, -1, 1))
+    output = mean.clamp(least, most)
     return [
         *map(to_numpy, (output, mean, low, high)),
         to_numpy((low <= most) & (least <= high)) > 0,

@@ -137,3 +137,11 @@ def test_two_sentinel_values_whose_regions_may_overlap_are_noticed():
     said = warned(Quantile(0.5), rows, y.masked_fill(rows[:, 1] > 0.7, -9999))
     assert "which of the two sentinel values applies" in said
     assert "two sentinel" not in warned(Quantile(0.5), rows, y.masked_fill(rows[:, 0] < 0.2, -9999))
+
+
+def test_one_run_that_the_others_cannot_explain_is_noticed_for_a_rare_event():
+    y = X.sum(1) + 0.1 * (5 * X[:, 0]).sin()
+    row, goal = (X - 0.3).norm(dim=1).argmin(), FailureProbability(Limit(high=1.7))
+    assert "The other runs miss" not in warned(goal, X, y)
+    said = warned(goal, X, y.index_fill(0, row, 1.6))
+    assert f"The other runs miss the one at a = {X[row, 0]:.4g}" in said

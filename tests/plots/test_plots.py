@@ -15,6 +15,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 from seqdesign_torch import (
+    Emulate,
     Kriging,
     Limit,
     LogQuantileVariance,
@@ -338,3 +339,24 @@ ax = plot_replications({"a": [1.0]}, "Error")
 assert sys.modules["matplotlib.pyplot"].gca() is ax
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def told(goal, f):
+    X = sobol(20, 2)
+    study = Study(goal, {"a": (0, 1), "b": (0, 1)}, seed=0)
+    study.tell(X, f(*X.T))
+    return study.result()
+
+
+def test_an_output_over_decades_has_logarithmic_axes():
+    result = told(Emulate(), lambda a, b: (12 * a + b).exp())
+    ax = plot_leave_one_out(result.model)
+    assert ax.get_xscale() == ax.get_yscale() == "log"
+    assert plot_main_effect(result, "a").get_yscale() == "log"
+    assert "log₁₀" in plot_design(result).figure.axes[-1].get_ylabel()
+
+
+def test_a_rounded_run_is_drawn_with_the_uncertainty_of_its_prediction_alone():
+    result = told(Emulate(), lambda a, b: (6 * (a + b)).round())
+    bars = plot_leave_one_out(result.model).containers[0].lines[2][0].get_segments()
+    assert max(np.ptp(bar[:, 1]) for bar in bars) < 4

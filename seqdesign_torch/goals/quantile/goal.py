@@ -114,6 +114,8 @@ class Quantile(Goal):
     def sentence(self, answer: Answer, terms: Terms) -> str:
         (value, low, high), unit = briefly(answer.estimate, answer.interval), terms.unit()
         share, side = (self.alpha, "below") if self.alpha >= 0.5 else (1 - self.alpha, "above")
+        if answer.estimate in answer.interval:  # a value that many cases share
+            side = f"at or {side}"
         article = "an" if terms.output[0].lower() in "aeio" else "a"
         return (
             f"{100 * share:.10g}% of cases have {article} {terms.output} {side} {value}{unit}. "

@@ -66,6 +66,7 @@ def _solved(covariance: Tensor, basis: Tensor, sites: Sites) -> _Solved:
     return _Solved(root, weights, 2 * pivots.log().sum(), sites.values - weights * total, variance)
 
 
+@torch.inference_mode()  # the operations are so small that their bookkeeping counts
 def _propagated(
     covariance: Tensor, basis: Tensor, bounds: Tensor, sites: Sites, tolerance: float = _SETTLED
 ) -> tuple[Sites, _Solved, Tensor]:
@@ -165,8 +166,8 @@ class BoundedLikelihood(Likelihood):
         return [self._completed(start, 1.0, 1e-2) for start in self.family.starts()]
 
     def best_starts(self, count: int) -> list[np.ndarray]:
-        """One, judged at the sites as they are: to settle them for each would cost a whole fit."""
-        return [min(self.starts(), key=lambda start: self._at(start, math.inf)[0].loss)]
+        """One, judged at the sites as they are: to settle them for each costs a whole fit."""
+        return [min(self.starts()[::2], key=lambda start: self._at(start, math.inf)[0].loss)]
 
     def _at(self, parameters: np.ndarray, tolerance: float) -> tuple[Estimate, np.ndarray]:
         matrix, by_parameters = self.family.matrix(parameters[self.of_kernel])

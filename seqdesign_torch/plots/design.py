@@ -127,16 +127,16 @@ def _surrogate(result: Result, name: str) -> Surrogate:
     return Surrogate.of(model, as_inputs(result.bounds.cpu()))
 
 
-def _is_logarithmic(result: Result, mean: np.ndarray) -> bool:
-    y = torch.from_numpy(mean[np.isfinite(mean)])
-    return spans_decades(result._y) and spans_decades(y) and bool(y.min() > 0)
+def _is_logarithmic(result: Result) -> bool:
+    own = _surrogate(result, result.output or UNNAMED)
+    return spans_decades(own.y) and bool(own.y.min() > 0) and not own.sentinels
 
 
 def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
     mean, low, high = _predicted(result, rows, [0.0, -style.Z_95, style.Z_95])
     ax.plot(x, mean, color=style.BLUE, lw=1.6, label="Model mean")
     ax.fill_between(x, low, high, color=style.BLUE, alpha=0.18, lw=0, label="95% interval")
-    if _is_logarithmic(result, mean):
+    if _is_logarithmic(result):
         ax.set_yscale("log")
     if result.alpha is not None:
         ax.axhline(result.estimate, color=style.ORANGE, lw=1.8, label=result.label)
@@ -149,8 +149,9 @@ def _curve(ax: Axes, result: Result, x: np.ndarray, rows: Tensor) -> None:
 @torch.no_grad()
 def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> None:
     (mean,) = _predicted(result, rows, [0.0])
-    if _is_logarithmic(result, mean):
-        fill_contours(ax, ticks, np.log10(mean), "Model mean, log₁₀")
+    if _is_logarithmic(result):
+        least = float(result._y.min()) / 100
+        fill_contours(ax, ticks, np.log10(mean.clip(least)), "Model mean, log₁₀")
     else:
         fill_contours(ax, ticks, mean, "Model mean")
     if result.alpha is not None and np.nanmin(mean) < result.estimate < np.nanmax(mean):

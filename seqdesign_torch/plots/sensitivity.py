@@ -47,10 +47,11 @@ def plot_main_effect(
         output: any of the study's; by default the goal's.
     """
     behind, (index,) = result._behind, column_indices([column], result.names)
-    effect = main_effect(behind.surrogate(output), behind.nominal, index, behind.rng())
+    own = behind.surrogate(output)
+    effect = main_effect(own, behind.nominal, index, behind.rng())
     ax, (x, mean, low, high) = axes_or_new(ax), map(to_numpy, effect)
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))
-    if spans_decades(behind.surrogate(output).y) and np.all(mean[np.isfinite(mean)] > 0):
+    if spans_decades(own.y) and own.y.min() > 0 and not own.sentinels:
         ax.set_yscale("log")
     ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
     ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")

@@ -115,7 +115,7 @@ ROUGH = {
         ("quantile", "told"),
         ("failure", "flag"),
         ("limited", "rounded"),
-        ("tolerances", "regions"),
+        ("mean response", "regions"),
         ("emulator", "clipped"),
     ],
 )

@@ -127,6 +127,8 @@ class LimitState:
         moved = []
         for sign, level in sides:
             edge = surrogate.kind.edge(sign, level)
+            if surrogate.inputs.is_discrete:  # cases may equal it, but for rounding errors
+                edge += sign * 1e-7 * float(surrogate.scale.inverse(surrogate.moments.y).std())
             if math.isfinite(edge):
                 moved.append((sign, surrogate.on_scale(edge)))
                 continue

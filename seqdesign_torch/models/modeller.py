@@ -152,6 +152,11 @@ class Modeller:
             if any(role.sets_apart(sentinel) for role in self.roles(name)):
                 kept &= ~sentinel.rows
                 apart.append(sentinel)
+                if sentinel.low < sentinel.high:
+                    remarks.append(
+                        f"{sentinel}, and were taken for a sentinel value though they differ. If "
+                        "they are a true peak, the answer is far off: return their logarithm."
+                    )
             elif is_far(sentinel, y):
                 remarks.append(self.needs.sentinel_words(sentinel, apart=False))
         return kept, apart, remarks

@@ -54,14 +54,18 @@ class Evidence(NamedTuple):
 
     X: np.ndarray  # `n x d`
     unit: np.ndarray  # the same in the unit cube
-    continuous: np.ndarray  # `d` flags
+    continuous: np.ndarray  # `d` flags of the inputs that can lie between the runs' steps
     y: np.ndarray
 
     @classmethod
     def of(cls, inputs: Inputs, X: Tensor, y: Tensor) -> "Evidence":
         rows = np.sort(np.unique(X.numpy(), axis=0, return_index=True)[1])
         stepped = inputs.fixed if inputs.grid is None else inputs.fixed | (inputs.grid[1] > 0)
-        continuous = ~stepped.numpy() & (X[:1] != X).any(0).numpy()
+        continuous, varied = ~stepped.numpy(), (X[:1] != X).any(0).numpy()
+        for i in np.flatnonzero(~continuous & varied):
+            own, made = (np.unique(x[:, i].numpy()) for x in (inputs.typical, X))
+            continuous[i] = len(own) > 1 and _common_step(made) > 1.5 * _common_step(own)
+        continuous &= varied
         return cls(X.numpy()[rows], inputs.in_box(X).numpy()[rows], continuous, y.numpy()[rows])
 
     def is_plateau(self, value: float) -> bool:
@@ -84,12 +88,22 @@ class Evidence(NamedTuple):
         # Sobol points are evenly spaced too, but only round ones explain a round output.
         if _digits(self.y).max() < 7:
             each = [x for x in each if len(x) < len(self.y) or _digits(x).max() <= _TYPED]
-        coarsest = max((_common_step(x) / np.ptp(x) for x in each), default=0.0)
+        shares = [_common_step(x) / np.ptp(x) for x in each]
+        # The levels of a grid may be uneven, as decades are.
+        coarsest = max([0, *shares, *(1 / len(x) for x in each if len(x) <= len(self.y) / 2)])
         return bool(step > 4 * coarsest * np.ptp(self.y))
 
     def shows(self, step: float) -> bool:
         """Whether the continuous inputs are too fine to explain outputs that are so round."""
-        return len(self.y) >= _LEAST_RUNS and self._is_coarser(step, self.continuous)
+        if len(self.y) < _LEAST_RUNS or (self.continuous.any() and self._is_linear()):
+            return False
+        return self._is_coarser(step, self.continuous)
+
+    def _is_linear(self) -> bool:
+        """To the last digits, which nothing rounded is."""
+        terms, y = np.column_stack([self.unit[:, 0] ** 0, self.X - self.X[0]]), self.y - self.y[0]
+        left = y - terms @ np.linalg.lstsq(terms, y, rcond=None)[0]
+        return len(y) > terms.shape[1] + 1 and bool(np.abs(left).max() < 1e-9 * np.ptp(y))
 
     def explains(self, step: float) -> bool:
         """Whether the output may have that step without rounding, as a sum of counts does."""
@@ -121,7 +135,11 @@ def _has_levels(runs: Evidence, values: np.ndarray, counts: np.ndarray, kind: Ou
         either = counts.min() > 1 or _digits(values).max() < _TYPED
         return bool(either and any(map(runs.is_plateau, values)))
     gaps, widths = np.diff(values), kind.width(torch.from_numpy(values[:-1])).numpy()
-    if (gaps < 1.5 * widths).any() or not (runs.continuous.any() and runs.shows(gaps.max())):
+    if not (runs.continuous.any() and runs.shows(gaps.max())):
+        return False
+    if len(values) <= 4 and counts.sum() > 4 * len(values) and (gaps > 2.5 * widths).any():
+        return any(map(runs.is_plateau, values))
+    if (gaps < 1.5 * widths).any():
         return False
     # Two plateaus with no output between them.
     tied = np.flatnonzero((counts[1:] > 1) & (counts[:-1] > 1))

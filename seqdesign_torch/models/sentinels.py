@@ -65,7 +65,9 @@ def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float
         low, high = values[start], values[stop - 1]
         rest = y[(low <= y) & (y <= high)]
         sides = ((y[y > high], rest, design), (-y[y < low], -rest, -design))
-        if stop - start >= least and all(_stands_apart(*side) for side in sides if len(side[0])):
+        # Those that differ by a rounding error count as one.
+        count = 1 + (np.diff(values[start:stop]) > 1e-13 * max(abs(low), abs(high))).sum()
+        if count >= least and all(_stands_apart(*side) for side in sides if len(side[0])):
             return low, high
     return None
 

@@ -145,3 +145,9 @@ def test_one_run_that_the_others_cannot_explain_is_noticed_for_a_rare_event():
     assert "The other runs miss" not in warned(goal, X, y)
     said = warned(goal, X, y.index_fill(0, row, 1.6))
     assert f"The other runs miss the one at a = {X[row, 0]:.4g}" in said
+
+
+def test_a_peak_that_is_taken_for_a_sentinel_value_is_noticed():
+    y = X.sum(1).where(X[:, 0] < 0.9, 1e4 * (1 + X[:, 1]))
+    assert "though they differ" in warned(Quantile(0.5), X, y)
+    assert not warned(Quantile(0.5), X, y.clamp_max(1e4))

@@ -261,3 +261,11 @@ def test_an_emulator_learns_the_edge_of_a_sentinel_value():
     wrong = (found.mean == -9999) != (f(new) == -9999)
     assert wrong.double().mean() < 0.03
     assert (wrong & ~found.outside).double().mean() < 0.005
+
+
+def test_an_exact_output_of_stepped_inputs_that_equals_its_limit_meets_it():
+    inputs = {name: {"low": 0, "high": 20, "step": 1} for name in "ab"}
+    X = torch.cartesian_prod(*[double([0, 5, 10, 15, 20])] * 2)
+    result = told(FailureProbability(Limit(high=103)), inputs, X, 3 * X.sum(1) + 7)
+    assert result.kinds == {"y": "exact"}
+    assert result.estimate == pytest.approx(36 / 441, rel=0.01)

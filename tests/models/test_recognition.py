@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from math_support import double, unit_points
+from scipy.stats import qmc
 
 from seqdesign_torch import Output
 from seqdesign_torch.inputs.parsing import as_inputs
@@ -35,6 +36,7 @@ KINDS = {
     "rounded to 3 significant digits": lambda s: printed((9 * s).exp(), 3),
     "clipped below at 0, rounded to steps of 0.01": lambda s: (s - 1).relu().round(decimals=2),
     "one of 3 values seen, from 10 to 47": lambda s: 10 + 12 * (s > 0.8) + 25 * (s > 1.2),
+    "one of 3 values seen, from 0 to 5": lambda s: 1 * (s > 0.8) + 4 * (s > 1.2),
     "exact": lambda s: s.sin().float(),
 }
 
@@ -60,6 +62,22 @@ def test_round_or_equal_outputs_on_a_typed_grid_are_no_evidence(f, levels):
     ticks = torch.linspace(0, 1, levels, dtype=torch.float64).round(decimals=2)
     X = torch.cartesian_prod(ticks, ticks)
     assert kind_of(X, f(*X.T)) == EXACT
+
+
+@pytest.mark.parametrize(
+    "f", [lambda a, b: 3 * a + 3 * b + 7, lambda a, b: a * b, lambda a, b: (a - 8) ** 2 + b**2]
+)
+def test_a_grid_that_is_coarser_than_the_inputs_steps_is_no_evidence(f):
+    inputs = as_inputs({name: {"low": 0, "high": 20, "step": 1} for name in "ab"})
+    X = torch.cartesian_prod(*[double([0, 5, 10, 15, 20])] * 2)
+    assert recognised(Evidence.of(inputs, X, f(*X.T)), (), 25) == EXACT
+
+
+def test_decibels_on_a_grid_of_decades_and_a_sum_on_a_centred_design_are_no_evidence():
+    X = torch.cartesian_prod(*[double([1e-3, 1e-2, 0.1, 1])] * 2)
+    assert kind_of(X, 20 * (X[:, 0] / X[:, 1]).log10()) == EXACT
+    X = double(qmc.LatinHypercube(2, scramble=False, seed=0).random(12))
+    assert kind_of(X, 24 * X.sum(1)) == EXACT
 
 
 def test_evenly_spaced_inputs_explain_a_step_but_not_round_outputs():

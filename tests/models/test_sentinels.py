@@ -48,3 +48,7 @@ def test_a_search_that_nears_zero_does_not_turn_a_sentinel_into_a_tail():
     for sign in (1, -1):
         (sentinel,) = find_sentinels(sign * y, 3, 6)
         assert (sentinel.side, sentinel.low) == (sign, sign * 9999)
+
+
+def test_outputs_that_differ_by_rounding_errors_have_no_range_to_lie_beyond():
+    assert not find_sentinels((double([0, 2, 8, 10, 12, 18, 20]) * np.pi / 5).cos(), 3, 7)

@@ -142,7 +142,7 @@ def _number(cell: Any, argument: str) -> Any:
         return float(split_bound(cell)[1]) if isinstance(cell, str) else cell
     except ValueError:
         raise ValueError(
-            f"{argument} has {cell!r:.60}. Give numbers, or bounds such as '>50' and '<1e-3'."
+            f"{argument} must be numbers, or bounds such as '>50' and '<1e-3'; got {cell!r:.60}."
         ) from None
 
 

@@ -53,7 +53,7 @@ def test_a_bound_may_be_spelt_in_several_ways(text):
 
 @pytest.mark.parametrize("text", [">", ">>5", "<a", "5>"])
 def test_other_text_is_refused(text):
-    with pytest.raises(ValueError, match=r"Y has .* such as '>50'"):
+    with pytest.raises(ValueError, match=r"Y must be .* such as '>50'"):
         new_study().tell(X[:1], [text])
 
 

@@ -59,6 +59,12 @@ def test_the_failure_page_gives_what_an_integral_does():
     assert names["result"].estimate == pytest.approx(truth, rel=0.1)
 
 
+def test_the_outputs_page_finds_how_often_it_overflows():
+    names = run_examples("docs/outputs.md")
+    assert names["result"].estimate == pytest.approx(names["stats"].norm.sf(3 / 2**0.5), rel=0.05)
+    assert names["result"].kinds == {"y": "clipped below at 0"}
+
+
 def test_the_optimum_page_finds_the_lightest_beam():
     result = run_examples("docs/optimum.md")["result"]
     assert result.feasible

@@ -73,7 +73,11 @@ def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:
     offered = [name for name, spec in KERNELS.items() if spec.is_offered(runs, dim, options)]
     if options.bounds is None:
         return offered
-    return [*offered, quadratic.NAME] if pins_enough(options.bounds, dim) else [quadratic.NAME]
+    if not pins_enough(options.bounds, dim):
+        return [quadratic.NAME]
+    if options.bounds.isinf().any():  # each fit then takes many sweeps
+        offered = [name for name in offered if not KERNELS[name].weights_per_input]
+    return [*offered, quadratic.NAME]
 
 
 def pins_enough(bounds: Tensor | None, dim: int) -> bool:

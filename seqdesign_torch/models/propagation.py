@@ -19,8 +19,8 @@ from ..numerics.normal import log_pdf, truncated_moments
 from .families import Family
 from .reml import Estimate, Likelihood
 
-# All sites move at once, and neighbours would overshoot together if each went the whole way.
-_DAMPING, _SWEEPS = 0.4, 60
+# All sites move at once, by the first share of the way; by the second once neighbours overshoot.
+_BOLD, _DAMPING, _SWEEPS = 0.8, 0.4, 60
 # Settled, when no run's moments are further than this from its bounds', in standard deviations.
 # The likelihood is stationary in the sites, so its search needs less.
 _SETTLED, _ROUGHLY = 0.02, 0.15
@@ -72,7 +72,7 @@ def _propagated(
 ) -> tuple[Sites, _Solved, Tensor]:
     """Also, for each run, the log probability of its bounds given the others; 0 if it is exact."""
     rows = (bounds[:, 0] < bounds[:, 1]).nonzero()[:, 0]
-    ends = bounds[rows].T
+    ends, step, last = bounds[rows].T, _BOLD, math.inf
     for sweep in range(_SWEEPS + 1):
         solved = _solved(covariance, basis, sites)
         mean, variance = solved.mean[rows], solved.variance[rows]
@@ -82,9 +82,11 @@ def _propagated(
         old, new = variance / sites.noise[rows], (1 / left - 1).clamp_min(1e-7)
         pull = old * (sites.values[rows] - mean) / sd
         gaps = (pull / (1 + old) - shift).abs() * left.rsqrt() + ((1 + old) * left).log().abs()
-        if sweep == _SWEEPS or not gaps.max() > tolerance:
+        gap = float(gaps.max())
+        if sweep == _SWEEPS or not gap > tolerance:
             break
-        precision, pull = old.lerp(new, _DAMPING), pull.lerp(shift / left, _DAMPING)
+        step, last = step if gap < last else _DAMPING, gap
+        precision, pull = old.lerp(new, step), pull.lerp(shift / left, step)
         sites = Sites(
             sites.values.index_copy(0, rows, mean + sd * pull / precision),
             sites.noise.index_copy(0, rows, variance / precision),

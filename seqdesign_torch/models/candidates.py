@@ -73,9 +73,12 @@ def kernels(setting: str, X: Tensor, options: FitOptions) -> list[str]:
     offered = [name for name, spec in KERNELS.items() if spec.is_offered(runs, dim, options)]
     if options.bounds is None:
         return offered
-    if not pins_enough(options.bounds, dim):
+    # Runs that are aimed at a level leave a clipped region to the kernel's extrapolation, and the
+    # others would return to their mean there.
+    clipped = float(options.bounds.isinf().any(1).double().mean())
+    if not pins_enough(options.bounds, dim) or (clipped > 0.15 and not options.by_rmse):
         return [quadratic.NAME]
-    if options.bounds.isinf().any():  # each fit then takes many sweeps
+    if clipped:  # each fit then takes many sweeps
         offered = [name for name in offered if not KERNELS[name].weights_per_input]
     return [*offered, quadratic.NAME]
 

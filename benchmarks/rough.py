@@ -1,6 +1,6 @@
 """Outputs that clip, round, flag, jump or crash, with nothing declared, for every goal.
 
-The first two groups are the yardstick's, on which the defaults were tuned with other seeds.
+The first two groups are those on which the defaults were tuned, with other seeds.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from statistics import median
 import numpy as np
 import torch
 from scipy import stats
-from yardstick_problems import GOALS, Case, Verdict, against, emulator
+from yardstick_problems import GOALS, MORE_BOUNDED, Case, Verdict, against, emulator
 
 from seqdesign_torch import Environment, FailureProbability, Limit, Maximize, Minimize, Quantile
 from seqdesign_torch.inputs.parsing import as_inputs
@@ -125,7 +125,8 @@ OWN = {
 }
 ROUGH = GOALS["quantile"]["rough"]
 GROUPS = {
-    "Clipped, flags, stepped, sentinel": GOALS["failure"]["bounded"]
+    "Clipped, flags, stepped, sentinel": MORE_BOUNDED
+    | GOALS["failure"]["bounded"]
     | {"saturated": ROUGH["saturated"]},
     "Jitter, jumps, kinks": GOALS["failure"]["rough"] | {"hidden_mode": ROUGH["hidden_mode"]},
     "Others": OWN,

@@ -188,10 +188,6 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
         },
         # A run says only that the output is past a bound, or within a step.
         "bounded": {
-            "overflow": rough(Limit(high=0), 0.02275013, lambda a, b: spill((a + b) / ROOT2 - 2)),
-            "overflow_curved": rough(
-                Limit(high=0), 0.003983291, lambda a, b, c: spill(a + 0.3 * b**2 + 0.2 * c - 3.5)
-            ),
             "overflow_two_ways": rough(
                 Limit(high=0),
                 0.0072006,
@@ -205,15 +201,6 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
                 Limit(high=0), 0.01045775, lambda a, b, c: (a + 0.3 * b**2 + 0.2 * c > 3).double()
             ),
             "count": rough(Limit(low=8), 0.001349898, lambda a, b: (11 + (a + b) / ROOT2).floor()),
-            "three_digits": rough(
-                Limit(high=106), 0.000577025, lambda a, b: (100 + ROOT2 * (a + b)).round()
-            ),
-            "arrivals": rough(
-                Limit(high=12),
-                0.002018852,
-                lambda a, b: a + b,
-                {"a": stats.poisson(3), "b": stats.poisson(2)},
-            ),
             "sentinel": rough(
                 Limit(high=3),
                 0.009492265,
@@ -278,4 +265,21 @@ GOALS: dict[str, dict[str, dict[str, Case]]] = {
             ),
         },
     },
+}
+
+# Too like those above to be worth a share of the quarter of an hour. `rough.py` runs them too.
+MORE_BOUNDED = {
+    "overflow": rough(Limit(high=0), 0.02275013, lambda a, b: spill((a + b) / ROOT2 - 2)),
+    "overflow_curved": rough(
+        Limit(high=0), 0.003983291, lambda a, b, c: spill(a + 0.3 * b**2 + 0.2 * c - 3.5)
+    ),
+    "three_digits": rough(
+        Limit(high=106), 0.000577025, lambda a, b: (100 + ROOT2 * (a + b)).round()
+    ),
+    "arrivals": rough(
+        Limit(high=12),
+        0.002018852,
+        lambda a, b: a + b,
+        {"a": stats.poisson(3), "b": stats.poisson(2)},
+    ),
 }

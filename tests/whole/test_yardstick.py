@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import yardstick
 from yardstick_noise import change, change_in_share
-from yardstick_problems import GOALS
+from yardstick_problems import GOALS, MORE_BOUNDED
 from yardstick_table import table
 
 from seqdesign_torch import Quantile
@@ -14,6 +14,7 @@ from seqdesign_torch.inputs.parsing import as_inputs
 
 GROUPS = {f"{goal}, {kind}": cases for goal in GOALS for kind, cases in GOALS[goal].items()}
 ROUGH = GOALS["quantile"]["rough"] | GOALS["failure"]["bounded"] | GOALS["failure"]["rough"]
+ROUGH |= MORE_BOUNDED
 STORED = yardstick.read(yardstick.STORED)
 
 

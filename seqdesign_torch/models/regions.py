@@ -15,6 +15,7 @@ from ..inputs.space_filling import distances
 from ..numerics.chunks import by_rows
 from ..numerics.normal import cdf
 from ..numerics.transfer import together
+from .inflation import OVERFIT
 from .kernels import quadratic
 from .kriging import Kriging
 from .output_kind import OutputKind
@@ -37,6 +38,9 @@ def _among(X: Tensor, others: Tensor) -> Tensor:
 
 
 class Region(Surrogate):
+    # Most of its runs lie deep within their bounds, and firming those narrows the edge too.
+    _caution = OVERFIT
+
     @classmethod
     def between(
         cls, inputs: Inputs, outside: Tensor, inside: Tensor, device: torch.device

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -70,6 +70,7 @@ class Surrogate:
     crashes: "Region | None" = None
     rival: Rival | None = None
     remarks: Sequence[str] = ()
+    _caution: ClassVar[float] = 1.0  # a further factor on the paths
 
     @classmethod
     def of(cls, fitted: Model, inputs: Inputs, output: int | None = None, **known: Any) -> Self:
@@ -225,7 +226,9 @@ class Surrogate:
         """
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
-        wide = errors * widening(self.moments, X if where is None else where, over)
+        wide = errors * (
+            self._caution * widening(self.moments, X if where is None else where, over)
+        )
         if self.rival is not None:
             other, rows = self.rival.moments, math.ceil(self.rival.weight * len(wide))
             theirs = other.project_sample(X)

@@ -10,10 +10,11 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
 from criteria_support import RUNS, SAMPLE, make_model
-from math_support import assert_close, double, points, response
+from math_support import BOUNDS, assert_close, double, points, response
 from scipy import integrate
 
 from seqdesign_torch import ExcursionVariance, Kriging, Limit, LogExcursionVariance
+from seqdesign_torch.inputs.parsing import as_inputs
 from seqdesign_torch.models.limits import LimitState
 from seqdesign_torch.models.surrogate import Surrogate
 from seqdesign_torch.numerics.excursion import log_fall
@@ -96,7 +97,7 @@ def test_two_sided_limits_on_two_outputs_match_simulation():
         return (first * second).var(0).sum()
 
     limits = [
-        LimitState.of(Surrogate.of(model, None), Limit(low=low, high=high)._sides)
+        LimitState.of(Surrogate.of(model, as_inputs(BOUNDS)), Limit(low=low, high=high)._sides)
         for model, (low, high) in zip(models, ends, strict=True)
     ]
     alone, after = (log_limits_variance(limits, SAMPLE, 0 * SAMPLE[:, 0], X[:m], 1) for m in (0, 1))

@@ -5,12 +5,12 @@ estimation of a probability of failure", in the batch form of Chevalier, Bect, G
 Picheny and Richet.
 """
 
-import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.output_scale import as_level
-from ..numerics.checks import as_count, as_outputs, as_points
+from ..numerics.checks import as_count, as_outputs
 from ..numerics.excursion import log_fall
 from ..numerics.normal import cdf
 from .base import Constants, SampleCriterion
@@ -23,11 +23,12 @@ class ExcursionVariance(SampleCriterion):
     joint in the batch, which pending points join.
 
     Args:
-        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
+        model: any Gaussian model of BoTorch or GPyTorch, or a batch of them.
         X_mc: `l x d`, a sample of the inputs' distribution, or a weighted one of a rare region.
-        threshold: in the user's units.
+        threshold: in the user's units. A batch of models may have one for each, and a sample too.
         weights: `l`, not negative; normalised to sum to 1. Equal by default.
         output: the index of the output, if the model has several.
+        posterior_transform: a linear one, in place of `output`.
         X_pending: `m x d` points that are running.
     """
 
@@ -39,12 +40,13 @@ class ExcursionVariance(SampleCriterion):
         *,
         weights: Tensor | None = None,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, output)
-        X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device).clone()
-        size = as_count(len(X_mc), "The number of rows of X_mc")
-        level = self._scale(as_level(threshold, "threshold", self._scale, X_mc.device))
+        super().__init__(model, output, posterior_transform)
+        X_mc = self._points(X_mc, "X_mc")
+        size = as_count(X_mc.shape[-2], "The number of rows of X_mc")
+        level = as_level(threshold, "threshold", self._scale, X_mc.device, self._models)
         mass = X_mc.new_ones(size)
         if weights is not None:
             mass = as_outputs(weights, "weights", size, X_mc.device)
@@ -53,7 +55,9 @@ class ExcursionVariance(SampleCriterion):
         mass = mass / mass.max()
         kept = mass > 0
         self._fixed = Constants(
-            X=X_mc[kept], log_weights=(mass[kept] / mass.sum()).log(), level=level
+            X=self._for_members(X_mc[..., kept, :], 2),
+            log_weights=(mass[kept] / mass.sum()).log(),
+            level=self._for_members(level, 0).unsqueeze(-1),
         )
         self.set_X_pending(X_pending)
 
@@ -63,7 +67,7 @@ class ExcursionVariance(SampleCriterion):
         self._before = Constants(
             variance=points.variance,
             precision=1 / variance,
-            h=(fixed.level - points.mean) / variance.sqrt(),
+            h=(self._scale(fixed.level) - points.mean) / variance.sqrt(),
         )
 
     def _prepare(self, pending: Tensor | None) -> None:
@@ -73,19 +77,16 @@ class ExcursionVariance(SampleCriterion):
     @property
     def doubt(self) -> Tensor:
         """Σ wᵢ pᵢ(1 - pᵢ) today, which is the most that any batch can remove."""
-        each = [
-            self._fixed.log_weights.exp() @ (cdf(m._before.h) * cdf(-m._before.h))
-            for m in self._members
-        ]
-        return torch.stack(each).mean().to(self._like)
+        h = self._before.h
+        return self._over_members((cdf(h) * cdf(-h)) @ self._fixed.log_weights.exp())
 
     def _row_cost(self, q: int) -> float:
-        return (q + 1) * len(self._fixed.X)
+        return (q + 1) * self._size
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        explained = self._told.variance + self._slopes(X)[0].square().sum(1)
+        explained = self._told.variance + self._slopes(X)[0].square().sum(-2)
         terms = log_fall(self._before.h, explained * self._before.precision)
-        value = (terms + self._fixed.log_weights).logsumexp(1)
+        value = (terms + self._fixed.log_weights).logsumexp(-1)
         return value if self._log else value.exp()
 
 

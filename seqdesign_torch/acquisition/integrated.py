@@ -4,8 +4,11 @@ From Williams, Santner and Notz, "Sequential design of computer experiments to m
 integrated response functions".
 """
 
+from typing import Any
+
 import numpy as np
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from scipy.special import chdtri, ndtri
 from torch import Tensor
@@ -15,6 +18,7 @@ from ..models.adapter import UnsupportedModelError
 from ..models.averaged import averaged
 from ..models.output_scale import OutputScale
 from ..numerics.checks import as_count, as_double
+from ..numerics.folding import spread, stacked, times
 from ..numerics.linalg import sequential_cholesky
 from ..numerics.normal import log_expected_improvement, sobol_uniform
 from .base import Constants, MomentCriterion
@@ -32,6 +36,11 @@ def require_plain(scale: OutputScale) -> None:
         )
 
 
+def _with_runs(criterion: Any) -> float:
+    """Kernel values between one mean response and the runs."""
+    return criterion._ahead.y.shape[-1] * criterion._response.pair_cost**0.5
+
+
 class LogIntegratedExpectedImprovement(MomentCriterion):
     """The logarithm of the expected improvement of L(c) on the best L at the controls run so far.
 
@@ -39,11 +48,12 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
     uncertainty of that variance counts too.
 
     Args:
-        model: `Kriging`, or exact BoTorch GPs, on controls and environment.
+        model: any Gaussian model that keeps its runs, on controls and environment; or a batch.
         environment: its `dims` are indices.
         maximize: False looks for the least mean response.
         num_samples: Sobol draws of L at the controls run so far, shared by all candidates.
         output: the index of the output, if the model has several.
+        posterior_transform: a linear one, in place of `output`.
         X_pending: running points, as controls or as whole rows.
         seed: of the draws.
         whole_rows: `X` holds the environment's columns too, and they are ignored.
@@ -59,46 +69,60 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         maximize: bool = True,
         num_samples: int = 128,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int = 0,
         whole_rows: bool = False,
     ) -> None:
-        super().__init__(model, output)
+        super().__init__(model, output, posterior_transform)
         require_plain(self._scale)
         self.num_samples, self.seed = as_count(num_samples, "num_samples", most=2**20), seed
         self.sign, self.environment = 1.0 if maximize else -1.0, environment
-        dims = support_of(environment, self._current.dim)[0]
+        dims = support_of(environment, self._current.runs.X.shape[-1])[0]
         self._dim, self._whole_rows = self._current.dim - len(dims), whole_rows
         self._columns = [i for i in range(self._current.dim) if i not in dims]
         self.set_X_pending(X_pending)
 
+    def _draws(self, rank: int, most: int) -> np.ndarray:
+        """Rows of draws: of the scale, of `rank` normals and zeros up to `most`, and the spare."""
+        rng, dof = np.random.default_rng(self.seed), self._current.dof
+        uniform = sobol_uniform(self.num_samples, 1 + rank + _SPARE_COLUMNS, rng).T
+        scale = np.ones(self.num_samples) if dof is None else np.sqrt(dof / chdtri(dof, uniform[0]))
+        normal, zeros = ndtri(uniform[1:]), np.zeros((most - rank, self.num_samples))
+        return np.vstack([scale, normal[:rank], zeros, normal[rank:]])
+
     def _bind(self) -> None:
-        moments, num_samples = self._current, self.num_samples
-        rng = np.random.default_rng(self.seed)
+        moments, models = self._current, self._current.batch_shape
         self._response = response = averaged(moments, *support_of(self.environment, moments.dim))
-        controls = moments.X[:, response.controls].unique(dim=0)
+        each = moments.runs.X[..., response.controls]
+        each = each.reshape(-1, *each.shape[-2:]).cpu()
+        controls, real = stacked([rows.unique(dim=0) for rows in each], models)
+        controls, real = controls.to(moments.X.device), real.to(moments.X.device)
         runs = response.project_sample(controls)
-        values, vectors = torch.linalg.eigh(response.covariance(runs, runs))
+        covariance = response.covariance(runs, runs) * real[..., None] * real[..., None, :]
         # Clustered controls make the covariance singular. The largest directions come first,
         # where Sobol points are most even, and with a sign that rounding cannot flip.
-        keep = (values > torch.maximum(1e-10 * values[-1], 10 * moments.floor)).nonzero()[:, 0]
-        sd, vectors = values[keep.flip(0)].sqrt(), vectors[:, keep.flip(0)]
-        ramp = torch.arange(1, len(values) + 1, dtype=sd.dtype, device=sd.device).sqrt()
-        vectors = vectors * (ramp @ vectors).sign()
-        uniform = sobol_uniform(num_samples, 1 + len(sd) + _SPARE_COLUMNS, rng)
-        scale = np.ones(num_samples)
-        if moments.dof is not None:
-            scale = np.sqrt(moments.dof / chdtri(moments.dof, uniform[:, 0]))
-        normal = sd.new_tensor(ndtri(uniform[:, 1:]).T)
-        draws = normal[: len(sd)] * sd.new_tensor(scale)
-        best = (self.sign * (runs.mean[:, None] + (vectors * sd) @ draws)).amax(0)
+        values, vectors = (x.flip(-1) for x in torch.linalg.eigh(covariance))
+        keep = values > torch.maximum(1e-10 * values[..., :1], 10 * moments.floor)
+        ranks = keep.sum(-1).flatten().tolist()
+        most = max(ranks)
+        sd = values.where(keep, 1)[..., None, :most].sqrt()
+        vectors = (vectors * keep[..., None, :])[..., :most]
+        ramp = torch.arange(1, values.shape[-1] + 1, dtype=sd.dtype, device=sd.device).sqrt()
+        vectors = vectors * (ramp[None] @ vectors).sign()
+        tables = {rank: self._draws(rank, most) for rank in set(ranks)}
+        table = sd.new_tensor(np.stack([tables[rank] for rank in ranks]))
+        table = table.view(*models, -1, self.num_samples)
+        scale, draws, spare = table.split([1, most, _SPARE_COLUMNS], -2)
+        draws = draws * scale
+        drawn = self.sign * (runs.mean[..., None] + (vectors * sd) @ draws)
         self._runs = Constants(
             controls=controls,
             whiten=vectors / sd,
             draws=draws,
-            best=best,
-            scale=sd.new_tensor(scale),
-            spare=normal[len(sd) :],
+            best=drawn.masked_fill(~real[..., None], -torch.inf).amax(-2, keepdim=True),
+            scale=scale,
+            spare=spare,
         )
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -113,51 +137,52 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         return X[..., self._columns] if X.shape[-1:] == (self._current.dim,) else X
 
     def _spare(self, index: int) -> Tensor:
+        """`1 x num_samples`."""
         shift, column = divmod(index, _SPARE_COLUMNS)
-        return self._runs.spare[column].roll(shift) * self._runs.scale
+        return self._runs.spare[..., column, None, :].roll(shift, -1) * self._runs.scale
 
     def _prepare(self, pending: Tensor | None) -> None:
-        runs, response = self._runs, self._response
-        controls = runs.controls if pending is None else torch.cat([runs.controls, pending])
-        known = response.project_sample(controls)
-        count = len(controls) - len(runs.controls)
-        whiten = torch.cat([runs.whiten, runs.whiten.new_zeros(count, runs.whiten.shape[1])])
+        runs, response, floor = self._runs, self._response, self._current.floor[..., None]
+        first, new = runs.controls.shape[-2], runs.controls[..., :0, :]
+        new = new if pending is None else spread(pending, self._current.batch_shape)
+        known, count = response.project_sample(torch.cat([runs.controls, new], -2)), new.shape[-2]
+        whiten = torch.nn.functional.pad(runs.whiten, (0, 0, 0, count))
         draws, best = runs.draws, runs.best
-        for j, row in enumerate(range(len(runs.controls), len(controls))):
+        cross = response.covariance(response.project_sample(new), known) if count else new
+        for j, row in enumerate(range(first, first + count)):
             # One Gram-Schmidt step makes the pending L(c) one more independent draw.
-            loadings = response.covariance(known.select(slice(row, row + 1)), known)[0] @ whiten
-            left = known.variance[row] - loadings.square().sum()
-            weight = left.clamp_min(self._current.floor).rsqrt() * (left > self._current.floor)
-            drawn = known.mean[row] + loadings @ draws + left * weight * self._spare(j)
-            column = -(whiten @ loadings)
-            column[row] += 1
-            whiten = torch.cat([whiten, (column * weight)[:, None]], 1)
-            draws = torch.cat([draws, self._spare(j)[None]])
+            loadings, spare = cross[..., j, None, :] @ whiten, self._spare(j)
+            left = known.variance[..., row, None, None] - loadings @ loadings.mT
+            weight = left.clamp_min(floor).rsqrt() * (left > floor)
+            drawn = known.mean[..., row, None, None] + loadings @ draws + left * weight * spare
+            column = -(whiten @ loadings.mT)
+            column[..., row, :] += 1
+            whiten, draws = torch.cat([whiten, column * weight], -1), torch.cat([draws, spare], -2)
             best = best.maximum(self.sign * drawn)
         self._known, self._pending_count = response.fixed_set(known), count
         self._drawn = Constants(whiten=whiten, draws=draws, best=best)
 
     def _row_cost(self, q: int) -> float:
-        known = len(self._drawn.whiten) + q
-        return q * max(len(self._drawn.best), known * self._response.pair_cost)
+        known = self._drawn.whiten.shape[-2] + q
+        return q * (1.5 * self.num_samples + known * self._response.pair_cost + _with_runs(self))
 
     def _evaluate(self, X: Tensor) -> Tensor:
         response, drawn, floor = self._response, self._drawn, self._current.floor
-        (points, covariance), q = response.project_beside(X, self._known), X.shape[1]
-        loadings = covariance @ drawn.whiten
-        mean, best = points.mean.unsqueeze(-1) + loadings @ drawn.draws, drawn.best
+        (points, covariance), q = response.project_beside(X, self._known), X.shape[-2]
+        loadings = times(covariance, drawn.whiten)
+        mean, best = points.mean.unsqueeze(-1) + times(loadings, drawn.draws), drawn.best
         if q == 1:
             left = points.variance - (loadings * loadings).sum(-1)
         else:
             within = response.covariance(points, points) - loadings @ loadings.mT
             effects, left = sequential_cholesky(within, torch.zeros_like(floor), floor)
-            spare = torch.stack([self._spare(self._pending_count + j) for j in range(q)])
-            mean = mean + effects.triu(1).mT @ spare
+            spare = torch.cat([self._spare(self._pending_count + j) for j in range(q)], -2)
+            mean = mean + times(effects.triu(1).mT, spare)
             own = effects.diagonal(dim1=-2, dim2=-1)[..., None] * spare
-            reached = (self.sign * (mean + own))[:, :-1]
-            best = torch.cat([best.expand(len(X), 1, -1), reached], 1).cummax(1).values
+            reached = (self.sign * (mean + own))[..., :-1, :]
+            best = torch.cat([best.expand(*X.shape[:-2], 1, -1), reached], -2).cummax(-2).values
         sd = left.clamp_min(floor).sqrt().unsqueeze(-1) * self._runs.scale
-        return log_mean(log_expected_improvement(self.sign * mean - best, sd).flatten(1))
+        return log_mean(log_expected_improvement(self.sign * mean - best, sd).flatten(-2))
 
 
 class IntegratedExpectedImprovement(LogIntegratedExpectedImprovement):
@@ -181,11 +206,13 @@ class IntegratedPredictionError(MomentCriterion):
         environment: Environment,
         *,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, output)
+        super().__init__(model, output, posterior_transform)
         require_plain(self._scale)
-        self._dims, points, weights = support_of(environment, self._current.dim)
+        dim = self._current.dim or self._current.runs.X.shape[-1]
+        self._dims, points, weights = support_of(environment, dim)
         like = self._current.X
         self._support = Constants(points=points.to(like), weights=weights.to(like))
         self.set_X_pending(X_pending)
@@ -196,17 +223,17 @@ class IntegratedPredictionError(MomentCriterion):
         self._response = averaged(self._ahead, self._dims, support.points, support.weights)
 
     def _row_cost(self, q: int) -> float:
-        runs, response = len(self._ahead.y), self._response
-        return q * (response.pair_cost + runs * response.pair_cost**0.5 + len(response.points))
+        response = self._response
+        return q * (response.pair_cost + _with_runs(self) + q * len(response.points))
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        moments, response, q = self._ahead, self._response, X.shape[1]
+        moments, response, q = self._ahead, self._response, X.shape[-2]
         points, means = moments.project(X), response.project(X[..., response.controls])
         cross = response.covariance_with_points(means, points).mT
         within = points.variance[..., None] if q == 1 else moments.covariance(points, points)
         joint = torch.cat([within, cross], -1)
-        loadings, _ = sequential_cholesky(joint, moments.noise, moments.floor)
-        error = (means.variance - loadings[..., q:].triu().square().sum(1)).clamp_min(0).mean(1)
+        loadings, _ = sequential_cholesky(joint, moments.noise_at(X), moments.floor)
+        error = (means.variance - loadings[..., q:].triu().square().sum(-2)).clamp_min(0).mean(-1)
         return -error if moments.dof is None else -error * (moments.dof / (moments.dof - 2))
 
 
@@ -216,7 +243,7 @@ class LogIntegratedPredictionError(IntegratedPredictionError):
     _log = True
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        return -(self._current.floor - super()._evaluate(X)).log()
+        return -(self._current.floor.squeeze(-1) - super()._evaluate(X)).log()
 
     def _mean_of(self, values: Tensor) -> Tensor:
         return -super()._mean_of(-values)

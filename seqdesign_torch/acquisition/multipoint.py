@@ -3,18 +3,19 @@
 import math
 from typing import Any
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import KroneckerMultiTaskGP
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from botorch.utils.transforms import is_ensemble
-from gpytorch.models import GP
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..models.adapter import Snapshot, UnsupportedModelError, bends_output, members_of
+from ..models.adapter import UnsupportedModelError, bends_output, read
+from ..models.foreign import declared_batch, has_members, output_count, posterior_cost
 from ..models.kriging import Kriging
+from ..models.moments import appended
 from ..models.output_scale import PLAIN, as_level
 from ..models.posterior import joint_moments
+from ..numerics.modes import outside_inference
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
 from .base import Constants, Criterion
 
@@ -27,8 +28,9 @@ class qAnalyticExpectedImprovement(Criterion):
     such as `Log`, the improvement is on the model's own scale, and `best_f` in the user's units.
 
     Args:
-        model: any model whose posterior is Gaussian, with one output after `posterior_transform`.
-        best_f: the value to improve on.
+        model: any Gaussian model of BoTorch or GPyTorch, or a batch of them, with one output after
+            `posterior_transform`.
+        best_f: the value to improve on; for a batch of models, one or one for each.
         maximize: whether larger outputs are better.
         posterior_transform: for example, to weight several outputs into one.
         output: the index of one output, in place of `posterior_transform`.
@@ -37,6 +39,7 @@ class qAnalyticExpectedImprovement(Criterion):
     """
 
     _log = False
+    _process: Any  # the adapter's, if the model's own posterior does not serve
 
     def __init__(
         self,
@@ -52,21 +55,36 @@ class qAnalyticExpectedImprovement(Criterion):
         super().__init__(model, _input_dim(model))
         if posterior_transform is not None and output is not None:
             raise ValueError("output and posterior_transform both choose the output; give one.")
-        if posterior_transform is None and output is None and model.num_outputs != 1:
+        if posterior_transform is None and output is None and output_count(model) != 1:
             raise UnsupportedModelError(
-                f"model has {model.num_outputs} outputs; say which with output=, or give a "
+                f"model has {output_count(model)} outputs; say which with output=, or give a "
                 "posterior_transform, such as ScalarizedPosteriorTransform, that makes one of them."
             )
-        # BoTorch's posterior serves any Gaussian model; the adapter, what that cannot give.
-        adapted = output is not None or (posterior_transform is None and bends_output(model, None))
-        members, scale = members_of(model, output) if adapted else ([], PLAIN)
-        self._members: Any = nn.ModuleList(Snapshot([member], self._like) for member in members)
-        threshold = as_level(best_f, "best_f", scale, self._like.device)
-        self._threshold = Constants(value=threshold, own=scale(threshold))
         self.sign = 1.0 if maximize else -1.0
-        self.posterior_transform = posterior_transform
+        self._output, self.posterior_transform = output, posterior_transform
         self.num_points = check_num_points(num_points)
+        self._read(best_f)
         self.set_X_pending(X_pending)
+
+    def _read(self, best_f: float | Tensor) -> None:
+        model, transform, output = self.model, self.posterior_transform, self._output
+        # BoTorch's posterior serves any Gaussian model; the adapter, what that cannot give.
+        bent = transform is None and bends_output(model, None)
+        joint = not any(isinstance(part, KroneckerMultiTaskGP) for part in model.modules())
+        if output is not None or bent or not joint or not isinstance(model, Model):
+            self._process, scale, self._ensemble = reading = read(model, output, transform)
+            self._models, self._dim = reading.models, self._process.dim
+        else:
+            self._process, scale, self._ensemble = None, PLAIN, has_members(model)
+            batch = declared_batch(model)
+            self._models = batch[:-1] if self._ensemble else batch
+        threshold = as_level(best_f, "best_f", scale, self._like.device, self._models)
+        self._threshold = Constants(value=threshold, own=scale(threshold))
+        self._posterior_cost = posterior_cost(model)
+
+    @outside_inference
+    def _read_again(self) -> None:
+        self._read(self.best_f)
 
     @property
     def best_f(self) -> Tensor:
@@ -74,38 +92,36 @@ class qAnalyticExpectedImprovement(Criterion):
 
     def _take_pending(self, pending: Tensor | None) -> None:
         if pending is not None:
-            check_batch_size(len(pending) + 1)
+            check_batch_size(pending.shape[-2] + 1)
 
     def _row_cost(self, q: int) -> float:
-        # For the posterior at a usual number of runs; the formula makes its own chunks.
-        return 64 * (q + (0 if self._pending.X is None else len(self._pending.X)))
+        # For the posterior; the formula makes its own chunks.
+        q += 0 if self._pending.X is None else self._pending.X.shape[-2]
+        if self._process is not None:
+            shape = self._process.y.shape
+            return shape[:-1].numel() * q * max(64, shape[-1])
+        for_each_point, once = self._posterior_cost
+        return q * for_each_point + once
 
     def _value(self, X: Tensor) -> Tensor:
         if self._pending.X is not None:
-            X = torch.cat([X, self._pending.X.expand(len(X), -1, -1)], 1)
-        check_batch_size(X.shape[1])
+            X = appended(X, self._pending.X, -2)
+        check_batch_size(X.shape[-2])
         mean, covariance = self._joint_moments(X.to(self._like.dtype))
-        value = log_multipoint(
-            self.sign * (mean - self._threshold.own), covariance, self.num_points
-        )
-        if value.ndim > 1:
-            value = value.logsumexp(1) - math.log(value.shape[1])
+        level, members = self._threshold.own, mean.ndim - (X.ndim - 1)
+        excess = mean - (level.view(*level.shape, 1, *[1] * members) if level.ndim else level)
+        value = log_multipoint(self.sign * excess, covariance, self.num_points)
+        if members:
+            value = value.logsumexp(-1) - math.log(value.shape[-1])
         return value if self._log else value.exp()
 
     def _joint_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Means `b x [members x] q` and their covariances, in float64."""
-        if self._members:
-            dists = [joint_moments(each.members[0], PLAIN, X) for each in self._members]
-            means, covariances = zip(*dists, strict=True)
-            return torch.stack(means, 1), torch.stack(covariances, 1)
+        """Means `b x models x [members x] q` and their covariances, in float64."""
+        if self._process is not None:
+            return joint_moments(self._process, PLAIN, X.unsqueeze(-3) if self._ensemble else X)
         name, model = type(self.model).__name__, self.model
-        if type(model) is Kriging and self.posterior_transform is None and not model.batch_shape:
+        if type(model) is Kriging and self.posterior_transform is None:
             return joint_moments(model.own_moments, model.scale, X)
-        if isinstance(self.model, GP) and len(self.model.batch_shape) > is_ensemble(self.model):
-            raise UnsupportedModelError(
-                f"model is a batch of {name} models, which is not supported; give one model or an "
-                "ensemble."
-            )
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
         if not isinstance(posterior, GPyTorchPosterior):
             raise UnsupportedModelError(
@@ -113,10 +129,10 @@ class qAnalyticExpectedImprovement(Criterion):
                 "a Gaussian posterior. Use BoTorch's qLogExpectedImprovement."
             )
         normal = posterior.distribution
-        if normal.event_shape.numel() != X.shape[1]:
+        if normal.event_shape.numel() != X.shape[-2]:
             raise UnsupportedModelError(
                 f"model is a {name} that gives {normal.event_shape.numel()} values for "
-                f"{X.shape[1]} points; give a posterior_transform that leaves one for each point."
+                f"{X.shape[-2]} points; give a posterior_transform that leaves one for each point."
             )
         mean = normal.mean.reshape(*normal.batch_shape, -1)
         covariance = normal.lazy_covariance_matrix.to_dense().expand(*mean.shape, -1)

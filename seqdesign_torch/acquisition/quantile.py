@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -40,6 +41,13 @@ def require_sample_for(alpha: float, size: int, name: str) -> None:
         )
 
 
+def _each_row(values: Tensor, X: Tensor) -> Tensor:
+    """`models x k` values as a row for each point of `X`. Those of one model serve all rows."""
+    if values.ndim < 2:
+        return values
+    return values.unsqueeze(-2).expand(*X.shape[:-1], -1).flatten(0, -2)
+
+
 class _QuantileCriterion(SampleCriterion):
     def __init__(
         self,
@@ -49,37 +57,37 @@ class _QuantileCriterion(SampleCriterion):
         *,
         density: float = 1.0,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, output)
+        super().__init__(model, output, posterior_transform)
         if not 1 <= density < math.inf:
             raise ValueError(f"density must be 1 or more; got {density!r}.")
         self.alpha = checked_alpha(alpha)
-        X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device)
-        require_sample_for(self.alpha, len(X_mc), "X_mc")
-        self.rank = quantile_rank(len(X_mc), self.alpha)
-        self.density, self._fixed = density, Constants(X=X_mc)
+        X_mc = self._points(X_mc, "X_mc")
+        require_sample_for(self.alpha, X_mc.shape[-2], "X_mc")
+        self.rank = quantile_rank(X_mc.shape[-2], self.alpha)
+        self.density, self._given = density, Constants(X=X_mc)
         self.set_X_pending(X_pending)
 
     def _bind(self) -> None:
-        # In order of their mean, lines that cross are near each other in memory.
-        mean, order = self._current.mean(self._fixed.X).sort(stable=True)
-        estimate = mean[self.rank].clone()
-        self._fixed = Constants(
-            X=self._fixed.X[order],
-            order=order,
-            intercepts=(mean - estimate) / self.density,
-            estimate=estimate,
-        )
+        X = self._for_members(self._given.X, 2)
+        mean, order = self._current.mean(X), None
+        if mean.ndim == 1:
+            # In order of their mean, lines that cross are near each other in memory.
+            mean, order = mean.sort(stable=True)
+            X = X[order]
+        estimate = mean.kthvalue(self.rank + 1).values
+        intercepts = (mean - estimate[..., None]) / self.density
+        self._fixed = Constants(X=X, order=order, intercepts=intercepts, estimate=estimate)
 
     @property
     def estimate(self) -> Tensor:
-        """Today's estimate of the quantile, in the user's units; the mean of an ensemble's."""
-        each = torch.stack([member._fixed.estimate for member in self._members])
-        return self._scale.inverse(each).mean().to(self._like)
+        """Today's estimate of the quantile, in the user's units; the mean of an ensemble's.
 
-    def _segments(self, slopes: Tensor) -> Segments:
-        return quantile_segments(self._fixed.intercepts, slopes, self.rank)
+        A batch of models has one for each.
+        """
+        return self._over_members(self._scale.inverse(self._fixed.estimate))
 
     @torch.no_grad()
     def lines(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,8 +95,10 @@ class _QuantileCriterion(SampleCriterion):
 
         They are on the model's own scale.
         """
-        if self._twins:
-            raise ValueError("model is an ensemble, whose members each have lines; give one model.")
+        if self._current.batch_shape:
+            raise ValueError(
+                "model is an ensemble or a batch, whose members each have lines; give one model."
+            )
         X = as_points(X, "X", self._dim, self._like.device)
         back = self._fixed.order.argsort()
         slopes = self._slopes(X[:, None])[0][:, 0]
@@ -101,26 +111,29 @@ class _QuantileCriterion(SampleCriterion):
     def _row_cost(self, q: int) -> float:
         # The sweep chunks its own large steps, and its many small ones want many candidates.
         # A GPU's chunks hold enough of them already.
-        return q * len(self._fixed.X) * (2 if favours_few_calls(self._like.device) else 1 / 8)
+        return q * self._size * (2 if favours_few_calls(self._like.device) else 1 / 8)
 
 
 class QuantileVariance(_QuantileCriterion):
     """J^Var: the variance of the next estimate of the quantile, given a run at the candidate.
 
     Args:
-        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
-        X_mc: `l x d`, a sample of the inputs: a few thousand Sobol points, new at each step.
+        model: any Gaussian model of BoTorch or GPyTorch, or a batch of them.
+        X_mc: `l x d`, a sample of the inputs: a few thousand Sobol points, new at each step. A
+            batch of models may have one for each, `models x l x d`.
         alpha: the quantile's level.
         density: the means move this many times nearer to the level, so that points near it
             stand for a denser sample.
         output: the index of the output, if the model has several.
+        posterior_transform: a linear one, in place of `output`.
         X_pending: `m x d` points that are running.
     """
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        slopes = self._slopes(X)[0].flatten(0, 1)
-        each = level_variance(self._fixed.intercepts, slopes, self._segments(slopes))
-        return each.view(X.shape[:2]).mean(1)
+        slopes = self._slopes(X)[0]
+        intercepts, slopes = _each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
+        each = level_variance(intercepts, slopes, quantile_segments(intercepts, slopes, self.rank))
+        return each.view(X.shape[:-1]).mean(-1)
 
 
 class LogQuantileVariance(QuantileVariance):
@@ -129,7 +142,7 @@ class LogQuantileVariance(QuantileVariance):
     _log = True
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        return (super()._evaluate(X) + 1e-8 * self._current.floor).log()
+        return self._log_of(super()._evaluate(X))
 
 
 class QuantileProbability(_QuantileCriterion):
@@ -151,25 +164,28 @@ class QuantileProbability(_QuantileCriterion):
         method: str = "quadrature",
         density: float = 1.0,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
         require_choice(method, "method", _METHODS)
         self.method = method
-        super().__init__(model, X_mc, alpha, density=density, output=output, X_pending=X_pending)
+        chosen: Any = {"output": output, "posterior_transform": posterior_transform}
+        super().__init__(model, X_mc, alpha, density=density, X_pending=X_pending, **chosen)
 
     def _row_cost(self, q: int) -> float:
-        # However small the sample, the rule has about a thousand nodes.
-        return 3 * super()._row_cost(q) * max(1, 3000 / len(self._fixed.X))
+        # However small the sample, the rule has about a thousand nodes. With few runs it has
+        # some for most sample points, which only a GPU's chunks have no room for.
+        each = 12 if favours_few_calls(self._like.device) else 3
+        return super()._row_cost(q) * max(each, 9000 / self._size)
 
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes, left = self._slopes(X)
         sample, floor = self._sample.points.variance, self._ahead.floor
         explained = slopes.square()
-        variances = (sample - (explained.cumsum(1) - explained)).flatten(0, 1)
-        slopes = slopes.flatten(0, 1)
-        share = _METHODS[self.method](
-            self._fixed.intercepts, slopes, variances, self._segments(slopes), floor
-        )
-        distance = (share.view(X.shape[:2]) - (1 - self.alpha)).abs()
-        threshold = (1e-4 * sample.mean()).maximum(2 * floor)
-        return -(distance + (1 - left / threshold).clamp_min(0).square()).mean(1)
+        variances = (sample.unsqueeze(-2) - (explained.cumsum(-2) - explained)).flatten(0, -2)
+        intercepts, slopes = _each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
+        segments = quantile_segments(intercepts, slopes, self.rank)
+        share = _METHODS[self.method](intercepts, slopes, variances, segments, _each_row(floor, X))
+        distance = (share.view(X.shape[:-1]) - (1 - self.alpha)).abs()
+        threshold = (1e-4 * sample.mean(-1, keepdim=True)).maximum(2 * floor)
+        return -(distance + (1 - left / threshold).clamp_min(0).square()).mean(-1)

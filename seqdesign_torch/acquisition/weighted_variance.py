@@ -1,11 +1,14 @@
 """The fall in integrated variance, weighted towards where the model has been wrong."""
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.inflation import local_error_ratio
 from ..models.moments import Moments
-from ..numerics.checks import as_count, as_outputs, as_points
+from ..numerics.checks import as_count, as_outputs
+from ..numerics.chunks import favours_few_calls
+from ..numerics.folding import times
 from .base import Constants, SampleCriterion
 
 _LEAST_WEIGHT = 0.3
@@ -20,11 +23,12 @@ class WeightedIntegratedVariance(SampleCriterion):
     """How much a run at the candidate lowers the weighted mean variance over a sample.
 
     Args:
-        model: `Kriging`, or exact BoTorch GPs: a list, several outputs or an ensemble.
+        model: any Gaussian model of BoTorch or GPyTorch, or a batch of them.
         X_mc: `l x d` points where the emulator is to be accurate; a few thousand Sobol points.
         weights: `l`. By default 0.3 plus the mean squared standardised leave-one-out error of
             the three most correlated runs. Ones give the plain integrated variance.
         output: the index of the output, if the model has several.
+        posterior_transform: a linear one, in place of `output`.
         X_pending: `m x d` points that are running.
     """
 
@@ -35,29 +39,30 @@ class WeightedIntegratedVariance(SampleCriterion):
         *,
         weights: Tensor | None = None,
         output: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, output)
-        X_mc = as_points(X_mc, "X_mc", self._dim, self._like.device).clone()
-        as_count(len(X_mc), "The number of rows of X_mc")
+        super().__init__(model, output, posterior_transform)
+        X_mc = self._points(X_mc, "X_mc")
+        size = as_count(X_mc.shape[-2], "The number of rows of X_mc")
         if weights is not None:
-            weights = as_outputs(weights, "weights", len(X_mc), X_mc.device)
+            weights = as_outputs(weights, "weights", size, X_mc.device)
             if not (weights.isfinite() & (weights >= 0)).all():
                 raise ValueError("weights must be finite and not negative.")
-        self._fixed = Constants(X=X_mc, weights=weights)
+        self._given = Constants(X=self._for_members(X_mc, 2), weights=weights)
         self.set_X_pending(X_pending)
 
     def _bind(self) -> None:
-        X, weights = self._fixed.X, self._fixed.weights
+        X, weights = self._given.X, self._given.weights
         weights = error_weights(self._current, X) if weights is None else weights
-        self._fixed = Constants(X=X, weights=weights / len(X))
+        self._fixed = Constants(X=X, weights=weights / X.shape[-2])
 
     def _row_cost(self, q: int) -> float:
-        # Reading the sample's solves costs more than a temporary that outgrows the cache.
-        return q * len(self._fixed.X) / 4
+        # On a CPU, reading the sample's solves costs more than a temporary that outgrows the cache.
+        return q * self._size / (1 if favours_few_calls(self._like.device) else 4)
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        return (self._slopes(X)[0].square() @ self._fixed.weights).mean(1)
+        return times(self._slopes(X)[0].square(), self._fixed.weights.unsqueeze(-1)).mean((-2, -1))
 
 
 class LogWeightedIntegratedVariance(WeightedIntegratedVariance):
@@ -66,4 +71,4 @@ class LogWeightedIntegratedVariance(WeightedIntegratedVariance):
     _log = True
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        return (super()._evaluate(X) + 1e-8 * self._current.floor).log()
+        return self._log_of(super()._evaluate(X))

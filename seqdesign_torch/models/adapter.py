@@ -1,33 +1,58 @@
 """The one way to a model's insides."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from torch import Tensor, nn
+from gpytorch.models import ExactGP
+from torch import Tensor
 
 from ..inputs.scale import Scale
 from ..numerics.checks import as_count
+from ..numerics.folding import spread
 from ..numerics.modes import outside_inference
+from .foreign import UnsupportedModelError as UnsupportedModelError
+from .foreign import empty_like_model as empty_like_model
+from .foreign import (
+    has_members,
+    is_bent,
+    outcome_steps,
+    output_count,
+    parts_of,
+    refuse,
+    require_model,
+)
 from .kriging import Kriging
 from .linearised import Linearised
-from .mixture import mixed
+from .mixture import Mixture
 from .moments import Moments
-from .output_scale import PLAIN, Affine, OutputScale
+from .opaque import read_posterior
+from .output_scale import PLAIN, OutputScale
 from .posterior import posterior_of
-from .stock import UnsupportedModelError as UnsupportedModelError
-from .stock import outcome_steps, read_stock, refuse
+from .stock import read_exact
+
+
+class Reading(NamedTuple):
+    """One output of a model, on the scale on which it is Gaussian."""
+
+    moments: Moments  # a batch, for a batch of models or an ensemble
+    scale: OutputScale
+    ensemble: bool = False  # whether the batch ends with a dimension of members
+
+    @property
+    def models(self) -> torch.Size:
+        batch = self.moments.batch_shape
+        return batch[:-1] if self.ensemble else batch
 
 
 class Snapshot(Model):
-    """One output of a model, on the scale on which it is Gaussian, as a model in its own right."""
+    """A `Reading` as a model in its own right, whose units are those of the scale."""
 
-    def __init__(self, members: Sequence[Moments], like: Tensor) -> None:
+    def __init__(self, reading: Reading, like: Tensor) -> None:
         super().__init__()
         self.register_buffer("like", like)
-        self.members: Any = nn.ModuleList(members)
+        self.moments, self.ensemble = reading.moments, reading.ensemble
 
     @property
     def num_outputs(self) -> int:
@@ -38,68 +63,103 @@ class Snapshot(Model):
         return torch.Size()
 
     def posterior(self, X: Tensor, *_: Any, **options: Any) -> GPyTorchPosterior:
-        return posterior_of(mixed(self.members), PLAIN, X, self.like, **options)
+        return posterior_of(moments_of(self), PLAIN, X, self.like, **options)
 
 
 def _part(model: Any, output: int | None) -> tuple[Any, int]:
     """The model that holds an output, and the output's index there."""
-    if not isinstance(model, Model):
-        refuse(model, "it is not a BoTorch model")
-    count = model.num_outputs
+    require_model(model)
+    count = output_count(model)
     if output is None and count > 1:
         raise UnsupportedModelError(
             f"model is a {type(model).__name__} with {count} outputs; say which with output=, from "
-            f"0 to {count - 1}."
+            f"0 to {count - 1}, or make one of them with a posterior_transform."
         )
     index = 0 if output is None else as_count(output, "output", -count, count - 1) % count
-    for part in model.models if isinstance(model, ModelList) else ():
-        if index < part.num_outputs:
+    for part in parts_of(model):
+        if index < output_count(part):
             return _part(part, index)
-        index -= part.num_outputs
+        index -= output_count(part)
     return model, index
 
 
-@outside_inference
-def members_of(model: Model, output: int | None = None) -> tuple[list[Moments], OutputScale]:
-    """A snapshot of one output: a process for each member, on the scale of the model's posterior.
+def _ready(model: Any) -> None:
+    for part in parts_of(model):
+        _ready(part)
+    if isinstance(model, ExactGP) and len(model.train_inputs or ()) > 1:
+        refuse(model, "its forward takes several tensors", "Make them columns of one tensor")
+    if has_members(model) and getattr(model, "covar_module", True) is None:
+        refuse(model, "it is not fitted", "Fit it first")
+    # Only in eval mode are the stored inputs transformed, and the transform fixed.
+    model.eval()
 
-    That is the user's units for `Kriging`, and for BoTorch's models whatever their outcome
-    transform makes Gaussian. Later changes to the model do not reach the snapshot.
+
+@torch.no_grad()
+def _of_kriging(model: Kriging) -> Moments:
+    own = model.own_moments
+    if not (models := own.batch_shape):
+        return model.moments
+    # Fantasies may share their inputs, and hold the graph by which they were drawn.
+    X, Z = (spread(x.detach(), models) for x in (own.X, own.Z))
+    y, noise = (x.detach().expand_as(own.y) for x in (own.y, own.train_noise))
+    own = Moments(own.prior, X, y, noise, own.noise.detach(), Z=Z, dof=own.dof)
+    return own if model.scale.is_plain else Linearised(own, model.scale, model.moments.y.detach())
+
+
+@outside_inference
+def read(model: Any, output: int | None = None, transform: Any = None) -> Reading:
+    """A snapshot of one output, or of what a linear posterior transform makes of them all.
+
+    Its scale is the user's units for `Kriging`, and for other models whatever their outcome
+    transform makes Gaussian. Later changes to the model do not reach it.
     """
-    model, index = _part(model, output)
-    if isinstance(model, Snapshot):
-        return list(model.members), PLAIN
-    if not isinstance(model, Kriging):
-        return read_stock(model, index)
-    if model.batch_shape:
-        refuse(model, "it is a batch of fantasy models")
-    return [model.moments], PLAIN
+    if transform is not None and output is not None:
+        raise ValueError("output and posterior_transform both choose the output; give one.")
+    require_model(model)
+    model, index = _part(model, output) if transform is None else (model, 0)
+    if transform is None and isinstance(model, Snapshot):
+        return Reading(model.moments, PLAIN, model.ensemble)
+    if transform is None and isinstance(model, Kriging):
+        return Reading(_of_kriging(model), PLAIN)
+    _ready(model)
+    found = read_exact(model, index) if transform is None else None
+    return Reading(*found or read_posterior(model, index, transform), has_members(model))
+
+
+def _require_one(model: Any, reading: Reading) -> None:
+    if reading.models:
+        refuse(model, "it is a batch of models, which only the criteria take", "Give one of them")
 
 
 @outside_inference
-def moments_of(model: Model, output: int | None = None) -> Moments:
-    """One output as one Gaussian process in the user's units."""
-    members, scale = members_of(model, output)
+def moments_of(model: Any, output: int | None = None, *, batch: bool = False) -> Any:
+    """One output as one Gaussian process in the user's units; or if allowed, a `batch` of them."""
+    moments, scale, ensemble = reading = read(model, output)
+    if ensemble or not batch:
+        _require_one(model, reading)
     if not scale.is_plain:
-        members = [Linearised(own, scale, scale.inverse(own.y)) for own in members]
-    return mixed(members)
+        if not moments.y.numel():
+            refuse(model, f"its insides are not known, and its outcome transform is {scale.name}")
+        moments = Linearised(moments, scale, scale.inverse(moments.y))
+    return Mixture(moments) if ensemble else moments
 
 
-def on_own_scale(model: Model, output: int | None = None) -> tuple[Model, OutputScale]:
+def on_own_scale(model: Any, output: int | None = None) -> tuple[Model, OutputScale]:
     """A model of one output on the scale on which it was fitted, and that scale."""
     part = _part(model, output)[0]
-    if isinstance(part, Kriging) and not part.batch_shape:
-        members, scale = [part.own_moments], part.scale
+    if isinstance(part, Kriging):
+        reading = Reading(part.own_moments, part.scale)
     else:
-        members, scale = members_of(model, output)
-    same = scale.is_plain and model.num_outputs == 1
-    return model if same else Snapshot(members, empty_like_model(model)), scale
+        reading = read(model, output)
+    _require_one(model, reading)
+    same = reading.scale.is_plain and output_count(model) == 1
+    return model if same else Snapshot(reading, empty_like_model(model)), reading.scale
 
 
-def bends_output(model: Model, output: int | None) -> bool:
+def bends_output(model: Any, output: int | None) -> bool:
     """Whether BoTorch's posterior of that output is a transformed normal distribution."""
     try:
-        return not all(isinstance(step, Affine) for step in outcome_steps(*_part(model, output)))
+        return is_bent(outcome_steps(*_part(model, output)))
     except UnsupportedModelError:
         return False
 
@@ -108,13 +168,3 @@ def input_scale_of(model: Model) -> Scale | None:
     """The scale on which a study's model sees its inputs, if some span decades."""
     scale = model.warp[0] if isinstance(model, Kriging) else None
     return scale if isinstance(scale, Scale) and scale.decades.any() else None
-
-
-def empty_like_model(model: Model) -> torch.Tensor:
-    """An empty tensor with the dtype and device of the model."""
-    if not isinstance(model, Model):
-        refuse(model, "it is not a BoTorch model")
-    for tensor in (*model.parameters(), *model.buffers()):
-        if tensor.is_floating_point():
-            return tensor.detach().new_empty(0)
-    return torch.empty(0, dtype=torch.float64, device="cpu")

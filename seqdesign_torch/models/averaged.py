@@ -7,12 +7,12 @@ from botorch.models.transforms import input as transforms
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor, nn
-from torch.nn.functional import linear
 
 from ..inputs.scale import Scale
-from ..numerics.chunks import by_rows, chunk_slices
+from ..numerics.chunks import chunk_slices
+from ..numerics.folding import by_points
 from .kernels import NamedKernel
-from .mixture import Mixture, mixed
+from .mixture import Mixture
 from .moments import DoubleModule, FixedSet, Moments, Prior, Projection
 from .warps import Rescale
 
@@ -72,16 +72,21 @@ class Averaged(DoubleModule):
     def project(self, C: Tensor) -> Projection:
         """L at the controls `C`, `... x k x dc`."""
         prior, w = self.moments.prior, self.weights
-        Z = prior.warp(self.rows(C, self.points))
+        rows, shape = self.moments.warped(self.rows(C, self.points).flatten(-3, -2)), (-1, len(w))
+        Z = rows.unflatten(-2, shape)
         cross = self.prior_with_points(Z, self.moments.Z)
-        variance = prior.covariance(Z, Z) @ w @ w
-        return self.moments.project_from(Z, cross, w @ prior.basis(Z), prior.mean(Z) @ w, variance)
+        # The models' dimensions must come just before the points'.
+        each = Z.movedim(-3, 0)
+        variance = (prior.covariance(each, each) @ w @ w).movedim(0, -1)
+        basis, mean = w @ prior.basis(Z), prior.mean(rows).unflatten(-1, shape) @ w
+        return self.moments.project_from(Z, cross, basis, mean, variance)
 
     @torch.no_grad()
     def project_sample(self, C: Tensor) -> Projection:
         """`project` for a large fixed set, `k x dc`."""
-        cost = self.pair_cost + self.pair_cost**0.5 * len(self.moments.y)
-        return Projection(*(x.contiguous() for x in by_rows(self.project, cost, C)))
+        cost = self.pair_cost + self.pair_cost**0.5 * self.moments.y.shape[-1]
+        parts = by_points(self.project, cost, C, self.moments.batch_shape)
+        return Projection(*(x.contiguous() for x in parts))
 
     def prior_with_points(self, Z: Tensor, points: Tensor) -> Tensor:
         """Prior covariance of L (`... x k`) with the process at warped `points`, `... x k x n`."""
@@ -90,7 +95,8 @@ class Averaged(DoubleModule):
 
     def prior_between(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         """Prior covariance between mean responses, `... x k1 x k2`."""
-        chunks = chunk_slices(Z1.shape[-3], Z2.shape[-3] * self.pair_cost, Z1.device)
+        cost = Z2.shape[-3] * self.pair_cost * self.moments.batch_shape.numel()
+        chunks = chunk_slices(Z1.shape[-3], cost, Z1.device)
         with_rows = [self.prior_with_points(Z1[..., c, :, :], Z2.flatten(-3, -2)) for c in chunks]
         return torch.cat(with_rows, -2).unflatten(-1, Z2.shape[-3:-1]) @ self.weights
 
@@ -127,14 +133,17 @@ class FactoredAveraged(Averaged):
 
     def __init__(self, moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> None:
         super().__init__(moments, dims, points, weights)
-        support = moments.prior.warp(self.rows(moments.X[0, self.controls], self.points))
-        is_control = self.order < len(self.controls)
-        self._hold(support=support, centre=self.weights @ support, is_control=is_control)
+        first, is_control = moments.X[..., :1, :], self.order < len(self.controls)
+        support = moments.warped(self.rows(first[..., 0, self.controls], self.points))
+        self._hold(support=support, centre=self.weights[None] @ support, is_control=is_control)
         # A whole row is one product, with any environment that the warp can take.
         placing = torch.eye(moments.dim, dtype=support.dtype, device=support.device)
-        self._hold(placing=placing[:, self.controls], some_environment=moments.X[0] * ~is_control)
-        each = by_rows(self._environment_factor, len(support), support)
-        self._hold(with_runs=self._environment_factor(moments.Z), with_itself=each @ self.weights)
+        self._hold(placing=placing[:, self.controls], some_environment=first * ~is_control)
+        (each,) = by_points(
+            lambda Z: [self._environment_factor(Z)], len(points), support, moments.batch_shape
+        )
+        self._hold(with_runs=self._environment_factor(moments.Z).unsqueeze(-2))
+        self._hold(with_itself=(each @ self.weights).unsqueeze(-1))
 
     @property
     def pair_cost(self) -> int:
@@ -145,20 +154,22 @@ class FactoredAveraged(Averaged):
 
     def _environment_factor(self, Z: Tensor) -> Tensor:
         """The mean correlation of each row's environment with the support."""
-        prior, pinned = self.moments.prior, torch.where(self.is_control, self.support[0], Z)
+        prior, pinned = (
+            self.moments.prior,
+            torch.where(self.is_control, self.support[..., :1, :], Z),
+        )
         return prior.covariance(pinned, self.support) @ self.weights / prior.variance(pinned)
 
     def _warped(self, C: Tensor) -> Tensor:
-        return self._at_centre(
-            self.moments.prior.warp(linear(C, self.placing, self.some_environment))
-        )
+        return self._at_centre(self.moments.prior.warp(C @ self.placing.T + self.some_environment))
 
     def fixed_set(self, points: Projection) -> FixedSet:
-        return FixedSet(points, torch.cat([self._at_centre(self.moments.Z), points.Z]))
+        return FixedSet(points, torch.cat([self._at_centre(self.moments.Z), points.Z], -2))
 
     def project_beside(self, C: Tensor, fixed: FixedSet) -> tuple[Projection, Tensor]:
         prior, Z = self.moments.prior, self._warped(C)
-        factors = torch.cat([self.with_runs, self.with_itself.expand(len(fixed.Z))])
+        rest = self.with_itself.expand(fixed.Z.shape[:-1]).unsqueeze(-2)
+        factors = torch.cat([self.with_runs, rest], -1)
         covariance = prior.covariance(Z, fixed.with_runs) * factors
         return self.moments.beside_from(Z, covariance, prior.variance(Z) * self.with_itself, fixed)
 
@@ -173,13 +184,14 @@ class FactoredAveraged(Averaged):
         return controls * self._environment_factor(points)[..., None, :]
 
     def prior_between(self, Z1: Tensor, Z2: Tensor) -> Tensor:
-        return self.moments.prior.covariance(Z1, Z2) * self.with_itself
+        return self.moments.prior.covariance(Z1, Z2) * self.with_itself.unsqueeze(-1)
 
 
 @torch.no_grad()
 def averaged(moments: Moments, dims: list[int], points: Tensor, weights: Tensor) -> Averaged:
     """The mean response of a process, by the factored path if its kernel allows."""
     if isinstance(moments, Mixture):
-        return mixed([averaged(member, dims, points, weights) for member in moments.members])
+        response: Any = Mixture(averaged(moments.members, dims, points, weights))
+        return response
     kind = FactoredAveraged if _factorises(moments.prior) else Averaged
     return kind(moments, dims, points, weights)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..inputs.distributions import Inputs
 from ..inputs.space_filling import distances
-from ..numerics.chunks import by_rows
+from ..numerics.folding import by_points
 from .kernels import NamedKernel
 from .leave_one_out import standardised_squared_errors
 from .moments import Moments
@@ -19,7 +19,8 @@ def fitted_count(moments: Moments) -> int:
     """The numbers in the kernel that were estimated. Our kernels keep their weights as buffers."""
     kernel = moments.prior.kernel
     weights = kernel.buffers(recurse=False) if isinstance(kernel, NamedKernel) else ()
-    return sum(each.numel() for each in (*kernel.parameters(), *weights))
+    count = sum(each.numel() for each in (*kernel.parameters(), *weights))
+    return count // getattr(moments, "members", moments).batch_shape.numel()
 
 
 def overfit(moments: Moments) -> float:
@@ -31,12 +32,13 @@ def overfit(moments: Moments) -> float:
 @torch.no_grad()
 def local_mean(moments: Moments, X: Tensor, values: Tensor) -> Tensor:
     """At each row of `X`, the mean of the runs' `values` over the most correlated runs."""
+    runs = values.shape[-1]
 
-    def nearby(X: Tensor) -> Tensor:
-        correlation = moments.prior.correlation(moments.prior.warp(X), moments.Z)
-        return values[correlation.topk(min(_NEIGHBOURS, len(values))).indices].mean(1)
+    def nearby(X: Tensor) -> list[Tensor]:
+        nearest = moments.correlation_with_runs(X).topk(min(_NEIGHBOURS, runs)).indices
+        return [values.gather(-1, nearest.flatten(-2)).view_as(nearest).mean(-1)]
 
-    return by_rows(nearby, len(values), X)
+    return by_points(nearby, runs, X, moments.batch_shape)[0]
 
 
 def local_error_ratio(moments: Moments, X: Tensor) -> Tensor:

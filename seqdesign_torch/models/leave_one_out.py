@@ -8,10 +8,10 @@ from .moments import Moments
 
 
 def _predictions(moments: Moments) -> tuple[Tensor, Tensor]:
-    runs, terms = moments.whitened_basis.shape
+    found, (runs, terms) = moments.leave_one_out(), moments.whitened_basis.shape[-2:]
     if runs <= terms:
         raise ValueError(f"model has {runs} runs; leaving one out needs {terms + 1}. Add runs.")
-    return moments.leave_one_out()
+    return found
 
 
 def standardised_squared_errors(moments: Moments) -> Tensor:
@@ -35,13 +35,13 @@ def leave_one_out(model: Model) -> tuple[Tensor, Tensor]:
     """The mean and variance, each `n`, of every run's output as predicted from the other runs.
 
     Hyperparameters are held fixed. `Kriging` estimates its trend again each time. The variance
-    includes the run's noise.
+    includes the run's noise. A batch of models gives `models x n`.
     """
-    mean, variance = _predictions(moments_of(model))
+    mean, variance = _predictions(moments_of(model, batch=True))
     like = empty_like_model(model)
     return mean.to(like), variance.to(like)
 
 
 def expected_squared_loo(model: Model) -> Tensor:
     """ES-LOO, `n`: each squared leave-one-out error's expectation over its standard deviation."""
-    return expected_squared_errors(moments_of(model)).to(empty_like_model(model))
+    return expected_squared_errors(moments_of(model, batch=True)).to(empty_like_model(model))

@@ -7,6 +7,7 @@ g(m) + g'(m) (L - m). That is Gaussian, with a prior of its own: every method of
 import torch
 from torch import Tensor
 
+from ..numerics.folding import folded, mean_of_runs, spread
 from .moments import DoubleModule, Moments, Prior
 from .output_scale import OutputScale
 
@@ -19,9 +20,11 @@ class _Tangent(DoubleModule):
         self.own, self.scale = own, scale
 
     def forward(self, X: Tensor) -> Tensor:
-        mean = self.own.mean(X.reshape(-1, X.shape[-1])).view(*X.shape[:-1], 1)
+        models = self.own.batch_shape
+        X = spread(X, models)
+        mean = folded(lambda x: self.own.mean(x).unsqueeze(-1), X, len(models))
         slope = self.scale.slope(mean)
-        intercept = self.scale.inverse(mean) - slope * (mean - self.own.prior.offset)
+        intercept = self.scale.inverse(mean) - slope * (mean - self.own.prior.offset[..., None])
         return torch.cat([self.own.prior.warp(X), slope, intercept], -1)
 
 
@@ -60,7 +63,7 @@ class Linearised(Moments):
         Z = prior.warp(own.X)
         noise = own.train_noise * prior.size(Z).square()
         # A new run has none of the noise that stands for another's bounds.
-        new = noise.mean() * own.noise / own.train_noise.mean().clamp_min(1e-300)
+        new = mean_of_runs(noise) * own.noise / mean_of_runs(own.train_noise).clamp_min(1e-300)
         super().__init__(prior, own.X, y, noise, new, Z=Z, dof=own.dof)
         self.own, self.scale = own, scale
 

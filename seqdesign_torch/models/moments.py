@@ -6,16 +6,19 @@
 
 The posterior covariance is prior(x, x') - v(x)·v(x') + u(x)·u(x'). The last term is the trend's
 uncertainty; a model with a fixed mean has no trend terms.
+
+For a batch of models every shape starts with theirs, points are `... x models x m x d`, and what is
+one number for one model is `models x 1`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
 
-from ..numerics.chunks import by_rows
+from ..numerics.folding import by_points, folded, spread, times
 from ..numerics.linalg import nugget_cholesky
 from ..numerics.solves import solved
 from .kernels import NamedKernel, ProductKernel, QuadraticKernel
@@ -59,9 +62,7 @@ def trend_basis(trend: str | None, Z: Tensor, sloped: list[int] | None = None) -
 def kernel_matrix(kernel: Any, Z1: Tensor, Z2: Tensor) -> Tensor:
     if isinstance(kernel, NamedKernel):
         return kernel.forward(Z1, Z2)
-    if Z1.ndim > Z2.ndim == 2:
-        return kernel_matrix(kernel, Z1.flatten(0, -2), Z2).view(*Z1.shape[:-1], len(Z2))
-    return kernel(Z1, Z2).to_dense()
+    return folded(lambda Z: kernel(Z, Z2).to_dense(), Z1, Z2.ndim - 2)
 
 
 class Prior(DoubleModule):
@@ -104,11 +105,13 @@ class Prior(DoubleModule):
         return None
 
     def covariance(self, Z1: Tensor, Z2: Tensor) -> Tensor:
-        return self.amplitude * self._kernel(Z1, Z2)
+        return self.amplitude.unsqueeze(-1) * self._kernel(Z1, Z2)
 
     def _kernel(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         if (rates := self.rates) is None:
             return kernel_matrix(self.kernel, Z1, Z2)
+        if Z1.ndim > Z2.ndim > 2:
+            return folded(lambda Z: self._kernel(Z, Z2), Z1, Z2.ndim - 2)
         return self.kernel.between(Z1 * rates, Z2 * rates)
 
     def variance(self, Z: Tensor) -> Tensor:
@@ -145,12 +148,19 @@ class Projection(NamedTuple):
         return Projection(*(x[rows] for x in self))
 
 
+class Runs(NamedTuple):
+    X: Tensor
+    Z: Tensor
+    y: Tensor
+
+
 class Moments(DoubleModule):
-    """A process conditioned on runs. The runs may carry batch dimensions, as fantasies do.
+    """A process conditioned on runs, or a batch of them.
 
     Attributes:
         X, Z, y, train_noise: the runs, `n x d`, `n x d`, `n` and `n`.
-        noise: the noise variance of a new run.
+        noise: the noise variance of a new run; a typical one, if there is a `scatter`.
+        scatter: if that noise depends on where the run is, its module from `X`; else None.
         floor: a variance no larger than this is rounding error.
         dof: n - p, if that is above 2 and the process variance was estimated; else None.
     """
@@ -180,16 +190,19 @@ class Moments(DoubleModule):
         *,
         Z: Tensor | None = None,
         dof: int | None = None,
+        scatter: nn.Module | None = None,
+        floor: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.prior, self.dof = prior, dof
+        self.prior, self.dof, self.scatter = prior, dof, scatter
         Z = prior.warp(X) if Z is None else Z
         covariance = prior.covariance(Z, Z) + torch.diag_embed(train_noise)
         if (size := prior.size(Z)) is None:
             factor, nugget = nugget_cholesky(covariance)
         else:  # one nugget for all would drown the runs at which the process is small
-            factor, nugget = nugget_cholesky(covariance / size[:, None] / size)
-            factor, nugget = factor * size[:, None], nugget * float(size.min()) ** 2
+            factor, nugget = nugget_cholesky(covariance / size[..., None] / size[..., None, :])
+            least = size.detach().amin(-1, keepdim=size.ndim > 1)
+            factor, nugget = factor * size[..., None], nugget * least**2
         basis = torch.linalg.solve_triangular(factor, prior.basis(Z), upper=False)
         orthonormal, trend_factor = torch.linalg.qr(basis)
         whitened = torch.linalg.solve_triangular(
@@ -201,7 +214,7 @@ class Moments(DoubleModule):
         self._hold(X=X, Z=Z, y=y, train_noise=train_noise, noise=noise)
         self._hold(factor=factor, whitened_basis=basis, trend_factor=trend_factor)
         self._hold(
-            floor=X.new_full((), 2 * nugget),
+            floor=2 * nugget if floor is None else floor.fmax(2 * nugget),
             beta=torch.linalg.solve_triangular(trend_factor, along_trend, upper=True),
             weights=torch.linalg.solve_triangular(factor.mT, residual, upper=True),
             signs=torch.cat([X.new_full((n,), -1), X.new_ones(p)]),
@@ -215,13 +228,43 @@ class Moments(DoubleModule):
         self._hold(upper=appended(*rows, -2).mT.contiguous().mT)
         self._hold(coefficients=appended(self.weights, self.beta, -2))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "scatter"):  # as in pickles of earlier releases
+            self.scatter = None
+
     @property
     def dim(self) -> int:
         return self.X.shape[-1]
 
     @property
+    def batch_shape(self) -> torch.Size:
+        return self.y.shape[:-1]
+
+    @property
+    def runs(self) -> Runs:
+        """Of the model, for a criterion that needs them and not just the posterior."""
+        return Runs(self.X, self.Z, self.y)
+
+    @property
+    def origin(self) -> Prior:
+        """The model's process before those runs."""
+        return self.prior
+
+    @property
     def noisy(self) -> bool:
         return bool(self.noise > 0)
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """Of new runs at `... x m x d`; it broadcasts to `... x m`."""
+        return self.noise if self.scatter is None else self.scatter(spread(X, self.batch_shape))
+
+    def warped(self, X: Tensor) -> Tensor:
+        return self.prior.warp(spread(X, self.batch_shape))
+
+    def correlation_with_runs(self, X: Tensor) -> Tensor:
+        """Before any run, `... x m x n`."""
+        return self.prior.correlation(self.warped(X), self.Z)
 
     def _with_runs(self, Z: Tensor) -> Tensor:
         if Z.ndim == self.Z.ndim == 2 and len(Z) > len(self.Z):
@@ -230,93 +273,106 @@ class Moments(DoubleModule):
         return self.prior.covariance(Z, self.Z)
 
     def mean_from(self, cross: Tensor, basis: Tensor, prior_mean: Tensor) -> Tensor:
-        return (cross @ self.weights + basis @ self.beta)[..., 0] + prior_mean
+        return (times(cross, self.weights) + times(basis, self.beta))[..., 0] + prior_mean
 
     def project_from(
         self, Z: Tensor, cross: Tensor, basis: Tensor, prior_mean: Tensor, prior_variance: Tensor
     ) -> Projection:
         """Project any linear functional of the process, given its prior moments."""
-        if self.coefficients.ndim == 2 and not self.coefficients.requires_grad:
+        coefficients = self.coefficients
+        if coefficients.ndim == 2 and len(coefficients) and not coefficients.requires_grad:
             prior = cross, basis, prior_mean, prior_variance
-            return Projection(Z, *solved(*prior, self.upper, self.coefficients, self.signs))
-        # Fantasies have a batch of runs, which may need gradients themselves.
-        features = appended(cross, basis, -1)
-        solves = torch.linalg.solve_triangular(self.upper, features, upper=True, left=False)
+            return Projection(Z, *solved(*prior, self.upper, coefficients, self.signs))
+        # In plain operations, since the runs of fantasies may need gradients themselves.
+        solve = partial(torch.linalg.solve_triangular, self.upper, upper=True, left=False)
+        solves = folded(solve, appended(cross, basis, -1), self.upper.ndim - 2)
         variance = (prior_variance + solves.square() @ self.signs).clamp_min(0)
         return Projection(Z, solves, self.mean_from(cross, basis, prior_mean), variance)
 
     def project(self, X: Tensor) -> Projection:
         """Mean, variance and solves at `X`, `... x m x d`."""
-        prior, Z = self.prior, self.prior.warp(X)
+        prior, Z = self.prior, self.warped(X)
         cross = self._with_runs(Z)
         return self.project_from(Z, cross, prior.basis(Z), prior.mean(Z), prior.variance(Z))
 
     @torch.no_grad()
     def project_sample(self, X: Tensor) -> Projection:
         """`project` for a large fixed set, `l x d`, with no temporary of its size."""
-        return Projection(*(x.contiguous() for x in by_rows(self.project, len(self.signs), X)))
+        parts = by_points(self.project, len(self.signs), X, self.batch_shape)
+        return Projection(*(x.contiguous() for x in parts))
 
     def mean(self, X: Tensor) -> Tensor:
         """The mean alone at `X`, `m x d`: linear in the number of runs."""
-        return by_rows(lambda x: self.warped_mean(self.prior.warp(x)), len(self.signs) / 2, X)
+        cost, models = len(self.signs) / 2, self.batch_shape
+        return by_points(lambda x: [self.warped_mean(self.prior.warp(x))], cost, X, models)[0]
 
     def warped_mean(self, Z: Tensor) -> Tensor:
         return self.mean_from(self._with_runs(Z), self.prior.basis(Z), self.prior.mean(Z))
 
     def correction(self, first: Projection, second: Projection) -> Tensor:
         """Posterior minus prior covariance, `... x m1 x m2`."""
-        return (first.solves * self.signs) @ second.solves.mT
+        return times(first.solves * self.signs, second.solves.mT)
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         return self.correction(first, second).add_(self.prior.covariance(first.Z, second.Z))
 
     def fixed_set(self, points: Projection) -> "FixedSet":
-        return FixedSet(points, torch.cat([self.Z, points.Z]))
+        return FixedSet(points, appended(self.Z, points.Z, -2))
 
     def project_beside(self, X: Tensor, fixed: "FixedSet") -> tuple[Projection, Tensor]:
         """`project`, and the covariance with a `fixed_set`, from one call of the kernel."""
-        prior, Z = self.prior, self.prior.warp(X)
+        prior, Z = self.prior, self.warped(X)
         return self.beside_from(Z, prior.covariance(Z, fixed.with_runs), prior.variance(Z), fixed)
 
     def beside_from(
         self, Z: Tensor, covariance: Tensor, variance: Tensor, fixed: "FixedSet"
     ) -> tuple[Projection, Tensor]:
         """From the prior variance, and the prior covariance with the runs and then the set."""
-        cross, rest = covariance.split([len(self.y), len(fixed.Z)], -1)
+        cross, rest = covariance.split([self.y.shape[-1], fixed.Z.shape[-2]], -1)
         points = self.project_from(Z, cross, self.prior.basis(Z), self.prior.mean(Z), variance)
-        return points, linear(points.solves * self.signs, fixed.solves).add_(rest)
+        return points, times(points.solves * self.signs, fixed.solves.mT).add_(rest)
 
     def observed(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Moments":
         """The process after more runs `X` (`... x q x d`) with outputs `y` (`... x q`)."""
-        noise = self.noise.expand(X.shape[-2]) if noise is None else noise
+        if noise is None:
+            noise = self.noise_at(X)
+            noise = noise.expand(*noise.shape[:-1], X.shape[-2])
         return Moments(
             self.prior,
             appended(self.X, X, -2),
             appended(self.y, y, -1),
             appended(self.train_noise, noise, -1),
             self.noise,
-            Z=appended(self.Z, self.prior.warp(X), -2),
+            Z=appended(self.Z, self.prior.warp(spread(X, self.Z.shape[:-2])), -2),
             dof=self.dof,
+            scatter=self.scatter,
+            floor=None if self.y.shape[-1] else self.floor,
         )
 
     @torch.no_grad()
     def given_pending(self, X: Tensor | None) -> "Moments":
         """The same mean, with the covariance conditioned on runs at `X`, `q x d`."""
-        return self if X is None or not len(X) else self.observed(X, self.mean(X))
+        return self if X is None or not X.numel() else self.observed(X, self.mean(X))
+
+    def require_leave_one_out(self) -> None:
+        """Refuse a model whose runs cannot be left out."""
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Mean and variance of each run's output given the others, by Dubrule's formula."""
-        identity = torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
+        self.require_leave_one_out()
+        identity = torch.eye(self.y.shape[-1], dtype=self.y.dtype, device=self.y.device)
         inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
         orthonormal = torch.linalg.solve_triangular(
             self.trend_factor, self.whitened_basis, upper=True, left=False
         )
         # Projecting before squaring keeps the precision positive however ill-conditioned L is.
-        precision = (inverse - orthonormal @ (orthonormal.T @ inverse)).square().sum(0)
-        return self.y - self.weights[:, 0] / precision, 1 / precision
+        precision = (inverse - orthonormal @ (orthonormal.mT @ inverse)).square().sum(-2)
+        return self.y - self.weights[..., 0] / precision, 1 / precision
 
 
 def appended(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    if dim == -2 and old.shape[-2:] == (0, 0):  # no runs, and not known how many inputs
+        return spread(new, old.shape[:-2])
     if old.shape[:dim] == new.shape[:dim]:
         return torch.cat([old, new], dim)
     batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])

@@ -42,13 +42,19 @@ class OutputScale(DoubleModule):
         return type(self) is OutputScale
 
 
-def as_level(value: Any, name: str, scale: OutputScale, device: torch.device) -> Tensor:
-    """One value of the output, still in the user's units."""
+def as_level(
+    value: Any, name: str, scale: OutputScale, device: torch.device, models: tuple[int, ...] = ()
+) -> Tensor:
+    """One value of the output, or one for each of a batch of models, still in the user's units."""
     level = as_double(value, name, device)
-    if level.numel() != 1 or not level.isfinite().all():
-        raise ValueError(f"{name} must be one finite number; got {value!r:.200}.")
-    level = level.reshape(()).clone()
-    if not scale.is_plain and not (scale(level).isfinite() and scale.slope(scale(level)) > 1e-300):
+    if not (level.numel() == 1 or level.shape in (models, (*models, 1))) or (
+        not level.isfinite().all()
+    ):
+        each = f", or one for each model, of shape {tuple(models)}" if models else ""
+        raise ValueError(f"{name} must be one finite number{each}; got {value!r:.200}.")
+    level = level.reshape(() if level.numel() == 1 else models).clone()
+    own = scale(level)
+    if not scale.is_plain and not (own.isfinite() & (scale.slope(own) > 1e-300)).all():
         raise ValueError(f"{name}={value} is outside the domain of the model's {scale.name}.")
     return level
 

@@ -37,12 +37,12 @@ def joint_moments(
     moments: Moments, scale: OutputScale, X: Tensor, noisy: bool = False
 ) -> tuple[Tensor, Tensor]:
     """At `X`, `batch x q x d`, through the tangents of the scale's inverse."""
-    if X.ndim < 2 or X.shape[-1] != moments.dim:
+    if X.ndim < 2 or X.shape[-1] != (moments.dim or X.shape[-1]):
         raise ValueError(f"X must have shape batch x q x {moments.dim}; got {tuple(X.shape)}.")
     points = moments.project(X.double())
     # Rounding can leave the variance at a run a little below zero.
     mean, variance = points.mean, points.variance.clamp_min(moments.floor / 4)
-    variance = variance + moments.noise if noisy else variance
+    variance = variance + moments.noise_at(X.double()) if noisy else variance
     diagonal = torch.eye(X.shape[-2], dtype=torch.bool, device=X.device)
     covariance = variance.unsqueeze(-1).where(diagonal, moments.covariance(points, points))
     if scale.is_plain:

@@ -1,100 +1,78 @@
-"""BoTorch's exact GPs, taken apart for the adapter into one process for each member."""
+"""Exact GPs of BoTorch and GPyTorch, taken apart so that the solves with their runs are cached."""
 
 import copy
-from functools import reduce
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
-from botorch.exceptions.errors import UnsupportedError
 from botorch.models import MultiTaskGP
-from botorch.models.model import Model
-from botorch.models.transforms import outcome
-from botorch.utils.transforms import is_ensemble
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel, RFFKernel
+from gpytorch.likelihoods import _GaussianLikelihoodBase, _MultitaskGaussianLikelihoodBase
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, _HomoskedasticNoiseBase
 from gpytorch.models import ExactGP
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from .moments import Moments, Prior, kernel_matrix
-from .output_scale import PLAIN, Affine, Bilog, Chain, Logarithm, OutputScale, Power
+from ..numerics.folding import mean_of_runs, spread
+from .foreign import frozen_copy, outcome_steps, output_count, own_scale, raw_inputs, task_rows
+from .joint import JointPrior, agree, is_process, probe_points
+from .moments import DoubleModule, Moments, Prior, kernel_matrix
+from .opaque import Posterior, Scatter
+from .output_scale import OutputScale
 
 
-class UnsupportedModelError(UnsupportedError, ValueError):
-    """The criterion cannot work with this model."""
-
-
-def refuse(model: Any, reason: str) -> NoReturn:
-    raise UnsupportedModelError(
-        f"model is a {type(model).__name__}, which is not supported: {reason}. Use Kriging, or "
-        "exact GPs such as SingleTaskGP, alone or in a ModelListGP."
+def _is_exact(model: Any) -> bool:
+    """Whether it is a prior and independent Gaussian noise, conditioned on its runs."""
+    if not isinstance(model, ExactGP) or not model.train_inputs:
+        return False
+    likelihood, y = model.likelihood, model.train_targets
+    return (
+        isinstance(likelihood, _GaussianLikelihoodBase)
+        and not isinstance(likelihood, _MultitaskGaussianLikelihoodBase)
+        and not getattr(getattr(model, "input_transform", None), "is_one_to_many", False)
+        and y.shape[-1] == model.train_inputs[0].shape[-2]
+        and bool(y.isfinite().all())
     )
 
 
-def _check(model: Any) -> None:
-    if not (isinstance(model, Model) and isinstance(model, ExactGP)):
-        refuse(model, "it is not an exact Gaussian process")
-    if isinstance(model, MultiTaskGP) or "Multitask" in type(model.likelihood).__name__:
-        refuse(model, "it has several tasks")
-    if any(getattr(model, part, None) is None for part in ("covar_module", "mean_module")):
-        refuse(model, "it is not fitted, or has no covar_module or no mean_module")
-    has_members = is_ensemble(model) or model.num_outputs > 1
-    if model.train_targets.ndim > (2 if has_members else 1):
-        refuse(model, "it is a batch of models")
-    gaussian = isinstance(model.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
+def _is_standard(model: Any) -> bool:
+    """Whether its posterior is sure to be the textbook's, with one noise for any new run."""
+    homes = ("gpytorch", "fully_bayesian", "map_saas", "multitask")
+    posterior = getattr(model, "posterior", None)
     noise = getattr(model.likelihood, "noise_covar", None)
-    if not (gaussian and isinstance(noise, HomoskedasticNoise | FixedGaussianNoise)):
-        refuse(model, f"its likelihood has {type(noise or model.likelihood).__name__} noise")
-    warp = getattr(model, "input_transform", None)
-    if getattr(warp, "is_one_to_many", False):
-        refuse(model, f"its input transform {type(warp).__name__} maps a point to many")
-
-
-def outcome_steps(model: Any, output: int) -> list[OutputScale]:
-    """What the model's outcome transform does to one output, in order."""
-
-    def steps(step: Any) -> list[OutputScale]:
-        if type(step) is outcome.ChainedOutcomeTransform:
-            return [each for part in step.values() for each in steps(part)]
-        count, chosen = model.num_outputs, getattr(step, "_outputs", None)
-        if step is None or (chosen is not None and output not in [i % count for i in chosen]):
-            return []
-        if type(step) is outcome.Standardize:
-            return [
-                Affine(*(float(x.reshape(-1, count)[0, output]) for x in (step.means, step.stdvs)))
-            ]
-        if type(step) is outcome.Power and step.power:
-            return [Power(step.power)]
-        if type(step) in (outcome.Log, outcome.Bilog):
-            return [Logarithm() if type(step) is outcome.Log else Bilog()]
-        refuse(model, f"its outcome transform is {type(step).__name__}")
-
-    return steps(getattr(model, "outcome_transform", None))
-
-
-def _own_scale(model: Any, output: int) -> tuple[OutputScale, float, float]:
-    """The scale, and the offset and factor that take the model's targets to it."""
-    steps, offset, factor = outcome_steps(model, output), 0.0, 1.0
-    while steps and isinstance(last := steps[-1], Affine):
-        offset, factor = last.origin + last.unit * offset, last.unit * factor
-        steps.pop()
-    reversing = [i for i, step in enumerate(steps) if isinstance(step, Power) and step.power < 0]
-    if reversing not in ([], [len(steps) - 1]):
-        refuse(
-            model, "a negative Power in its outcome transform has more than Standardize after it"
+    return (
+        (posterior is None or posterior.__module__ in [f"botorch.models.{x}" for x in homes])
+        and type(model).__call__ is ExactGP.__call__
+        and type(model.likelihood).__module__.startswith("gpytorch.")
+        and isinstance(noise, _HomoskedasticNoiseBase | FixedGaussianNoise)
+        and not any(
+            isinstance(part, GridKernel | InducingPointKernel | RFFKernel)
+            for part in model.modules()
         )
-    sign = -1 if reversing else 1
-    return reduce(Chain, steps) if steps else PLAIN, sign * offset, sign * factor
+    )
 
 
-class _MemberWarp(nn.Module):
-    """One member's view of an input transform that has parameters for each."""
+def _of_output(module: nn.Module, index: int | None) -> Any:
+    """A copy of a kernel or a mean, with one output's parameters where they end a batch shape."""
+    module = frozen_copy(module)
+    # A kernel inherits the batch shape of those within it, so all are read before any changes.
+    shapes = [(part, getattr(part, "batch_shape", ())) for part in module.modules()]
+    for part, inherited in shapes if index is not None else ():
+        name = "_batch_shape" if isinstance(part, Kernel) else "batch_shape"
+        own = vars(part).get(name)
+        batch = own or inherited
+        for parameter in part.parameters(recurse=False):
+            if batch and parameter.shape[: len(batch)] == batch:
+                parameter.data = _pick(parameter.data, index, len(batch) - 1)
+        if own:
+            setattr(part, name, own[:-1])
+    return module
 
-    def __init__(self, warp: nn.Module, index: int) -> None:
-        super().__init__()
-        self.warp, self.index = warp, index
 
-    def forward(self, X: Tensor) -> Tensor:
-        return self.warp(X.reshape(1, -1, X.shape[-1]))[self.index].view(*X.shape[:-1], -1)
+def _pick(value: Tensor, index: int | None, dim: int) -> Tensor:
+    """One output's part, if `index` says that there is a dimension for them."""
+    return value if index is None else value.select(dim, min(index, value.shape[dim] - 1))
 
 
 class _Negated(nn.Module):
@@ -106,51 +84,119 @@ class _Negated(nn.Module):
         return -self.mean(Z)
 
 
-def _member_of(module: nn.Module, index: int) -> Any:
-    """A copy of a kernel or a mean, with that member's parameters where it has a batch of them."""
-    module = copy.deepcopy(module)
-    for part in module.modules():
-        for name in ("batch_shape", "_batch_shape"):
-            if vars(part).get(name):
-                setattr(part, name, torch.Size())
-                for parameter in part.parameters(recurse=False):
-                    parameter.data = _row(parameter.data, index, parameter.ndim - 1)
-    return module
+class _Forward(nn.Module):
+    """The prior as a model's own `forward` gives it."""
+
+    def __init__(self, model: Any, index: int | None) -> None:
+        super().__init__()
+        self.model, self.index, self.outputs = model, index, output_count(model)
+
+    def forward(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        if self.index is not None:
+            Z = Z.unsqueeze(-3).expand(*Z.shape[:-2], self.outputs, *Z.shape[-2:])
+        normal = self.model.forward(Z)
+        mean, covariance = normal.mean, normal.lazy_covariance_matrix.to_dense()
+        covariance = covariance.expand(*mean.shape, -1)
+        return _pick(mean, self.index, -2), _pick(covariance, self.index, -3)
 
 
-def _row(value: Tensor, index: int, ndim: int) -> Tensor:
-    """A member's part of a tensor that, without a dimension for members, has `ndim`."""
-    return value[min(index, len(value) - 1)] if value.ndim > ndim else value
+class _GivenOtherTasks(DoubleModule):
+    """One task's prior is the process after the runs of the others."""
+
+    def __init__(self, others: Moments) -> None:
+        super().__init__()
+        self.others = others
+
+    def forward(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        points = self.others.project(Z)
+        return points.mean, self.others.covariance(points, points)
 
 
-def _member(model: Any, index: int, offset: float, factor: float) -> Moments:
-    Z = model.train_inputs[0]
-    kernel, mean = _member_of(model.covar_module, index), _member_of(model.mean_module, index)
-    # A plain attribute, which `.to(device)` leaves behind.
-    X = model._original_train_inputs.to(Z.device) if model._has_transformed_inputs else Z
-    probe, X, Z = model.forward(Z[..., :4, :]), _row(X, index, 2), _row(Z, index, 2)
-    if not (
-        torch.allclose(_row(probe.covariance_matrix, index, 2), kernel_matrix(kernel, Z[:4], Z[:4]))
-        and torch.allclose(_row(probe.mean, index, 1), mean(Z[:4]))
-    ):
-        refuse(model, "its forward does more than apply mean_module and covar_module")
+class _WithTask(nn.Module):
+    def __init__(self, column: int, task: int) -> None:
+        super().__init__()
+        self.column, self.task = column, task
+
+    def forward(self, X: Tensor) -> Tensor:
+        task = torch.full_like(X[..., :1], self.task)
+        return torch.cat([X[..., : self.column], task, X[..., self.column :]], -1)
+
+
+def _parts(model: Any, index: int | None, Z: Tensor) -> tuple[Any, Any] | None:
+    """The kernel and the mean, if `forward` does no more than apply them."""
+    kernel, mean = (getattr(model, name, None) for name in ("covar_module", "mean_module"))
+    if not isinstance(kernel, Kernel) or mean is None or isinstance(model, MultiTaskGP):
+        return None
+    kernel, mean = _of_output(kernel, index), _of_output(mean, index)
+    probe = probe_points(Z).double()
+    try:
+        wanted = _Forward(model, index)(probe.to(Z))
+        found = mean(probe), kernel_matrix(kernel, probe, probe)
+    except (RuntimeError, IndexError, TypeError, ValueError):
+        return None  # as when they take a network's features; `forward` itself is always right
+    return (kernel, mean) if agree(found, wanted, 1e-9 if Z.itemsize == 8 else 1e-4) else None
+
+
+def _train_noise(model: Any) -> Tensor:
+    zeros = torch.zeros_like(model.train_targets)
+    noisy = model.likelihood(
+        MultivariateNormal(zeros, DiagLinearOperator(zeros)), list(model.train_inputs)
+    )
+    return noisy.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def _one_task(model: Any, output: int, whole: Moments) -> Moments | None:
+    """From the process of all the tasks, whose points have a column for theirs."""
+    X, own = task_rows(model, output)
+    if whole.batch_shape or not own.any():
+        return None
+    prior, runs = whole.prior, (whole.Z, whole.y, whole.train_noise)
+    warp = nn.Sequential(_WithTask(model._task_feature, model._output_tasks[output]), prior.warp)
+    prior.warp = nn.Identity()
+    Z, y, noise = (x[~own] for x in runs)
+    joint = _GivenOtherTasks(Moments(prior, Z, y, noise, whole.noise))
+    one = torch.ones_like(whole.noise)
+    Z, y, noise = (x[own] for x in runs)
+    prior = JointPrior(warp, joint, one, 0 * one, torch.Size())
+    return Moments(prior, X[own].double(), y, noise, noise.mean(), Z=Z)
+
+
+def _conditioned(model: Any, output: int, offset: Tensor, factor: Tensor) -> Moments | None:
+    by_output = isinstance(model, BatchedMultiOutputGPyTorchModel) and model.num_outputs > 1
+    index = output if by_output else None
+    X, Z = (_pick(x.detach(), index, -3) for x in (raw_inputs(model), model.train_inputs[0]))
+    y, noise = (_pick(x, index, -2).double() for x in (model.train_targets, _train_noise(model)))
+    means = _Forward(model, index)(Z[..., :2, :])[0]
+    models = torch.broadcast_shapes(*(x.shape[:-1] for x in (y, noise, means)))
+    X, Z = spread(X, models), spread(Z, models)
+    y, noise = (x.expand(Z.shape[:-1]) for x in (offset + factor * y, factor.square() * noise))
     warp = copy.deepcopy(getattr(model, "input_transform", nn.Identity())).double()
-    X, Z, y = X.double(), Z.double(), _row(model.train_targets, index, 1).double()
-    if is_ensemble(model) and len(warp(X[None])) > 1:
-        warp = _MemberWarp(warp, index)
-    noise = factor**2 * _row(model.likelihood.noise, index, 1).double().expand_as(y)
-    mean = (mean if factor > 0 else _Negated(mean)).double()
-    amplitude, origin = y.new_tensor(factor**2), y.new_tensor(offset)
-    prior = Prior(warp, kernel.double(), amplitude, origin, mean_module=mean)
-    return Moments(prior, X, offset + factor * y, noise, noise.mean(), Z=Z)
+    if parts := _parts(model, index, Z):
+        mean = parts[1] if (factor > 0).all() else _Negated(parts[1])
+        prior = Prior(warp, parts[0], factor.square(), offset, mean_module=mean)
+    else:
+        prior = JointPrior(warp, _Forward(frozen_copy(model), index), factor, offset, models)
+        if not is_process(prior.kernel, Z.double()):
+            return None
+    moments = Moments(prior, X.double(), y, noise, mean_of_runs(noise), Z=Z.double())
+    return _one_task(model, output, moments) if isinstance(model, MultiTaskGP) else moments
 
 
 @torch.no_grad()
-def read_stock(model: Any, output: int) -> tuple[list[Moments], OutputScale]:
-    """The members of one output, on the model's own scale; and that scale."""
-    _check(model)
-    # Only in eval mode are the stored inputs transformed, and the transform fixed.
-    model.eval()
-    scale, offset, factor = _own_scale(model, output)
-    indices = range(model.batch_shape[0]) if is_ensemble(model) else [output]
-    return [_member(model, index, offset, factor) for index in indices], scale
+def read_exact(model: Any, output: int) -> tuple[Moments, OutputScale] | None:
+    """One output on the model's own scale, and that scale; None if the insides are not known."""
+    if not _is_exact(model) or (steps := outcome_steps(model, output)) is None:
+        return None
+    scale, offset, factor = own_scale(model, steps)
+    if (moments := _conditioned(model, output, offset, factor)) is None:
+        return None
+    if _is_standard(model):
+        return moments, scale
+    # Its own posterior has the last word, and says how noisy a new run is.
+    posterior, X = Posterior(model, output, None, bare=True), probe_points(moments.X)[..., :-2, :]
+    (mean, covariance), points = posterior(X), moments.project(X)
+    wanted = offset + factor * mean, factor.square().unsqueeze(-1) * covariance
+    if not agree((points.mean, moments.covariance(points, points)), wanted, 1e-4):
+        return None
+    moments.scatter = Scatter(posterior, factor.square(), moments.batch_shape)
+    return moments, scale

@@ -77,6 +77,7 @@ class Surrogate:
         """By default the runs are the model's own, and none is pending."""
         model, scale = on_own_scale(fitted, output)
         moments, scale = moments_of(model), scale.extended()
+        moments.require_leave_one_out()  # by which its intervals are widened
         none = moments.X[:0]
         runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": none}
         known = {**runs, "spent": known.get("pending", none), **known}

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .chunks import chunk_slices, favours_few_calls
+from .first_order import first_order
 from .normal import cdf, pdf
 
 # Gauss-Legendre nodes that give full precision up to each |correlation|.
@@ -132,5 +133,5 @@ def bivariate_normal_cdf(h: Tensor | float, k: Tensor | float, rho: Tensor | flo
     h, k, rho = (torch.as_tensor(x, dtype=torch.float64, device=device) for x in (h, k, rho))
     if (rho.abs() > 1).any():
         raise ValueError("rho is a correlation and must lie in [-1, 1]; clamp it first.")
-    value = differentiable_bivariate(h, k, rho)
+    value = differentiable_bivariate(*map(first_order, (h, k, rho)))
     return value.float() if single else value

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 # A CPU is fastest on tensors that stay in its cache; a GPU wants few, large launches.
+# A call holds up to fifteen such tensors at once.
 CHUNK_ELEMENTS = {"cpu": 2**17, "cuda": 2**24}
 
 

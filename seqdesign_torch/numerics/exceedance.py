@@ -99,7 +99,8 @@ def exceedance_by_quadrature(
 ) -> Tensor:
     """The mean over the sample of P(output ≥ level), `b`.
 
-    `intercepts` is `l`; `slopes` and `variances`, today's, are `b x l`.
+    `slopes` and `variances`, today's, are `b x l`. `intercepts` is `l` or `b x l`, and `floor` one
+    number or `b x 1`.
     """
     fine = fine_rule(intercepts, slopes, segments)
     residual = _residual_variance(variances, slopes, floor)
@@ -122,19 +123,20 @@ def exceedance_by_quadrature(
         total = total + _erf_sum(rule, smooth, tile, intercepts, slopes, scale)
         left = left ^ smooth
     total = total + _erf_sum(fine, left, _FINE_TILE, intercepts, slopes, scale)
-    return 0.5 + total / (2 * len(intercepts))
+    return 0.5 + total / (2 * slopes.shape[1])
 
 
 def exceedance_by_bivariate(
     intercepts: Tensor, slopes: Tensor, variances: Tensor, segments: Segments, floor: Tensor
 ) -> Tensor:
     """`exceedance_by_quadrature` in closed form, by the bivariate normal distribution."""
-    b, a = intercepts[segments.index], slopes.gather(1, segments.index)
+    b, a = (x.expand_as(slopes).gather(1, segments.index) for x in (intercepts, slopes))
+    size = slopes.shape[1]
     z = segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
 
     def term(part: slice, slopes: Tensor, residual: Tensor, a: Tensor) -> Tensor:
         start, end = z[:, :-1][:, part, None], z[:, 1:][:, part, None]
-        turn, gap = a[:, part, None] - slopes[:, None], intercepts - b[:, part, None]
+        turn, gap = a[:, part, None] - slopes[:, None], intercepts[..., None, :] - b[:, part, None]
         with torch.no_grad():
             first, last = gap - turn * start, gap - turn * end
             reach = 7 * residual.sqrt()[:, None]
@@ -142,7 +144,7 @@ def exceedance_by_bivariate(
             unsure = ~above & (torch.maximum(first, last) >= -reach) & (end > start)
             total = (above.sum(2) * (cdf(end) - cdf(start))[..., 0]).sum(1)
             chosen = unsure.flatten().nonzero()[:, 0]
-            segment = chosen.div(len(intercepts), rounding_mode="trunc")
+            segment = chosen.div(size, rounding_mode="trunc")
             row = segment.div(start.shape[1], rounding_mode="trunc")
         turn = pick(turn, chosen)
         scale = (pick(residual[:, None].expand_as(gap), chosen) + turn.square()).rsqrt()
@@ -154,4 +156,4 @@ def exceedance_by_bivariate(
 
     chunks = chunk_slices(a.shape[1], slopes.numel(), a.device)
     residual = _residual_variance(variances, slopes, floor)
-    return sum_terms(term, chunks, slopes, residual, a) / len(intercepts)
+    return sum_terms(term, chunks, slopes, residual, a) / size

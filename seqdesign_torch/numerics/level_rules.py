@@ -51,10 +51,10 @@ def _moving_breakpoints(b: Tensor, a: Tensor, breakpoints: Tensor) -> Tensor:
 
 def fine_rule(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Rule:
     """Two Gauss-Legendre nodes on each piece between breakpoints and regular cuts."""
-    b, a = intercepts[segments.index], slopes.gather(1, segments.index)
+    b, a = (x.expand_as(slopes).gather(1, segments.index) for x in (intercepts, slopes))
     inner = _moving_breakpoints(b, a, segments.breakpoints).clamp(-Z_MAX, Z_MAX)
     # A small sample has few breakpoints, far apart, and can afford more cuts.
-    pieces = _CUTS * min(max(3000 // len(intercepts), 1), 16)
+    pieces = _CUTS * min(max(3000 // slopes.shape[1], 1), 16)
     cuts = torch.linspace(-Z_MAX, Z_MAX, pieces + 1, dtype=a.dtype, device=a.device)
     edges, origin = torch.cat([inner, cuts.expand(len(a), -1)], 1).sort(dim=1, stable=True)
     segment = (origin[:, :-1] < inner.shape[1]).cumsum(1).repeat(1, 2)
@@ -105,7 +105,7 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     """The rule on a grid around each cell's chord, and what says for which F it holds.
 
     That is how far the chords' slopes are from `slope`, and how far the level is from the chords,
-    each `b x 1`. Distances below `unit` are rounding error.
+    each `b x 1`. Distances below `unit`, one number or `b x 1`, are rounding error.
     """
     z, level, weight = fine
     inner, origins, nodes, across_nodes, lagrange = _interpolation(grid, z.device)
@@ -119,7 +119,7 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     along, rise = (offsets := both - centres @ member).split(1, 1)
     variance, covariance = ((offsets * along) @ shares).split(1, 1)
     tilt = covariance / variance
-    across = (rise - tilt @ member * along) / unit
+    across = (rise - tilt @ member * along) / unit[..., None]
     fourth = across.pow(4) @ shares
     width = (fourth + 1e-4) ** 0.25
     by_along = _powers(z - origins[cell], torch.ones_like(z), grid.along)
@@ -127,8 +127,8 @@ def coarse_rule(fine: Rule, grid: Grid, slope: Tensor, unit: Tensor) -> tuple[Ru
     moments = (member[:, :, None] * by_along[:, None]).flatten(1, 2) @ by_across.mT
     weights = moments.view(len(z), len(origins), 1, -1) @ lagrange
     centre, height = centres.mT.split(1, -1)
-    levels = height + tilt.mT * (nodes - centre) + unit * width.mT * across_nodes
+    levels = height + tilt.mT * (nodes - centre) + unit[..., None] * width.mT * across_nodes
     rule = Rule(nodes.flatten().expand(len(z), -1), levels.flatten(1), weights.flatten(1))
     with torch.no_grad():
-        bend = unit * (((tilt - slope[..., None]) / unit) ** 6 @ mass)[:, 0] ** (1 / 6)
-        return rule, bend, unit * ((fourth @ mass)[:, 0] + 1e-4) ** 0.25
+        bend = (((tilt - slope[..., None]) / unit[..., None]) ** 6 @ mass)[:, 0] ** (1 / 6)
+        return rule, unit * bend, unit * ((fourth @ mass)[:, 0] + 1e-4) ** 0.25

@@ -5,22 +5,24 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .folding import mean_of_runs
 
-def nugget_cholesky(matrix: Tensor) -> tuple[Tensor, float]:
+
+def nugget_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of `matrix` (`batch x n x n`) plus a nugget, and that nugget.
 
-    The nugget starts just above the factorisation's own rounding error, since anything larger
-    costs accuracy, and grows only if it must.
+    The nugget, one number or `batch x 1`, starts just above the factorisation's own rounding
+    error, since anything larger costs accuracy, and grows only if it must.
     """
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-    nugget = 2e-15 * max(matrix.shape[-1], 20) * float(diagonal.detach().mean())
+    nugget = 2e-15 * max(matrix.shape[-1], 20) * mean_of_runs(diagonal.detach())
     for _ in range(9):
         factor, failed = torch.linalg.cholesky_ex(
             matrix.diagonal_scatter(diagonal + nugget, dim1=-2, dim2=-1)
         )
         if not failed.any():
             return factor, nugget
-        nugget *= 10
+        nugget = nugget.where(failed.view_as(nugget) == 0, 10 * nugget)
     raise torch.linalg.LinAlgError(
         "The covariance of the runs is not positive definite; check the kernel and its parameters."
     )
@@ -31,8 +33,10 @@ def sequential_cholesky(covariance: Tensor, added: Tensor, floor: Tensor) -> tup
 
     Args:
         covariance: `batch x q x (q + m)`, of the variables with themselves and then m others.
-        added: the noise variance with which each variable is observed.
-        floor: an observation with no more variance than this tells nothing.
+        added: the noise variance with which each variable is observed; it broadcasts to
+            `batch x q`.
+        floor: an observation with no more variance than this tells nothing; one number, or
+            `batch x 1`.
 
     Returns:
         `batch x q x (q + m)` loadings, whose row j is the effect on every variable of the
@@ -40,16 +44,15 @@ def sequential_cholesky(covariance: Tensor, added: Tensor, floor: Tensor) -> tup
         those before it.
     """
     loadings: list[Tensor] = []
-    variances = []
+    variances, added = [], added.expand(covariance.shape[:-1])
     for j in range(covariance.shape[-2]):
         row = covariance[..., j, :]
         for earlier in loadings:
             row = row - earlier[..., j, None] * earlier
-        variances.append(row[..., j].clamp_min(0))
-        observed = variances[-1] + added
-        weight = observed.clamp_min(floor).rsqrt() * (observed > floor)
-        loadings.append(row * weight[..., None])
-    return torch.stack(loadings, -2), torch.stack(variances, -1)
+        variances.append(row[..., j, None].clamp_min(0))
+        observed = variances[-1] + added[..., j, None]
+        loadings.append(row * (observed.clamp_min(floor).rsqrt() * (observed > floor)))
+    return torch.stack(loadings, -2), torch.cat(variances, -1)
 
 
 def low_rank_factor(

@@ -28,5 +28,4 @@ def matern_correlation(r: Tensor, nu: float) -> tuple[Tensor, Tensor, Tensor]:
     result = r.new_empty(3, len(minus_r2))
     for part in chunk_slices(len(minus_r2), len(log_s), r.device):
         result[:, part] = rules @ (steepness[:, None] * minus_r2[part]).clamp_min_(-500).exp_()
-    value, slope, by_nu = result.view(3, *r.shape)
-    return value, slope, by_nu
+    return result[0].view_as(r), result[1].view_as(r), result[2].view_as(r)

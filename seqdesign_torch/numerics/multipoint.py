@@ -24,6 +24,7 @@ from torch import Tensor
 
 from .checks import as_count, as_double, require_finite
 from .chunks import by_rows, needs_gradient, with_gradient
+from .first_order import first_order
 from .modes import outside_inference, unrecorded
 from .normal import log_expected_improvement, log_pdf
 from .orthant import log_orthant, log_others, ordered_factor
@@ -104,7 +105,7 @@ def multipoint_expected_improvement(
 def _checked(value: Any, name: str, device: torch.device | None) -> Tensor:
     numbers = as_double(value, name, device)
     require_finite(numbers, name)
-    return value.to(numbers) if isinstance(value, Tensor) else numbers
+    return first_order(value.to(numbers)) if isinstance(value, Tensor) else numbers
 
 
 def _check_covariance(covariance: Tensor) -> None:

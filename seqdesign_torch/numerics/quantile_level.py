@@ -24,10 +24,11 @@ def level_of(values: Tensor, alpha: float) -> Tensor:
 
 
 def level_variance(intercepts: Tensor, slopes: Tensor, segments: Segments) -> Tensor:
-    """The variance of the level, `b`, for `l` intercepts near zero and `b x l` slopes."""
+    """The variance of the level, `b`, for `[b x] l` intercepts near zero and `b x l` slopes."""
     a = slopes.gather(1, segments.index)
     with torch.no_grad():
-        b, z = intercepts.take(segments.index), segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
+        b = intercepts.expand_as(slopes).gather(1, segments.index)
+        z = segments.breakpoints.clamp(-INFINITE_Z, INFINITE_Z)
         # Each mass is taken in the tail where it does not cancel.
         density, side = pdf(z), torch.ones_like(z).copysign_(z)
         mass = side.diff().sub_(z.abs().mul_(SQRT_HALF).erfc_().mul_(side).diff()).div_(2)

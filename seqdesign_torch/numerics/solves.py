@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .chunks import needs_gradient
 
@@ -38,14 +37,14 @@ class _Solved(torch.autograd.Function):
         return solves, mean, variance
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_solves: Tensor, by_mean: Tensor, by_variance: Tensor) -> Any:
+        # Of outputs alone, and nothing in place, so that it can be differentiated in turn.
         solves, variance, upper, coefficients, signs = ctx.saved_tensors
         by_variance = by_variance * variance.sign()
         total = by_solves.addcmul(solves * signs, by_variance.unsqueeze(-1), value=2)
         rows = total.reshape(-1, len(upper)).T
         by_features = torch.linalg.solve_triangular(upper, rows, upper=True)
-        by_features = by_features.addmm_(coefficients, by_mean.reshape(1, -1)).T.view(solves.shape)
+        by_features = by_features.addmm(coefficients, by_mean.reshape(1, -1)).T.view(solves.shape)
         return *by_features.split(ctx.sizes, -1), by_mean, by_variance, None, None, None
 
 

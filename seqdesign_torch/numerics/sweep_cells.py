@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .chunks import by_rows, chunk_elements, favours_few_calls
+from .chunks import CHUNK_ELEMENTS, by_rows, chunk_elements, favours_few_calls
 
 # The intercept of padding lines: beyond every real one, and safe to subtract.
 _FAR = 1e300
@@ -156,14 +156,17 @@ def cut(lines: Lines, cells: Cells, pieces: int) -> Cells:
 
 
 def size_groups(sizes: np.ndarray, device: torch.device, first: int = 0) -> Iterator[slice]:
-    """Split rising sizes wherever that saves more padding than its calls cost."""
+    """Split rising sizes wherever that saves more padding than its calls cost, or to fit memory."""
     saved = (sizes[-1] - sizes) * np.arange(1, len(sizes) + 1)
     middle = int(saved.argmax()) + 1
     if saved[middle - 1] < chunk_elements(device) / 8:
-        yield slice(first, first + len(sizes))
-    else:
-        yield from size_groups(sizes[:middle], device, first)
-        yield from size_groups(sizes[middle:], device, first + middle)
+        # Lines that coincide stay in every cell, and a walk holds a dozen copies of them.
+        if len(sizes) == 1 or 4 * len(sizes) * sizes[-1] <= CHUNK_ELEMENTS["cuda"]:
+            yield slice(first, first + len(sizes))
+            return
+        middle = len(sizes) // 2
+    yield from size_groups(sizes[:middle], device, first)
+    yield from size_groups(sizes[middle:], device, first + middle)
 
 
 def kept_lines(lines: Lines, parents: Tensor, cells: Cells, width: int) -> Lines:

@@ -101,7 +101,7 @@ def _floor(values: np.ndarray, log: bool) -> float:
 def _runs_within(criterion: AcquisitionFunction, box: np.ndarray) -> np.ndarray:
     """The model's runs; none if it cannot be read, or has other inputs than the criterion."""
     try:
-        runs = to_numpy(moments_of(criterion.model).X)
+        runs = to_numpy(moments_of(criterion.model).runs.X)
     except UnsupportedModelError:
         return box[:0]
     if runs.shape[1] != box.shape[1]:

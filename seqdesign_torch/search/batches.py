@@ -34,7 +34,7 @@ _ARGUMENTS = """
     The points differ from each other, from the pending points and, without noise, from the runs.
 
     Args:
-        model: `Kriging`, or exact BoTorch GPs. Its hyperparameters stay as they are.
+        model: any Gaussian model that keeps its runs. Its hyperparameters stay as they are.
         bounds: `2 x d`.
         best_f: the value to improve on. By default the best output so far, or with noise the best
             posterior mean at the runs.
@@ -64,11 +64,12 @@ class BatchSearch:
         own, scale = on_own_scale(model, output)
         self.moments = moments = moments_of(own)
         self.dtype, device = empty_like_model(model).dtype, moments.X.device
+        self.runs = runs = moments.runs
         self.sign = 1.0 if maximize else -1.0
         self.pending = as_pending(X_pending, moments.X)
         space = space_of(bounds, seed, moments.dim, model).excluding(self.pending)
-        self.space = space if moments.noisy else space.excluding(moments.X)
-        merit = self.sign * (moments.mean(moments.X) if moments.noisy else moments.y)
+        self.space = space if moments.noisy else space.excluding(runs.X)
+        merit = self.sign * (moments.mean(runs.X) if moments.noisy else runs.y)
         # Like `merit`, the threshold is signed so that larger is better.
         self.threshold = merit.max()
         if best_f is not None:
@@ -76,7 +77,7 @@ class BatchSearch:
         self.candidates = self._candidates(merit)
 
     def _candidates(self, merit: Tensor) -> Tensor:
-        space, runs = self.space, self.moments.X
+        space, runs = self.space, self.runs.X
         inside = ((runs >= space.bounds[0]) & (runs <= space.bounds[1])).all(1)
         points = space.candidates(max(_SPREAD, 4 * self.q))
         if inside.any():
@@ -192,7 +193,7 @@ class BatchSearch:
         """Climb from rough stepwise, Constant Liar and Believer batches, and keep the best."""
         if self.q == 1:
             return self.stepwise()
-        lies = (*self.moments.y.aminmax(), None)
+        lies = (*self.runs.y.aminmax(), None)
         starts = [self.stepwise(15, closed_form=False), *(self.lying(lie, 10) for lie in lies)]
         batches = torch.stack(starts)
         if self.q + len(self.pending) <= MAX_POINTS:
@@ -255,19 +256,19 @@ def stepwise_qei(search: BatchSearch) -> Tensor:
 @_strategy
 def constant_liar_min(search: BatchSearch) -> Tensor:
     """`q x d` points, each maximising EI as if those before it gave the lowest output so far."""
-    return search.lying(search.moments.y.min())
+    return search.lying(search.runs.y.min())
 
 
 @_strategy
 def constant_liar_max(search: BatchSearch) -> Tensor:
     """`q x d` points, each maximising EI as if those before it gave the highest output so far."""
-    return search.lying(search.moments.y.max())
+    return search.lying(search.runs.y.max())
 
 
 @_strategy
 def constant_liar_mix(search: BatchSearch) -> Tensor:
     """Whichever of the two Constant Liar batches, `q x d`, has the larger q-EI."""
-    return search.best_of(torch.stack([search.lying(lie) for lie in search.moments.y.aminmax()]))
+    return search.best_of(torch.stack([search.lying(lie) for lie in search.runs.y.aminmax()]))
 
 
 @_strategy

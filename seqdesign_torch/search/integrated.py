@@ -13,7 +13,7 @@ from ..acquisition.integrated import (
 )
 from ..inputs.environment import Environment, support_of
 from ..inputs.space import Space
-from ..models.adapter import Snapshot, empty_like_model, members_of, moments_of
+from ..models.adapter import empty_like_model, moments_of, on_own_scale
 from ..models.averaged import Averaged, averaged
 from ..numerics.checks import as_count, as_pending
 from ..numerics.modes import outside_inference
@@ -29,7 +29,7 @@ def controls_of(space: Space, environment: Environment) -> Space:
 
 def control_candidates(controls: Space, response: Averaged, sign: float, n: int) -> Tensor:
     """About n controls: half spread out, half near the best of those run so far."""
-    run = controls.allowed(response.moments.X[:, response.controls])
+    run = controls.allowed(response.moments.runs.X[:, response.controls])
     leaders = run[(sign * response.project_sample(run).mean).topk(min(5, len(run))).indices]
     return torch.cat([controls.candidates(n // 2), controls.around(leaders, n // 2)])
 
@@ -92,10 +92,9 @@ def propose_integrated(
     `bounds` is `2 x d` and `X_pending` is `m x d`, environmental columns included.
     """
     if output is not None:
-        members, scale = members_of(model, output)
+        model, scale = on_own_scale(model, output)
         require_plain(scale)
-        model = Snapshot(members, empty_like_model(model))
-    like, dim = empty_like_model(model), moments_of(model).dim
+    like, dim = empty_like_model(model), moments_of(model).runs.X.shape[-1]
     space, q = space_of(bounds, seed, dim, model), as_count(q, "q")
     pending = as_pending(X_pending, space.bounds)
     rows, _ = search_integrated(model, environment, space, q, maximize, num_samples, pending)

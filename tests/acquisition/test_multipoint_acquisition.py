@@ -163,16 +163,10 @@ def test_twenty_points_is_the_limit():
         criterion.set_X_pending(X[:20])
 
 
-@pytest.mark.parametrize(
-    ("build", "message"),
-    [
-        (lambda: GenericDeterministicModel(lambda X: X[..., :1]), "Gaussian posterior"),
-        (lambda: SingleTaskGP(RUNS.expand(2, -1, -1), Y.expand(2, -1, -1)), "batch of"),
-    ],
-)
-def test_other_models_are_refused(build, message):
-    with pytest.raises(UnsupportedError, match=message):
-        qAnalyticExpectedImprovement(build(), 0.0)(points(2, 1))
+def test_other_models_are_refused():
+    model = GenericDeterministicModel(lambda X: X[..., :1])
+    with pytest.raises(UnsupportedError, match="Gaussian posterior"):
+        qAnalyticExpectedImprovement(model, 0.0)(points(2, 1))
 
 
 @pytest.mark.parametrize("best_f", [math.nan, torch.zeros(2)])

@@ -7,12 +7,11 @@ from botorch.cross_validation import efficient_loo_cv
 from botorch.models import (
     GenericDeterministicModel,
     MixedSingleTaskGP,
-    MultiTaskGP,
     SingleTaskGP,
-    SingleTaskVariationalGP,
 )
-from botorch.models.transforms import Normalize, Standardize, Warp
+from botorch.models.transforms import Normalize, Warp
 from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation, Log10
+from botorch.models.transforms.outcome import Bilog
 from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from math_support import (
@@ -48,7 +47,13 @@ def with_linear_mean():
     return SingleTaskGP(X, COLUMN, mean_module=mean, input_transform=Normalize(2))
 
 
+class Rescaled(SingleTaskGP):
+    def forward(self, x):
+        return super().forward(2 * x)
+
+
 SUPPORTED = {
+    "own forward": lambda: Rescaled(X, COLUMN, input_transform=Normalize(2)),
     "kriging": lambda: Kriging(X, Y, trend="linear", noise_variance=0.1),
     "stock": lambda: stock_model(X, Y),
     "training mode": lambda: stock_model(X, Y).train(),
@@ -124,44 +129,25 @@ def test_the_sample_is_never_paired_with_itself(name, monkeypatch):
     assert max(sizes) <= 500 * (len(X) + 1)
 
 
-class Rescaled(SingleTaskGP):
-    def forward(self, x):
-        return super().forward(2 * x)
-
-
-class Unknown(Standardize):
+class Unknown(Bilog):
     pass
 
 
+BENT = Bilog().untransform((COLUMN - Y.mean()) / Y.std())[0]
 UNSUPPORTED = {
-    "not an exact": [
-        lambda: SingleTaskVariationalGP(UNIT, (COLUMN - Y.mean()) / Y.std()),
-        lambda: GenericDeterministicModel(lambda x: x[..., :1]),
-    ],
-    "several tasks": [
-        lambda: MultiTaskGP(torch.cat([UNIT[:, :1], UNIT[:, 1:].round()], 1), COLUMN, 1),
-    ],
-    "a batch": [
-        lambda: SingleTaskGP(UNIT.repeat(2, 1, 1), COLUMN.repeat(2, 1, 1)),
-        lambda: Kriging(X, Y).condition_on_observations(NEW[:1], Y[:3].view(3, 1, 1)),
-    ],
-    "outcome transform is Unknown": [
-        lambda: SingleTaskGP(UNIT, COLUMN, outcome_transform=Unknown(1))
-    ],
-    "maps a point to many": [
-        lambda: SingleTaskGP(UNIT, COLUMN, input_transform=InputPerturbation(UNIT[:2] / 9))
-    ],
-    "its forward does more": [lambda: Rescaled(UNIT, COLUMN, outcome_transform=Standardize(1))],
+    "TransformedPosterior": lambda: SingleTaskGP(UNIT, BENT, outcome_transform=Unknown()),
+    "maps a point to many": lambda: SingleTaskGP(
+        UNIT, COLUMN, input_transform=InputPerturbation(UNIT[:2] / 9)
+    ),
+    "is not Gaussian": lambda: GenericDeterministicModel(lambda x: x[..., :1]),
 }
 
 
-@pytest.mark.parametrize(
-    ("reason", "build"), [(reason, x) for reason, builds in UNSUPPORTED.items() for x in builds]
-)
-def test_other_models_are_refused_by_name(reason, build):
-    model = build()
-    with pytest.raises(UnsupportedModelError, match=f"{type(model).__name__}.*{reason}.*Use Krig"):
-        QuantileVariance(model, NEW, 0.5, output=0)
+@pytest.mark.parametrize("reason", UNSUPPORTED)
+def test_other_models_are_refused_by_name(reason):
+    model = UNSUPPORTED[reason]()
+    with pytest.raises(UnsupportedModelError, match=f"{type(model).__name__}.*{reason}"):
+        QuantileVariance(model, NEW, 0.5)
 
 
 @pytest.mark.parametrize("case", reference("kriging"), ids=case_name)

@@ -46,7 +46,7 @@ def propose_design(
     goal = kind(environment, output=output, subject_to=subject_to, risk=risk, alpha=alpha)
     for name in (name for name in goal.outputs if isinstance(name, str)):
         raise ValueError(f"A model's outputs have no names; give {name!r} by its index.")
-    q, like, runs = as_count(q, "q"), empty_like_model(model), moments_of(model, output).X
+    q, like, runs = as_count(q, "q"), empty_like_model(model), moments_of(model, output).runs.X
     box, pending = box_of(bounds, runs.shape[1], model), as_pending(X_pending, runs)
     inputs = box if environment is None else environment._with_errors(box)
     space = Space.of(inputs, as_count(seed, "seed", 0), like.device, like.dtype)

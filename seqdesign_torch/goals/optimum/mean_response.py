@@ -7,7 +7,7 @@ import torch
 from ...acquisition.integrated import require_plain
 from ...inputs.environment import Environment, support_of
 from ...inputs.space import Space
-from ...models.adapter import members_of, moments_of
+from ...models.adapter import moments_of, read
 from ...models.averaged import averaged
 from ...models.inflation import widening
 from ...models.paths import sample_errors
@@ -29,7 +29,7 @@ class MeanResponse(NamedTuple):
     def estimate(self, state: State, thorough: bool) -> Answer:
         (surrogate,), space, _ = state
         # A mean does not carry over to another scale.
-        require_plain(members_of(surrogate.fitted)[1])
+        require_plain(read(surrogate.fitted).scale)
         moments, size = moments_of(surrogate.fitted), 4096 if thorough else 256
         environment = self._indexed(space)
         response = averaged(moments, *support_of(environment, moments.dim))

@@ -59,7 +59,7 @@ def by_input(weights: Tensor, like: Tensor) -> Tensor:
 def factors_(g: Tensor, shares: Tensor) -> Tensor:
     """1 - w + w g, in place."""
     w = by_input(shares, g)
-    return torch.addcmul(1 - w, w, g, out=g)
+    return torch.addcmul(1 - w, w, g, out=None if g.requires_grad else g)
 
 
 def anova_product(

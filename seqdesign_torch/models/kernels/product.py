@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd.graph import saved_tensors_hooks
 
 from ...numerics.chunks import chunk_elements, chunk_slices, needs_gradient
 from .base import NamedKernel, WithGradient
@@ -59,11 +59,10 @@ class _Product(torch.autograd.Function):
             ctx.save_for_backward(value := kernel._in_blocks(x1, x2), x1, x2)
         else:
             gap = _differences(x1, x2)
-            ctx.save_for_backward(value := kernel._product(gap.abs()), gap)
+            ctx.save_for_backward(value := kernel._product(gap.abs()), x1, x2, gap)
         return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         (value, *saved), needed = ctx.saved_tensors, ctx.needs_input_grad[:2]
 
@@ -71,8 +70,12 @@ class _Product(torch.autograd.Function):
             pull = (gap * ctx.kernel._decay(gap.abs())).mul_(by_log)
             return _gradients(pull, needed, ctx.shared)
 
-        if len(saved) == 1:
-            return *gradients(saved[0], outer * value), None
+        if torch.is_grad_enabled():
+            # For a second derivative. The kernels work in place, so autograd must keep copies.
+            with saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+                return *gradients(_differences(*saved[:2]), outer * value), None
+        if len(saved) == 3:
+            return *gradients(saved[2], outer * value), None
         x1, x2 = (x.flatten(0, -2) if ctx.shared else x for x in saved)
         by_log, totals = (outer * value).reshape(*x1.shape[:-1], -1), [0 * x1, 0 * x2]
         for rows, columns in _blocks(x1, x2):

@@ -19,11 +19,14 @@ _SIZES = Parameter("sizes", np.log, np.exp, bounds=(-20.0, 12.0), start=-3.5, sp
 _SLOPES = Parameter("slopes", np.log, np.exp, bounds=(-10.0, 10.0), start=0.0, spread=2.0)
 
 
-def _distances(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
-    """√5 times the distance in length scales. Matérn 5/2 is smooth in its square."""
+def _squares(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """Five times the squared distance in length scales."""
     x1, x2 = ((x - 0.5) * (5**0.5 / lengthscale) for x in (x1, x2))
-    squared = x1.square().sum(-1)[..., None] + x2.square().sum(-1)[..., None, :] - 2 * x1 @ x2.mT
-    return squared.clamp_min(1e-30).sqrt()
+    return x1.square().sum(-1)[..., None] + x2.square().sum(-1)[..., None, :] - 2 * x1 @ x2.mT
+
+
+def _root(squares: Tensor) -> Tensor:
+    return squares.clamp_min(1e-30).sqrt()
 
 
 def _matern(r: Tensor) -> Tensor:
@@ -56,13 +59,17 @@ class QuadraticKernel(NamedKernel):
 
     def nearness(self, x1: Tensor, x2: Tensor) -> Tensor:
         """M alone: through the polynomial, points far apart are highly correlated too."""
-        return _matern(_distances(x1, x2, self.lengthscale[0]))
+        squares = _squares(x1, x2, self.lengthscale[0])
+        value = _matern(_root(squares))
+        # Through the root, the curvature at a run would be lost.
+        return value.where(squares > 1e-12, 1 - squares / 6) if squares.requires_grad else value
 
     def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
         centred = _centred(Z)
 
         def matrix(lengthscale: Tensor, sizes: Tensor, slopes: Tensor) -> WithGradient:
-            r, G = _distances(Z, Z, lengthscale).fill_diagonal_(0), (centred * slopes) @ centred.T
+            r = _root(_squares(Z, Z, lengthscale)).fill_diagonal_(0)
+            G = (centred * slopes) @ centred.T
             local, bowl = sizes[0] * _matern(r), sizes[1] * G.square()
 
             def gradient(by_matrix: Tensor) -> list[Tensor]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import multipoint
 import torch
 from meters import TINY, Call, cuda_counts, device_named, gradient, peak_megabytes, seconds, value
+from speed_batches import batch_rows
 from speed_cases import all_work, leave_one_out_calls
 from speed_goals import step_rows, study_seconds
 from speed_release import release_rows
@@ -79,6 +80,7 @@ def study_rows(device: torch.device, threads: list[int]) -> Rows:
 SECTIONS = {
     "criteria": criteria_rows,
     "calls": call_rows,
+    "models": lambda device, threads: batch_rows(device),
     "study": study_rows,
     "scale": lambda device, threads: scale_rows(device),
     "steps": lambda device, threads: step_rows(device),

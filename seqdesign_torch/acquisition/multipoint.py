@@ -15,6 +15,7 @@ from ..models.kriging import Kriging
 from ..models.moments import appended
 from ..models.output_scale import PLAIN, as_level
 from ..models.posterior import joint_moments
+from ..numerics.chunks import favours_few_calls
 from ..numerics.modes import outside_inference
 from ..numerics.multipoint import check_batch_size, check_num_points, log_multipoint
 from .base import Constants, Criterion
@@ -101,7 +102,8 @@ class qAnalyticExpectedImprovement(Criterion):
             shape = self._process.y.shape
             return shape[:-1].numel() * q * max(64, shape[-1])
         for_each_point, once = self._posterior_cost
-        return q * for_each_point + once
+        # On a CPU, a call of the model costs more than a temporary that outgrows the cache.
+        return (q * for_each_point + once) / (1 if favours_few_calls(self._like.device) else 8)
 
     def _value(self, X: Tensor) -> Tensor:
         if self._pending.X is not None:

@@ -111,7 +111,7 @@ class _QuantileCriterion(SampleCriterion):
     def _row_cost(self, q: int) -> float:
         # The sweep chunks its own large steps, and its many small ones want many candidates.
         # A GPU's chunks hold enough of them already.
-        return q * self._size * (2 if favours_few_calls(self._like.device) else 1 / 8)
+        return q * self._size * (3 if favours_few_calls(self._like.device) else 1 / 8)
 
 
 class QuantileVariance(_QuantileCriterion):
@@ -175,8 +175,8 @@ class QuantileProbability(_QuantileCriterion):
     def _row_cost(self, q: int) -> float:
         # However small the sample, the rule has about a thousand nodes. With few runs it has
         # some for most sample points, which only a GPU's chunks have no room for.
-        each = 12 if favours_few_calls(self._like.device) else 3
-        return super()._row_cost(q) * max(each, 9000 / self._size)
+        least, most = (8, 6000) if favours_few_calls(self._like.device) else (3, 9000)
+        return super()._row_cost(q) * max(least, most / self._size)
 
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes, left = self._slopes(X)

@@ -55,14 +55,14 @@ class WeightedIntegratedVariance(SampleCriterion):
     def _bind(self) -> None:
         X, weights = self._given.X, self._given.weights
         weights = error_weights(self._current, X) if weights is None else weights
-        self._fixed = Constants(X=X, weights=weights / X.shape[-2])
+        self._fixed = Constants(X=X, weights=weights.unsqueeze(-1) / X.shape[-2])
 
     def _row_cost(self, q: int) -> float:
         # On a CPU, reading the sample's solves costs more than a temporary that outgrows the cache.
         return q * self._size / (1 if favours_few_calls(self._like.device) else 4)
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        return times(self._slopes(X)[0].square(), self._fixed.weights.unsqueeze(-1)).mean((-2, -1))
+        return times(self._slopes(X)[0].square(), self._fixed.weights).mean((-2, -1))
 
 
 class LogWeightedIntegratedVariance(WeightedIntegratedVariance):

@@ -32,7 +32,7 @@ class DoubleModule(nn.Module):
             new = fn(x)
             return new if new.dtype == x.dtype else x.to(new.device)
 
-        return super()._apply(keeping, recurse)
+        return super()._apply(keeping, recurse)._at_hand()
 
     def train(self, mode: bool = True) -> Self:
         # In training mode BoTorch's transforms would learn again from the candidates.
@@ -42,6 +42,12 @@ class DoubleModule(nn.Module):
         """As buffers, which move with the module but stay out of its state dict."""
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor, persistent=False)
+        self._at_hand()
+
+    def _at_hand(self) -> Self:
+        """A module finds a buffer only after a failed lookup, which a small call would feel."""
+        vars(self).update(self._buffers)
+        return self
 
     def _derive(self) -> None:
         """Cache what follows from the rest."""
@@ -105,7 +111,8 @@ class Prior(DoubleModule):
         return None
 
     def covariance(self, Z1: Tensor, Z2: Tensor) -> Tensor:
-        return self.amplitude.unsqueeze(-1) * self._kernel(Z1, Z2)
+        amplitude = self.amplitude
+        return (amplitude.unsqueeze(-1) if amplitude.ndim else amplitude) * self._kernel(Z1, Z2)
 
     def _kernel(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         if (rates := self.rates) is None:

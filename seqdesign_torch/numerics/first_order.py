@@ -21,17 +21,11 @@ class _Final(torch.autograd.Function):
         )
 
 
-class _FirstOrder(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
-        return x.view_as(x)
-
-    @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> Tensor:
-        return _Final.apply(outer, *ctx.saved_tensors) if torch.is_grad_enabled() else outer
-
-
 def first_order(x: Tensor) -> Tensor:
-    """The same tensor. Whatever is computed from it can be differentiated once."""
-    return _FirstOrder.apply(x) if x.requires_grad and torch.is_grad_enabled() else x
+    """A view of `x`. Whatever is computed from it can be differentiated once."""
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return x
+    view = x.view_as(x)
+    # A backward pass runs with gradients enabled only if it is to be differentiated in turn.
+    view.register_hook(lambda outer: _Final.apply(outer, x) if torch.is_grad_enabled() else None)
+    return view

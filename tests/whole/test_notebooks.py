@@ -19,6 +19,7 @@ NAMES = [
     "environment",
     "failure",
     "quantile",
+    "replications",
 ]
 
 

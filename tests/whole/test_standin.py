@@ -29,5 +29,5 @@ def test_the_speed_benchmark_runs_off_the_cpu():
     )
     assert done.returncode == 0, done.stderr[-4000:]
     tables = done.stdout.split("\n## ")[1:]
-    assert len(tables) == 7
+    assert len(tables) == 8
     assert all(table.count("\n| ") > 1 for table in tables)

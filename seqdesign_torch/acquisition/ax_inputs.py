@@ -1,10 +1,11 @@
 """Input constructors, by which Ax builds each criterion from its model and options.
 
-BoTorch silently drops `objective`, `constraints` and `posterior_transform` unless a constructor
-names them, so each one does, and honours or refuses them.
+BoTorch silently drops `objective`, `constraints`, `ref_point` and `posterior_transform` unless a
+constructor names them, so each one does, and honours or refuses them.
 """
 
 import inspect
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,9 +17,11 @@ from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs.environment import Environment
 from ..models.adapter import bends_output, moments_of
 from ..numerics.checks import as_bounds, as_double
 from ..numerics.normal import sobol_uniform
+from .ax_checks import check_units, refuse_objectives, refuse_outcome_constraints, refuse_sum
 from .emulation import (
     LogExpectedImprovementForGlobalFit,
     LogMutualInformation,
@@ -38,17 +41,23 @@ from .weighted_variance import LogWeightedIntegratedVariance, WeightedIntegrated
 
 Pairs = Sequence[tuple[float, float]]  # Ax's bounds: (low, high) for each input
 Arguments = dict[str, Any]
-_FROM_AX = ("X_baseline", "bounds", "objective", "constraints", "posterior_transform")
+_FROM_AX = (
+    *("X_baseline", "bounds", "training_data"),
+    *("objective", "constraints", "ref_point", "posterior_transform"),
+)
+CRITERIA: list[type] = []  # all that are registered
+# These alone serve a weighted sum of metrics.
+MULTIPOINT = (qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement)
 
 
-def _refuse(objective: Any, constraints: Any) -> None:
-    if objective is not None:
+def _refuse(given: Arguments) -> None:
+    if "objective" in given:
         raise UnsupportedError("objective is not supported by this criterion; model it directly.")
-    if constraints:
-        raise UnsupportedError(
-            "constraints on outcomes are not supported by this criterion; remove them, or use "
-            "BoTorch's qLogNoisyExpectedImprovement."
-        )
+    # The only sign of several objectives, which Ax's posterior transform adds up.
+    if "ref_point" in given:
+        refuse_objectives()
+    if given.get("constraints"):
+        refuse_outcome_constraints()
 
 
 def _one_output(transform: PosteriorTransform | None) -> Arguments | None:
@@ -69,11 +78,11 @@ def _one_output(transform: PosteriorTransform | None) -> Arguments | None:
 def _box(bounds: Pairs | Tensor) -> Tensor:
     """`2 x d`, which a tensor is already."""
     box = as_double(bounds, "bounds", "cpu")
-    return as_bounds(box if isinstance(bounds, Tensor) else box.T, "bounds")
+    return box if isinstance(bounds, Tensor) else box.T
 
 
 def _spread(bounds: Pairs | Tensor, n: int) -> Tensor:
-    low, high = _box(bounds)
+    low, high = as_bounds(_box(bounds), "bounds")
     return low + (high - low) * low.new_tensor(sobol_uniform(n, len(low), np.random.default_rng(0)))
 
 
@@ -83,18 +92,17 @@ def _register(*kinds: type, derive: Callable[..., Arguments] | None = None) -> N
 
     def construct(model: Model, **given: Any) -> Arguments:
         given = {"model": model} | {k: v for k, v in given.items() if v is not None}
-        _refuse(given.get("objective"), given.get("constraints"))
+        _refuse(given)
+        check_units(given, _box(given["bounds"]) if "bounds" in given else None)
         chosen = _one_output(given.get("posterior_transform"))
-        if "posterior_transform" in own:
-            if chosen and ("output" in given or bends_output(model, chosen["output"])):
-                given = chosen | {k: v for k, v in given.items() if k != "posterior_transform"}
-        elif chosen is None:
-            raise UnsupportedError(
-                "posterior_transform may only scale a single output for this criterion; make the "
-                "objective one metric."
-            )
-        else:
+        if kinds[0] not in MULTIPOINT:
+            if chosen is None:
+                refuse_sum()
             given = chosen | given
+            given.pop("posterior_transform", None)
+        elif chosen and ("output" in given or bends_output(model, chosen["output"])):
+            given = chosen | given
+            del given["posterior_transform"]
         given |= derive(**given) if derive else {}
         return {name: value for name, value in given.items() if name in own}
 
@@ -105,6 +113,7 @@ def _register(*kinds: type, derive: Callable[..., Arguments] | None = None) -> N
     )
     construct.__name__ = kinds[0].__name__
     acqf_input_constructor(*kinds)(construct)
+    CRITERIA.extend(kinds)
 
 
 def _best_mean(model: Model, X_baseline: Tensor | None = None, **given: Any) -> Arguments:
@@ -129,7 +138,16 @@ def _spread_as(name: str, n: int) -> Callable[..., Arguments]:
     return lambda **given: {} if name in given else {name: _spread(given["bounds"], n)}
 
 
-_register(qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement, derive=_best_mean)
+def register_environment() -> None:
+    """Let Ax store an `Environment` among a criterion's options, if Ax has been imported."""
+    if (registry := sys.modules.get("ax.storage.json_store.registry")) is not None:
+        name = "seqdesign_torch.Environment"  # saved clients hold it
+        registry.CORE_ENCODER_REGISTRY[Environment] = lambda x: {"__type": name} | x._stored()
+        registry.CORE_DECODER_REGISTRY[name] = Environment._restored
+
+
+register_environment()
+_register(*MULTIPOINT, derive=_best_mean)
 _register(QuantileVariance, LogQuantileVariance)
 _register(QuantileProbability)
 _register(ExcursionVariance, LogExcursionVariance)

@@ -291,6 +291,18 @@ class Environment:
             "moments": rounded([weights @ slanted**k for k in (2, 3, 4)], 1.0),
         }
 
+    def _stored(self) -> dict[str, Any]:
+        """Plain data with all that a criterion reads. Ax's saved clients hold these keys."""
+        points, weights = self.points.tolist(), self.weights.tolist()
+        return {"dims": self.dims, "points": points, "weights": weights, "errors": self.errors}
+
+    @classmethod
+    def _restored(cls, dims: list[Any], points: Any, weights: Any, errors: int) -> Self:
+        environment = cls(dims, points)
+        # Normalising the weights again would change their last digits.
+        environment.weights, environment.errors = as_double(weights, "weights", "cpu"), errors
+        return environment
+
     def __repr__(self) -> str:
         return f"Environment(dims={self.dims}, {len(self.points)} points)"
 

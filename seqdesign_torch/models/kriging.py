@@ -149,6 +149,12 @@ class Kriging(Model, GP, FantasizeMixin):
         self._cache: Moments | None = None
         self.eval()
 
+    @classmethod
+    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+        """The arguments for BoTorch's `SupervisedDataset`, whose variances are the noise."""
+        noise = {} if training_data.Yvar is None else {"noise_variance": training_data.Yvar}
+        return {"train_X": training_data.X, "train_Y": training_data.Y} | noise | options
+
     @property
     def num_outputs(self) -> int:
         return 1

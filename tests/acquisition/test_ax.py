@@ -1,15 +1,16 @@
-"""The input constructors, alone and through a real Ax client."""
+"""The input constructors alone. `tests/ax` tries them through a real client."""
 
 import re
-from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import IdentityMCObjective, ScalarizedPosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
 from criteria_support import CRITERIA, RUNS, each, make_model
-from math_support import BOUNDS, assert_close, double, points, response, unit_points
+from math_support import BOUNDS, assert_close, double, points, response
+from scipy import stats
 
 import seqdesign_torch as sd
 
@@ -47,6 +48,8 @@ def test_what_cannot_be_honoured_is_refused(case):
         constructed(case, model, constraints=[lambda samples: samples[..., 0]])
     with pytest.raises(UnsupportedError, match="objective is not supported"):
         constructed(case, model, objective=IdentityMCObjective())
+    with pytest.raises(UnsupportedError, match="objective lists several metrics"):
+        constructed(case, model, ref_point=double([0.0, 0.0]))
     if case in each(lambda case: "Analytic" not in case.name):
         with pytest.raises(UnsupportedError, match="posterior_transform may only scale"):
             constructed(case, model, [1.0, 2.0])
@@ -61,45 +64,33 @@ def test_default_samples_fill_the_box(kind, name):
     assert_close(torch.stack(arguments[name].aminmax(dim=0)), BOUNDS, 0.01)
 
 
-@pytest.fixture(scope="module")
-def example():
-    pytest.importorskip("ax")
-    page = (Path(__file__).parents[2] / "docs" / "ax.md").read_text(encoding="utf-8")
-    names = {}
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-        yield names
+def in_unit_box(kind, **options):
+    return get_acqf_input_constructor(kind)(model=None, bounds=[(0.0, 1.0)], **options)
 
 
-def proposals(trials):
-    return double([[x["x1"], x["x2"]] for x in trials.values()])
+def test_tails_may_pass_the_box():
+    X_mc = double(stats.t(3, 0.5, 0.25).ppf((np.arange(200) + 0.5) / 200))[:, None]
+    assert X_mc.max() > 2
+    assert in_unit_box(sd.LogQuantileVariance, X_mc=X_mc, alpha=0.9)["X_mc"] is X_mc
+    # It is the weight that counts, and points that only repel may lie just outside.
+    in_unit_box(sd.LogExcursionVariance, X_mc=double([[0.5], [5], [9]]), weights=[98, 1, 1])
+    in_unit_box(sd.LogPseudoExpectedImprovement, pseudo_points=double([[-0.1], [1.1]]))
 
 
-def test_the_documented_client_minimises_by_q_ei(example):
-    X = proposals(example["trials"])
-    assert (X[0] - X[1]).norm() > 0.01
-    assert example["cost"](*X.T).min() < example["cost"](*unit_points(10, 2).T).min() / 2
+@pytest.mark.parametrize(
+    ("kind", "name", "values"),
+    [
+        (sd.LogQuantileVariance, "X_mc", [0.9, 1.1, 1.2]),
+        (sd.LogMutualInformation, "candidates", [0.1, 0.5, 0.9, 8]),
+        (sd.LogPseudoExpectedImprovement, "X_initial", [1, 10]),
+    ],
+)
+def test_points_outside_the_box_are_refused(kind, name, values):
+    with pytest.raises(ValueError, match=f"{name} runs from .* outside Ax's box of 0 to 1"):
+        in_unit_box(kind, **{name: double(values)[:, None]})
 
 
-def test_a_client_is_saved_and_loaded(example, tmp_path):
-    from ax.storage.botorch_modular_registry import register_acquisition_function
-
-    register_acquisition_function(sd.qLogAnalyticExpectedImprovement)
-    example["client"].save_to_json_file(str(tmp_path / "client.json"))
-    loaded = example["Client"].load_from_json_file(str(tmp_path / "client.json"))
-    assert list(loaded.get_next_trials(max_trials=1)) == [12]
-
-
-def test_a_client_chooses_controls_for_a_mean_response(example):
-    environment = sd.Environment([1], [0.2, 0.5, 0.8])
-    client = example["client_with"](sd.LogIntegratedExpectedImprovement, environment=environment)
-    assert abs(proposals(client.get_next_trials(max_trials=1))[0, 0] - 0.3) < 0.1
-
-
-def test_a_client_runs_where_the_quantile_is_decided(example):
-    sample = 0.6 + 0.3 * unit_points(100, 2)
-    client = example["client_with"](sd.LogQuantileVariance, X_mc=sample, alpha=0.9)
-    X = proposals(client.get_next_trials(max_trials=2))
-    assert (X[0] - X[1]).norm() > 0.01
-    assert (X[0] > 0.55).all()
+def test_an_environment_outside_the_box_is_refused():
+    construct = get_acqf_input_constructor(sd.LogIntegratedExpectedImprovement)
+    with pytest.raises(ValueError, match="environment runs from 10 to 20 in column 1"):
+        construct(model=None, bounds=[(0, 30), (0, 2)], environment=sd.Environment([-1], [10, 20]))

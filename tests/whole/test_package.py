@@ -10,7 +10,7 @@ import seqdesign_torch
 ROOT = Path(seqdesign_torch.__file__).parent
 LAYERS = [
     *("numerics", "inputs", "models", "acquisition", "search", "analysis", "goals", "tables"),
-    *("simulators", "journal", "study", "problems", "plots", "config", "report", "cli"),
+    *("simulators", "journal", "study", "problems", "plots", "config", "report", "cli", "ax"),
 ]
 
 FRESH_IMPORT = """

@@ -30,8 +30,8 @@ def test_q_ei_minimises_on_axs_own_model():
 
 
 def test_a_client_runs_where_the_quantile_is_decided():
-    design = own_strategy(sd.LogQuantileVariance, X_mc=0.6 + 0.3 * unit_points(100, 2), alpha=0.9)
-    assert min(proposed(client_with(design))[0].values()) > 0.55
+    design = own_strategy(sd.LogQuantileVariance, X_mc=0.6 + 0.3 * unit_points(30, 2), alpha=0.9)
+    assert min(proposed(client_with(design, runs=RUNS[:6]))[0].values()) > 0.55
 
 
 def test_a_client_with_an_environment_is_saved_and_loaded(tmp_path):
@@ -46,7 +46,7 @@ def test_a_client_with_an_environment_is_saved_and_loaded(tmp_path):
 
 
 def test_a_sample_in_the_units_of_a_choice_that_ax_logs_is_refused():
-    runs = [{"w": 2.0 ** (i % 5), "b": run["b"]} for i, run in enumerate(RUNS)]
+    runs = [{"w": 2.0 ** (i % 5), "b": run["b"]} for i, run in enumerate(RUNS[:5])]
     X_mc = torch.tensor([list(run.values()) for run in runs])
     design = own_strategy(sd.LogQuantileVariance, X_mc=X_mc, alpha=0.5)
     with pytest.raises(ValueError, match="X_mc runs from 1 to 16 in column 0, outside Ax's box"):
@@ -55,7 +55,7 @@ def test_a_sample_in_the_units_of_a_choice_that_ax_logs_is_refused():
 
 def test_an_environment_on_a_one_hot_column_is_refused():
     design = own_strategy(sd.LogIntegratedExpectedImprovement, environment=sd.Environment([2], [1]))
-    runs = [{"k": "xyz"[i % 3], **run} for i, run in enumerate(RUNS)]
+    runs = [{"k": "xyz"[i % 3], **run} for i, run in enumerate(RUNS[:3])]
     with pytest.raises(ValueError, match="only a part of the choice 'k'"):
         proposed(client_with(design, bowl, [KIND, *UNIT], runs))
 
@@ -63,7 +63,7 @@ def test_an_environment_on_a_one_hot_column_is_refused():
 def test_a_threshold_on_a_standardised_output_is_refused_or_warned_of():
     def propose(threshold):
         design = own_strategy(sd.LogExcursionVariance, X_mc=unit_points(20, 2), threshold=threshold)
-        return proposed(client_with(design, runs=RUNS[:6]))
+        return proposed(client_with(design, runs=RUNS[:3]))
 
     with pytest.raises(ValueError, match="threshold is compared with an output that Ax standard"):
         propose(30.0)

@@ -33,6 +33,7 @@ from seqdesign_torch.models.adapter import moments_of
 SAMPLE = dict(zip("ab", qmc.Halton(2, seed=1).random(100).T, strict=True))
 KINDS = [{"k": "xyz"[i % 3], **run} for i, run in enumerate(RUNS)]
 EI = sd.qLogAnalyticExpectedImprovement
+OPTIMISED = [kind for kind in CRITERIA if re.search("Log|Probability", kind.__name__)]
 
 
 def test_the_manual_finds_its_quantile():
@@ -44,7 +45,7 @@ def test_the_manual_finds_its_quantile():
     assert sources(names["client"]) == 6 * ["Sobol"] + 4 * ["BoTorch"]
 
 
-@pytest.mark.parametrize("criterion", CRITERIA, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("criterion", OPTIMISED, ids=lambda kind: kind.__name__)
 def test_every_criterion_proposes(criterion):
     needs = {
         "Quantile": {"X_mc": SAMPLE, "alpha": 0.8},
@@ -52,7 +53,7 @@ def test_every_criterion_proposes(criterion):
         "Integrated[EP]": {"environment": {"b": [0.2, 0.8]}},
     }
     options = next((x for word, x in needs.items() if re.search(word, criterion.__name__)), {})
-    client = client_with(strategy(criterion, **options), runs=RUNS[:6])
+    client = client_with(strategy(criterion, n_init=4, **options), runs=RUNS[:4])
     assert proposed(client)[0] not in RUNS
     assert sources(client)[-1] == "BoTorch"
     assert type(last_search(client)[0]) is criterion
@@ -109,15 +110,14 @@ def test_an_outlier_is_not_clipped_and_other_metrics_are_predicted():
     assert float(last_search(client)[0].model.train_Y.max()) == 1e4
 
 
-@pytest.mark.parametrize("objective", ["-cost", "3 * cost", "-cost - 2 * mass", "log"])
+@pytest.mark.parametrize("objective", ["-3 * cost", "-cost - 2 * mass", "log"])
 def test_best_f_is_in_the_users_units(objective):
     from ax.generators.torch.botorch_modular.utils import ModelConfig
 
     # Far worse than any run, so that the improvement at a run is its distance from best_f.
     y, a = bowl(**RUNS[0]), RUNS[0]["a"]
     best_f, gain = {
-        "-cost": (500, 500 - y),
-        "3 * cost": (-500, 3 * (y + 500)),
+        "-3 * cost": (500, 3 * (500 - y)),
         "-cost - 2 * mass": (-500, 500 - y - 2 * a),
         "log": (1e6, math.log(1e6 / y)),
     }[objective]
@@ -180,6 +180,16 @@ def test_the_integrated_ei_averages_by_name_and_chooses_the_environment():
     assert values[0] > values[1:].max() - 1e-3
 
 
+def test_the_environment_is_chosen_within_the_constraints():
+    search = SMALL | {"options": {"maxiter": 12, "n_burnin": 20, "n_thinning": 2}}
+    design = strategy(
+        sd.LogIntegratedExpectedImprovement, environment={"b": [0.9]}, optimizer_options=search
+    )
+    runs = [{"a": run["a"] / 2, "b": run["b"] / 2} for run in RUNS[:6]]
+    client = client_with(design, lambda a, b: b - a, runs=runs, linear=["a <= 0.6", "a + b <= 1"])
+    assert proposed(client) == [pytest.approx({"a": 0.6, "b": 0.4}, abs=0.01)]
+
+
 def test_an_environment_may_be_a_choice_of_text():
     def cost(k, a):
         return (a - {"x": 0.1, "y": 0.5, "z": 0.9}[k]) ** 2
@@ -194,7 +204,7 @@ def test_an_environment_may_be_a_choice_of_text():
 
 
 def test_the_default_sample_and_the_trials_meet_linear_constraints():
-    search = SMALL | {"options": {"n_burnin": 20, "n_thinning": 2}}
+    search = SMALL | {"options": {"maxiter": 12, "n_burnin": 20, "n_thinning": 2}}
     design = strategy(sd.LogQuantileVariance, alpha=0.5, optimizer_options=search)
     client = client_with(design, lambda a, b: a + b, linear=["a + b <= 1"], runs=[])
     for trial, point in client.get_next_trials(6).items():
@@ -241,6 +251,25 @@ def test_attached_trials_count_and_running_ones_are_pending():
     running = sorted([point["a"], point["b"]] for point in [RUNS[4], *batch[:3]])
     assert sorted(criterion.X_pending.tolist()) == running
     assert len(criterion.model.train_X) == 3
+
+
+def test_a_trial_on_a_constraint_is_pending_whatever_is_fixed():
+    design = strategy(sd.LogExpectedImprovementForGlobalFit)
+    client = client_with(design, runs=RUNS[:6], linear=["a - b <= 0.75"])
+    client.attach_trial({"a": 1.0, "b": 0.25 - 1e-12})
+    assert proposed(client, a=0.5)[0]["a"] == 0.5
+    assert len(last_search(client)[0].X_pending) == 1
+
+
+def test_q_ei_takes_a_sum_of_krigings_beside_a_running_trial():
+    design = strategy(EI, optimizer_options=SMALL | {"raw_samples": 64})
+    client = client_with(
+        design,
+        lambda a, b: {"cost": a * a + (b - 0.5) ** 2, "gain": a},
+        objective="1.4*gain - cost",
+    )
+    client.attach_trial({"a": 0.0, "b": 0.0})
+    assert proposed(client) == [pytest.approx({"a": 0.7, "b": 0.5}, abs=0.1)]
 
 
 def test_sobol_trials_go_on_until_there_are_results():

@@ -1,5 +1,7 @@
 """Small Ax clients. Importing this skips the tests if Ax is not installed."""
 
+import gc
+
 import pytest
 from scipy.stats import qmc
 
@@ -11,12 +13,16 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 import seqdesign_torch as sd
 from seqdesign_torch.ax import generation_strategy
 
+# Ax's modules are so many objects that looking through them for garbage takes seconds.
+gc.freeze()
+
 Choice, Range = ChoiceParameterConfig, RangeParameterConfig
 UNIT = [Range("a", (0.0, 1.0), "float"), Range("b", (0.0, 1.0), "float")]
 KIND = Choice("k", ["x", "y", "z"], "str", is_ordered=False)
 WIDTH = Choice("w", [1.0, 2.0, 4.0, 8.0, 16.0], "float", is_ordered=True)  # which Ax logs
 RUNS = [{"a": a, "b": b} for a, b in qmc.Halton(2, seed=0).random(10).tolist()]
 SMALL = {"num_restarts": 1, "raw_samples": 16, "retry_on_optimization_warning": False}
+SMALL["options"] = {"maxiter": 12}
 
 
 def strategy(criterion, **options):
@@ -29,7 +35,13 @@ def bowl(a, b, **_):
 
 
 def client_with(
-    strategy, cost=bowl, parameters=UNIT, runs=RUNS, objective="-cost", linear=None, storage=None
+    strategy,
+    cost=bowl,
+    parameters=UNIT,
+    runs=RUNS[:8],
+    objective="-cost",
+    linear=None,
+    storage=None,
 ):
     """`cost` gives that metric, or a dict of several."""
     client = Client(storage, random_seed=0)

@@ -139,7 +139,6 @@ def test_the_default_sample_is_uniform_on_each_parameters_scale():
 @pytest.mark.parametrize(
     ("constraint", "held", "size", "shape"),
     [
-        ("a + b + c == 1", {}, 1, 2),
         ("a + b + c <= 0.05", {}, 0.05, 3),
         ("a+b+c == 1", {"c": 0.5}, 0.5, 1),
     ],

@@ -33,7 +33,9 @@ from seqdesign_torch.models.adapter import moments_of
 SAMPLE = dict(zip("ab", qmc.Halton(2, seed=1).random(100).T, strict=True))
 KINDS = [{"k": "xyz"[i % 3], **run} for i, run in enumerate(RUNS)]
 EI = sd.qLogAnalyticExpectedImprovement
-OPTIMISED = [kind for kind in CRITERIA if re.search("Log|Probability", kind.__name__)]
+# The plain twins of `Log` forms share their code, and these have tests of their own below.
+ELSEWHERE = "^(?!Log|QuantileProb)|QuantileVar|Excursion|Improvement|Posterior|Mutual"
+OTHERS = [kind for kind in CRITERIA if not re.search(ELSEWHERE, kind.__name__)]
 
 
 def test_the_manual_finds_its_quantile():
@@ -45,14 +47,13 @@ def test_the_manual_finds_its_quantile():
     assert sources(names["client"]) == 6 * ["Sobol"] + 4 * ["BoTorch"]
 
 
-@pytest.mark.parametrize("criterion", OPTIMISED, ids=lambda kind: kind.__name__)
-def test_every_criterion_proposes(criterion):
+@pytest.mark.parametrize("criterion", OTHERS, ids=lambda kind: kind.__name__)
+def test_the_other_criteria_propose(criterion):
     needs = {
         "Quantile": {"X_mc": SAMPLE, "alpha": 0.8},
-        "Excursion": {"X_mc": SAMPLE, "threshold": 20},
-        "Integrated[EP]": {"environment": {"b": [0.2, 0.8]}},
+        "Prediction": {"environment": {"b": [0.2, 0.8]}},
     }
-    options = next((x for word, x in needs.items() if re.search(word, criterion.__name__)), {})
+    options = next((x for word, x in needs.items() if word in criterion.__name__), {})
     client = client_with(strategy(criterion, n_init=4, **options), runs=RUNS[:4])
     assert proposed(client)[0] not in RUNS
     assert sources(client)[-1] == "BoTorch"

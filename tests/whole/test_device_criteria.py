@@ -5,7 +5,8 @@ import copy
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from criteria_support import CRITERIA, MODELS, make_model, value_and_gradient
+from criteria_support import CRITERIA, MODELS, each, make_model, value_and_gradient
+from foreign_support import BATCHES, foreign
 from math_support import assert_close
 
 
@@ -45,3 +46,24 @@ def test_values_gradients_and_optima_are_the_cpus(case, kind, second_device):
     ):
         assert actual.device == second_device
         assert_close(actual, wanted, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Data .* is not (standardized|contained)")
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [(case, "a batch") for case in each(lambda case: case.optimised)]
+    + [(CRITERIA[1], name) for name in ("deep kernel", "tasks", "variational", "list, summed")],
+    ids=str,
+)
+def test_so_are_those_of_batches_and_other_models(case, name, second_device):
+    model, options = (BATCHES["stock"](3)[0], {}) if name == "a batch" else foreign(name)[:2]
+    X, options = case.points(2, 1, 2), options | {"X_pending": case.points(1, seed=3)}
+    on_cpu = case.build(copy.deepcopy(model), **options)
+    criteria = [copy.deepcopy(on_cpu).to(second_device)]
+    criteria.append(case.build(criteria[0].model, **options))
+    expected = value_and_gradient(on_cpu, X)
+    for criterion in criteria:
+        found = value_and_gradient(criterion, X.to(second_device))
+        for actual, wanted in zip(found, expected, strict=True):
+            assert actual.device == second_device
+            assert_close(actual, wanted, 1e-4)

@@ -165,7 +165,7 @@ FOREIGN = list(_FOREIGN)
 
 @cache
 def foreign(name):
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         found = _FOREIGN[name]()
     found.model.double().eval()

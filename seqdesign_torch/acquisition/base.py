@@ -59,8 +59,20 @@ class Criterion(AcquisitionFunction):
         self._dim = dim
         self._pending = Constants(X=None)
         self.register_buffer("_like", like, persistent=False)
+        self._follow_the_model()
+
+    def _follow_the_model(self) -> None:
         self._register_state_dict_hook(_drop_caches)
         self.register_load_state_dict_post_hook(_after_loading)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # An ensemble's further members were criteria too, marked by an empty list.
+        if "_output" not in state and state.get("_unbound") is None:
+            from .released import upgrade  # which builds on the subclasses
+
+            self._follow_the_model()
+            upgrade(self)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Earlier releases saved their caches. Today's stand in until the model has loaded.
@@ -163,8 +175,6 @@ class MomentCriterion(Criterion):
     keeps its arguments in `_given`, caches in `_bind` what depends on `_current`, and gives
     `_evaluate` for any leading dimensions. Its `_row_cost` is for one process, without the runs.
     """
-
-    _ensemble, _bound = False, True
 
     def __init__(
         self,

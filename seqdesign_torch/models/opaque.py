@@ -63,7 +63,9 @@ class Posterior(DoubleModule):
         super().__init__()
         self.name, self.output, self.before = type(model).__name__, output, before
         self.model, self._warm = frozen_copy(model), False
-        self.transform = frozen_copy(transform) if isinstance(transform, nn.Module) else transform
+        if isinstance(transform, nn.Module):
+            transform = frozen_copy(transform).to(empty_like_model(model).device)
+        self.transform = transform
         if bare and hasattr(self.model, "outcome_transform"):
             del self.model.outcome_transform
         for part in list(self.model.modules()):

@@ -52,10 +52,11 @@ def test_values_gradients_and_optima_are_the_cpus(case, kind, second_device):
 @pytest.mark.parametrize(
     ("case", "name"),
     [(case, "a batch") for case in each(lambda case: case.optimised)]
-    + [(CRITERIA[1], name) for name in ("deep kernel", "tasks", "variational", "list, summed")],
+    + [(CRITERIA[1], name) for name in ("deep kernel", "variational", "list, summed")],
     ids=str,
 )
 def test_so_are_those_of_batches_and_other_models(case, name, second_device):
+    """Not of tasks, whose kernel needs sparse tensors, which the stand-in lacks."""
     model, options = (BATCHES["stock"](3)[0], {}) if name == "a batch" else foreign(name)[:2]
     X, options = case.points(2, 1, 2), options | {"X_pending": case.points(1, seed=3)}
     on_cpu = case.build(copy.deepcopy(model), **options)

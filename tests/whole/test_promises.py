@@ -288,6 +288,16 @@ def test_a_pickled_result_keeps_its_regions_of_sentinels_and_crashes():
         assert found.outside.tolist() == stored["outside"].tolist() == [False, False, True]
 
 
+@each_release
+def test_pickled_criteria_and_their_state_dicts_open(release):
+    for criterion, state, X, with_pending, without in unpickled("criteria", release):
+        # J^prob's quadrature is good to 1e-6, and 0.1.0 had another rule.
+        assert_close(criterion(X), with_pending, 1e-6, 1e-6)
+        criterion.set_X_pending(None)
+        criterion.load_state_dict(state)
+        assert_close(criterion(X), without, 1e-6, 1e-6)
+
+
 def test_the_released_members_of_goals_say_what_they_did():
     limited = Minimize(output="f", subject_to=[Limit("g", high=2), Limit("h", high=0)])
     y, far = torch.ones(3, 1), Quantile(1e-6)

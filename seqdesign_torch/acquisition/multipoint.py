@@ -4,13 +4,18 @@ import math
 from typing import Any
 
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models import KroneckerMultiTaskGP
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
 from ..models.adapter import UnsupportedModelError, bends_output, read
-from ..models.foreign import declared_batch, has_members, output_count, posterior_cost
+from ..models.foreign import (
+    declared_batch,
+    has_members,
+    needs_mending,
+    output_count,
+    posterior_cost,
+)
 from ..models.kriging import Kriging
 from ..models.moments import appended
 from ..models.output_scale import PLAIN, as_level
@@ -71,8 +76,7 @@ class qAnalyticExpectedImprovement(Criterion):
         model, transform, output = self.model, self.posterior_transform, self._output
         # BoTorch's posterior serves any Gaussian model; the adapter, what that cannot give.
         bent = transform is None and bends_output(model, None)
-        joint = not any(isinstance(part, KroneckerMultiTaskGP) for part in model.modules())
-        if output is not None or bent or not joint or not isinstance(model, Model):
+        if output is not None or bent or needs_mending(model) or not isinstance(model, Model):
             self._process, scale, self._ensemble = reading = read(model, output, transform)
             self._models, self._dim = reading.models, self._process.dim
         else:

@@ -27,10 +27,10 @@ from .kriging import Kriging
 from .linearised import Linearised
 from .mixture import Mixture
 from .moments import Moments
-from .opaque import read_posterior
+from .opaque import confirmed, read_posterior
 from .output_scale import PLAIN, OutputScale
 from .posterior import posterior_of
-from .stock import read_exact
+from .stock import is_standard, read_exact
 
 
 class Reading(NamedTuple):
@@ -66,8 +66,7 @@ class Snapshot(Model):
         return posterior_of(moments_of(self), PLAIN, X, self.like, **options)
 
 
-def _part(model: Any, output: int | None) -> tuple[Any, int]:
-    """The model that holds an output, and the output's index there."""
+def _index(model: Any, output: int | None) -> int:
     require_model(model)
     count = output_count(model)
     if output is None and count > 1:
@@ -75,11 +74,23 @@ def _part(model: Any, output: int | None) -> tuple[Any, int]:
             f"model is a {type(model).__name__} with {count} outputs; say which with output=, from "
             f"0 to {count - 1}, or make one of them with a posterior_transform."
         )
-    index = 0 if output is None else as_count(output, "output", -count, count - 1) % count
+    return 0 if output is None else as_count(output, "output", -count, count - 1) % count
+
+
+def _within(model: Any, index: int) -> tuple[Any, int]:
+    """A list's model that holds an output, and the output's index there."""
     for part in parts_of(model):
         if index < output_count(part):
-            return _part(part, index)
+            break
         index -= output_count(part)
+    return part, index
+
+
+def _part(model: Any, output: int | None) -> tuple[Any, int]:
+    """The model whose posterior gives an output, and the output's index there."""
+    index = _index(model, output)
+    while parts_of(model) and is_standard(model):
+        model, index = _within(model, index)
     return model, index
 
 
@@ -90,6 +101,8 @@ def _ready(model: Any) -> None:
         refuse(model, "its forward takes several tensors", "Make them columns of one tensor")
     if has_members(model) and getattr(model, "covar_module", True) is None:
         refuse(model, "it is not fitted", "Fit it first")
+    if any(getattr(part, "grid_is_dynamic", False) for part in model.modules()):
+        refuse(model, "its grid moves with the points asked", "Give the kernel grid_bounds=")
     # Only in eval mode are the stored inputs transformed, and the transform fixed.
     model.eval()
 
@@ -106,6 +119,18 @@ def _of_kriging(model: Kriging) -> Moments:
     return own if model.scale.is_plain else Linearised(own, model.scale, model.moments.y.detach())
 
 
+def _taken_apart(model: Any, index: int) -> Reading | None:
+    if isinstance(model, Snapshot):
+        return Reading(model.moments, PLAIN, model.ensemble)
+    if isinstance(model, Kriging):
+        return Reading(_of_kriging(model), PLAIN)
+    if parts_of(model):
+        return read(*_within(model, index))
+    _ready(model)
+    found = read_exact(model, index)
+    return found and Reading(*found, has_members(model))
+
+
 @outside_inference
 def read(model: Any, output: int | None = None, transform: Any = None) -> Reading:
     """A snapshot of one output, or of what a linear posterior transform makes of them all.
@@ -117,13 +142,14 @@ def read(model: Any, output: int | None = None, transform: Any = None) -> Readin
         raise ValueError("output and posterior_transform both choose the output; give one.")
     require_model(model)
     model, index = _part(model, output) if transform is None else (model, 0)
-    if transform is None and isinstance(model, Snapshot):
-        return Reading(model.moments, PLAIN, model.ensemble)
-    if transform is None and isinstance(model, Kriging):
-        return Reading(_of_kriging(model), PLAIN)
-    _ready(model)
-    found = read_exact(model, index) if transform is None else None
-    return Reading(*found or read_posterior(model, index, transform), has_members(model))
+    found = _taken_apart(model, index) if transform is None else None
+    if found is not None and not is_standard(model):  # its own posterior has the last word
+        moments = confirmed(model, index, found.moments)
+        found = None if moments is None else found._replace(moments=moments)
+    if found is None:
+        _ready(model)
+        found = Reading(*read_posterior(model, index, transform), has_members(model))
+    return found
 
 
 def _require_one(model: Any, reading: Reading) -> None:

@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
-from botorch.models import MultiTaskGP
+from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import outcome
 from botorch.utils.transforms import is_ensemble
+from gpytorch.kernels import InducingPointKernel
 from gpytorch.models import GP, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
@@ -61,6 +62,18 @@ def has_members(model: Any) -> bool:
     return isinstance(model, Model) and is_ensemble(model)
 
 
+def is_stratified(model: Any) -> bool:
+    """Whether it standardises each task apart."""
+    return isinstance(model, MultiTaskGP) and any(
+        isinstance(part, outcome.StratifiedStandardize) for part in model.modules()
+    )
+
+
+def needs_mending(model: Any) -> bool:
+    """Whether BoTorch's `posterior` of it, or of a part of it, is not its joint distribution."""
+    return any(isinstance(x, KroneckerMultiTaskGP) or is_stratified(x) for x in model.modules())
+
+
 def declared_batch(model: Any) -> torch.Size:
     """The batch shape that a model states, with an ensemble's members last."""
     try:
@@ -101,7 +114,11 @@ def frozen_copy(model: Any) -> Any:
     held = [getattr(part, "train_inputs", None) or () for part in model.modules()]
     held += [vars(part).values() for part in model.modules()]
     graphs = [x for each in held for x in each if isinstance(x, Tensor) and not x.is_leaf]
-    twin = copy.deepcopy(model, {id(x): x.detach() for x in graphs})
+    memo = {id(x): x.detach() for x in graphs}
+    twin = copy.deepcopy(model, memo)
+    for part in list(twin.modules()):
+        if isinstance(part, InducingPointKernel):  # whose copy keeps the original's likelihood
+            part.likelihood = copy.deepcopy(part.likelihood, memo)
     for part in twin.modules():
         _count_noise_once(part)
     return twin.double().eval().requires_grad_(False)

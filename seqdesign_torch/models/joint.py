@@ -63,6 +63,12 @@ def at_each(function: Callable[[Tensor], Tensor], Z: Tensor, models: torch.Size)
     return folded(lambda rows: _in_blocks(column, rows, size), Z, len(models)).squeeze(-1)
 
 
+def broadcast(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """GPyTorch leaves a mean or a covariance that a batch shares without the batch's shape."""
+    shape = torch.broadcast_shapes(mean.shape, covariance.shape[:-1])
+    return mean.expand(shape), covariance.expand(*shape, -1)
+
+
 def agree(found: tuple[Tensor, ...], wanted: tuple[Tensor, ...], tolerance: float) -> bool:
     """Of means and covariances, beside the largest standard deviation."""
     sd = wanted[1].nan_to_num().abs().amax().sqrt()
@@ -86,7 +92,10 @@ def is_process(joint: nn.Module, X: Tensor) -> bool:
         mean, covariance = joint(probe)
     except (RuntimeError, IndexError, ValueError):  # it takes no points beyond its runs
         mean, covariance = joint(probe := X[..., :8, :])
-    return agree(joint(probe[..., :2, :]), (mean[..., :2], covariance[..., :2, :2]), 1e-4)
+    half = (probe.shape[-2] + 1) // 2
+    return agree(
+        joint(probe[..., :half, :]), (mean[..., :half], covariance[..., :half, :half]), 1e-4
+    )
 
 
 class JointPrior(Prior):

@@ -54,6 +54,7 @@ class DoubleModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self.eval()  # GPyTorch copies a sparse kernel by building another, in training mode
         self._derive()  # which pickles of earlier releases lack
 
 

@@ -1,5 +1,6 @@
 """Any model with a Gaussian posterior, read through that posterior alone."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
+from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -28,6 +30,7 @@ from .foreign import (
     frozen_copy,
     has_members,
     is_bent,
+    is_stratified,
     outcome_steps,
     own_scale,
     parts_of,
@@ -35,7 +38,7 @@ from .foreign import (
     refuse,
     task_rows,
 )
-from .joint import JointPrior, at_each, is_process, probe_points
+from .joint import JointPrior, agree, at_each, broadcast, is_process, probe_points
 from .kriging import Kriging
 from .moments import DoubleModule, Moments, Prior, Runs
 from .output_scale import OutputScale
@@ -47,6 +50,19 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)
         yield
+
+
+def _by_task(model: MultiTaskGP, X: Tensor, observation_noise: bool = False, **_: Any) -> Any:
+    """Given no column of tasks, BoTorch would take an input for the stratum to standardise by."""
+    before, after = X.tensor_split([model._task_feature], -1)
+    column = torch.ones_like(X[..., :1])
+    rows = [torch.cat([before, task * column, after], -1) for task in model._output_tasks]
+    whole = type(model).posterior(model, torch.cat(rows, -2), observation_noise=observation_noise)
+    if len(rows) == 1 or not isinstance(whole, GPyTorchPosterior):
+        return whole
+    mean = whole.distribution.mean.unflatten(-1, (len(rows), -1)).mT
+    covariance = whole.distribution.lazy_covariance_matrix
+    return GPyTorchPosterior(MultitaskMultivariateNormal(mean, covariance, interleaved=False))
 
 
 class Posterior(DoubleModule):
@@ -71,6 +87,8 @@ class Posterior(DoubleModule):
         for part in list(self.model.modules()):
             if isinstance(part, KroneckerMultiTaskGP):  # whose own holds the variances alone
                 part.posterior = partial(GPyTorchModel.posterior, part)
+            if is_stratified(part):
+                part.posterior = partial(_by_task, part)
             if before and isinstance(part, ApproximateGP):
                 part.variational_strategy = _PriorStrategy(part.variational_strategy)
 
@@ -96,7 +114,11 @@ class Posterior(DoubleModule):
         return GPyTorchPosterior(normal) if isinstance(normal, MultivariateNormal) else normal
 
     def _normal(self, X: Tensor, noisy: bool) -> MultivariateNormal:
-        posterior = self._posterior(X, noisy)
+        try:
+            posterior = self._posterior(X, noisy)
+        except torch.linalg.LinAlgError:
+            cure = "Give MultivariateNormal linear_operator.to_linear_operator(covariance)"
+            refuse(self.name, "its posterior factorises a covariance that may be singular", cure)
         if self.transform is not None and isinstance(posterior, GPyTorchPosterior):
             posterior = self.transform(posterior=posterior, X=X)
         if not isinstance(posterior, GPyTorchPosterior):
@@ -110,7 +132,13 @@ class Posterior(DoubleModule):
         if not self._warm:  # or a variational model would cache a factor that holds X's graph
             self._warm = True
             self(X.detach()[..., :1, :])
-        with settings.debug(False), settings.fast_pred_var(), settings.prior_mode(self.before):
+        with (
+            settings.debug(False),
+            settings.fast_pred_var(),
+            settings.prior_mode(self.before),
+            # A lazy prior of several outputs is indexed wrongly in a batch of models.
+            settings.lazily_evaluate_kernels(not self.before),
+        ):
             normal = self._normal(X, noisy)
             mean, covariance = normal.mean, normal.lazy_covariance_matrix.to_dense()
         count = X.shape[-2]
@@ -126,7 +154,7 @@ class Posterior(DoubleModule):
         if mean.shape[-1] != count:
             cure = "Give a posterior_transform that leaves one value for each point"
             refuse(self.name, "its input transform maps a point to many", cure)
-        return mean.double(), covariance.double().expand(*mean.shape, count)
+        return broadcast(mean.double(), covariance.double())
 
 
 class _PriorStrategy(nn.Module):
@@ -176,8 +204,11 @@ class Opaque(Moments):
         scatter = Scatter(prior.kernel, prior.amplitude, prior.models)
         mean, variance = prior.mean(points), prior.variance(points)
         noise = mean_of_runs(scatter(points) if are_runs else 0 * mean).nan_to_num()
-        # Without noise, the variance left at the runs is the model's own nugget.
-        nugget = 4 * mean_of_runs(variance) * (noise == 0) * are_runs
+        # Without noise, the variance left at the runs is the model's own nugget; unless some
+        # were another output's runs, where it is no smaller than between them.
+        between = mean_of_runs(prior.variance(points.lerp(points.roll(1, -2), 0.4)))
+        known = mean_of_runs((variance > between / 100).double()) == 0
+        nugget = 4 * mean_of_runs(variance) * (noise == 0) * known * are_runs
         size = mean_of_runs(variance + (mean - mean_of_runs(mean)).square())
         floor = (nugget + 1e-13 * size).nan_to_num().clamp_min(1e-100)
         none = points[..., :0, :], mean[..., :0], mean[..., :0]
@@ -231,6 +262,11 @@ def _runs_of(model: Any, output: int | None) -> Tensor | None:
     if not isinstance(model, ExactGP | Kriging) or not model.train_inputs:
         return None
     X = raw_inputs(model)
+    for part in model.modules():  # the runs may have columns that a candidate is given later
+        if isinstance(part, AppendFeatures) and not part.transform_on_train:
+            if not hasattr(part, "feature_set"):
+                return None
+            X = X[..., : -part.feature_set.shape[-1]]
     by_output = isinstance(model, Model) and X.ndim - 2 > len(declared_batch(model))
     return X[..., 0, :, :] if by_output else X
 
@@ -263,12 +299,33 @@ def _require_process(posterior: Posterior, points: Tensor) -> None:
         refuse(posterior.name, "its posterior holds variances, but no covariances")
 
 
+def _gaussian_scale(steps: Any, model: Any) -> tuple[bool, OutputScale, Tensor, Tensor]:
+    """Whether the outcome transform must be left out, and `own_scale` of what then remains."""
+    bare = is_bent(steps)
+    return bare, *own_scale(model, steps if bare else [])
+
+
+@torch.no_grad()
+def confirmed(model: Any, output: int, moments: Moments) -> Moments | None:
+    """`moments` with the noise that the model's own posterior adds, if that agrees with them."""
+    if not moments.y.shape[-1]:
+        return None
+    bare, _, offset, factor = _gaussian_scale(outcome_steps(model, output), model)
+    posterior, X = Posterior(model, output, None, bare=bare), probe_points(moments.X)[..., :-2, :]
+    (mean, covariance), points = posterior(X), moments.project(X)
+    wanted = offset + factor * mean, factor.square().unsqueeze(-1) * covariance
+    if not agree((points.mean, moments.covariance(points, points)), wanted, 1e-4):
+        return None
+    moments = copy.deepcopy(moments)  # which may be a Kriging's own
+    moments.scatter = Scatter(posterior, factor.square(), moments.batch_shape)
+    return moments
+
+
 @torch.no_grad()
 def read_posterior(model: Any, output: int, transform: Any) -> tuple[Moments, OutputScale]:
     """One output, or what a linear `transform` makes of all; and the scale that it is on."""
     steps = outcome_steps(model, output) if transform is None else None
-    bare = is_bent(steps)
-    scale, offset, factor = own_scale(model, steps if steps and bare else [])
+    bare, scale, offset, factor = _gaussian_scale(steps, model)
     posterior = Posterior(model, output, transform, bare=bare)
     runs = _runs_of(model, output if transform is None else None)
     points = _inducing_points(model, posterior) if runs is None else runs.detach().double()

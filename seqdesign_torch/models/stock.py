@@ -16,9 +16,8 @@ from torch import Tensor, nn
 
 from ..numerics.folding import mean_of_runs, spread
 from .foreign import frozen_copy, outcome_steps, output_count, own_scale, raw_inputs, task_rows
-from .joint import JointPrior, agree, is_process, probe_points
+from .joint import JointPrior, agree, broadcast, is_process, probe_points
 from .moments import DoubleModule, Moments, Prior, kernel_matrix
-from .opaque import Posterior, Scatter
 from .output_scale import OutputScale
 
 
@@ -36,16 +35,20 @@ def _is_exact(model: Any) -> bool:
     )
 
 
-def _is_standard(model: Any) -> bool:
-    """Whether its posterior is sure to be the textbook's, with one noise for any new run."""
-    homes = ("gpytorch", "fully_bayesian", "map_saas", "multitask")
-    posterior = getattr(model, "posterior", None)
-    noise = getattr(model.likelihood, "noise_covar", None)
-    return (
-        (posterior is None or posterior.__module__ in [f"botorch.models.{x}" for x in homes])
-        and type(model).__call__ is ExactGP.__call__
+def is_standard(model: Any) -> bool:
+    """Whether its posterior is sure to be the one that its parts give, with one noise for all."""
+    homes = ("gpytorch", "fully_bayesian", "map_saas", "model", "multitask")
+    home = getattr(getattr(model, "posterior", None), "__module__", __name__)
+    ours = home.startswith("seqdesign_torch.")
+    if not ours and home not in [f"botorch.models.{x}" for x in homes]:
+        return False
+    return not isinstance(model, ExactGP) or (
+        type(model).__call__ is ExactGP.__call__
         and type(model.likelihood).__module__.startswith("gpytorch.")
-        and isinstance(noise, _HomoskedasticNoiseBase | FixedGaussianNoise)
+        and isinstance(
+            getattr(model.likelihood, "noise_covar", None),
+            _HomoskedasticNoiseBase | FixedGaussianNoise,
+        )
         and not any(
             isinstance(part, GridKernel | InducingPointKernel | RFFKernel)
             for part in model.modules()
@@ -95,8 +98,7 @@ class _Forward(nn.Module):
         if self.index is not None:
             Z = Z.unsqueeze(-3).expand(*Z.shape[:-2], self.outputs, *Z.shape[-2:])
         normal = self.model.forward(Z)
-        mean, covariance = normal.mean, normal.lazy_covariance_matrix.to_dense()
-        covariance = covariance.expand(*mean.shape, -1)
+        mean, covariance = broadcast(normal.mean, normal.lazy_covariance_matrix.to_dense())
         return _pick(mean, self.index, -2), _pick(covariance, self.index, -3)
 
 
@@ -188,15 +190,5 @@ def read_exact(model: Any, output: int) -> tuple[Moments, OutputScale] | None:
     if not _is_exact(model) or (steps := outcome_steps(model, output)) is None:
         return None
     scale, offset, factor = own_scale(model, steps)
-    if (moments := _conditioned(model, output, offset, factor)) is None:
-        return None
-    if _is_standard(model):
-        return moments, scale
-    # Its own posterior has the last word, and says how noisy a new run is.
-    posterior, X = Posterior(model, output, None, bare=True), probe_points(moments.X)[..., :-2, :]
-    (mean, covariance), points = posterior(X), moments.project(X)
-    wanted = offset + factor * mean, factor.square().unsqueeze(-1) * covariance
-    if not agree((points.mean, moments.covariance(points, points)), wanted, 1e-4):
-        return None
-    moments.scatter = Scatter(posterior, factor.square(), moments.batch_shape)
-    return moments, scale
+    moments = _conditioned(model, output, offset, factor)
+    return None if moments is None else (moments, scale)

@@ -6,9 +6,23 @@ import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
+from botorch.models.transforms.outcome import StratifiedStandardize
 from botorch.posteriors import GPyTorchPosterior
 from criteria_support import ENVIRONMENT, RUNS, SAMPLE, each, value_and_gradient
-from foreign_support import FOREIGN, STANDARD, Foreign, Sparse, Textbook, foreign, informed
+from foreign_support import (
+    FOREIGN,
+    STANDARD,
+    Dense,
+    Foreign,
+    Sparse,
+    Textbook,
+    foreign,
+    informed,
+    named_tasks,
+    on_a_grid,
+    sparse_kernel,
+    stock,
+)
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import BernoulliLikelihood, FixedNoiseGaussianLikelihood
 from math_support import BOUNDS, assert_close, points
@@ -199,6 +213,39 @@ def test_the_proposal_functions_take_them(name):
     assert criterion(X) >= criterion(SAMPLE[:, None]).max()
 
 
+@pytest.mark.parametrize("weights", [[0.0, 1.0], [2.0, -1.0]])
+def test_tasks_that_are_standardised_apart_keep_their_own_units(weights):
+    """BoTorch's posterior has them right only if it is given the column of tasks."""
+    model = named_tasks(outcome_transform=StratifiedStandardize(-1, torch.tensor([2, 5])))
+    X, weights = torch.cat([NEW, PENDING]) / 4, torch.tensor(weights).double()
+    rows = torch.cat([torch.cat([X, X.new_full((2, 1), task)], 1) for task in (2, 5)])
+    mean, covariance = Foreign(model).joint(rows)
+    mix = torch.kron(weights[None], torch.eye(2).double())
+    mean, covariance = mix @ mean, mix @ covariance @ mix.T
+    summed = {"posterior_transform": ScalarizedPosteriorTransform(weights)}
+    options = summed if weights[0] else {"output": 1}
+    found = sd.qAnalyticExpectedImprovement(model, mean[0], **options)(X)[0]
+    assert_close(found, sd.multipoint_expected_improvement(mean, covariance, mean[0]), 1e-6)
+    assert_close(sd.LogPosteriorVariance(model, **options)(X[:1])[0], covariance[0, 0].log(), 1e-6)
+
+
+def test_a_posterior_that_changes_nothing_keeps_leave_one_out():
+    class Passing(sd.Kriging):
+        def posterior(self, X, **options):
+            return super().posterior(X, **options)
+
+    model = Passing(RUNS, STANDARD)
+    assert_close(sd.leave_one_out(model)[1], sd.leave_one_out(sd.Kriging(RUNS, STANDARD))[1])
+    assert model.moments.scatter is None
+
+
+def test_a_sparse_model_can_be_copied_and_still_be_trained():
+    model = sparse_kernel().float()
+    criterion = sd.LogPosteriorVariance(model)
+    assert_close(copy.deepcopy(criterion)(NEW), criterion(NEW), 1e-5)
+    assert all(x.requires_grad and x.dtype == torch.float32 for x in model.parameters())
+
+
 def test_a_missing_likelihood_is_said():
     model = informed(Sparse())
     del model.likelihood
@@ -224,6 +271,8 @@ class _ByOwnRange(torch.nn.Module):
             RUNS / 4, likelihood=BernoulliLikelihood())),
         ("depends on the points asked with it", lambda: Textbook(features=_ByOwnRange())),
         ("no covariances", lambda: _Marginals(RUNS, STANDARD[:, None])),
+        ("singular. Give .*to_linear_operator", lambda: stock(Dense)),
+        ("grid moves .* grid_bounds=", on_a_grid),
         ("takes several tensors", lambda: Textbook((RUNS, RUNS[:, :1]))),
     ],
 )  # fmt: skip

@@ -7,7 +7,8 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from criteria_support import CRITERIA, RUNS, SAMPLE, each, value_and_gradient
-from foreign_support import BATCHES, BOTH, foreign, runs_of_each
+from foreign_support import BATCHES, BOTH, STANDARD, Textbook, foreign, runs_of_each
+from gpytorch.means import ZeroMean
 from math_support import assert_close, points
 from meters import cuda_counts
 
@@ -69,13 +70,26 @@ def test_fantasies_of_one_output_broadcast_as_in_botorch(name, fantasy_batch):
     assert_close(values[2, 1], case.build(one, output=1)(X[1])[0], 1e-6)
 
 
-def test_a_batch_goes_through_its_posterior_too():
+@pytest.mark.parametrize(
+    "case",
+    each(lambda case: case.name in ("QuantileVariance", "LogMutualInformation")),
+    ids=str,
+)
+def test_a_batch_goes_through_its_posterior_too(case):
     options = foreign("outputs, summed").options
     X, y = runs_of_each(3)
-    Y = torch.stack([y, X.sum(-1)], -1)
-    found = sd.QuantileVariance(SingleTaskGP(X, Y), SAMPLE, 0.8, **options)(RUNS[:2])
+    Y, new = torch.stack([y, X.sum(-1)], -1), case.points(1, 2)
+    batch, one = (case.build(SingleTaskGP(*x), **options) for x in ((X, Y), (X[2], Y[2])))
+    assert_close(batch(new)[2], one(new)[0], 1e-6)
+
+
+def test_a_plain_batch_may_share_its_runs_and_its_mean():
+    y = torch.stack([STANDARD, -(STANDARD**2)])
+    batch = Textbook(y=y)
+    batch.mean_module = ZeroMean()
+    found = sd.QuantileVariance(batch.double(), SAMPLE, 0.8)(SAMPLE[:1])
     assert_close(
-        found[2], sd.QuantileVariance(SingleTaskGP(X[2], Y[2]), SAMPLE, 0.8, **options)(RUNS[:2])[0]
+        found[1], sd.QuantileVariance(Textbook(y=y[1]).double(), SAMPLE, 0.8)(SAMPLE[:1])[0]
     )
 
 

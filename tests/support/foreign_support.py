@@ -17,6 +17,7 @@ from botorch.models import (
 )
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import AppendFeatures
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, Log
 from botorch.posteriors import GPyTorchPosterior
 from criteria_support import RUNS
@@ -95,9 +96,37 @@ class NoisierToTheRight(SingleTaskGP):
         return super().posterior(X, observation_noise=noise, **options)
 
 
-class Doubled(SingleTaskGP):
+class NoiseInOwnUnits(SingleTaskGP):
+    def posterior(self, X, output_indices=None, observation_noise=False, **options):
+        normal = super().posterior(X, **options).distribution
+        noise = (0.01 + 0.1 * X[..., 0].square()) * observation_noise
+        covariance = normal.lazy_covariance_matrix.add_diagonal(noise)
+        return GPyTorchPosterior(MultivariateNormal(normal.mean, covariance))
+
+
+class _Doubling:
     def posterior(self, X, **options):
-        return GPyTorchPosterior(super().posterior(X, **options).distribution * 2)
+        normal = super().posterior(X, **options).distribution
+        order = {"interleaved": normal._interleaved} if self.num_outputs > 1 else {}
+        doubled = type(normal)(2 * normal.mean, normal.lazy_covariance_matrix * 4, **order)
+        return GPyTorchPosterior(doubled)
+
+
+class Doubled(_Doubling, SingleTaskGP): ...
+
+
+class DoubledKriging(_Doubling, sd.Kriging): ...
+
+
+class DoubledList(_Doubling, ModelListGP): ...
+
+
+class Dense(SingleTaskGP):
+    """torch factorises a covariance that is given as a tensor, and a singular one fails."""
+
+    def posterior(self, X, **options):
+        normal = super().posterior(X, **options).distribution
+        return GPyTorchPosterior(MultivariateNormal(normal.mean + 1, normal.covariance_matrix))
 
 
 def network():
@@ -125,6 +154,31 @@ def tasks(**options):
     return MultiTaskGP(X, Y, -1, input_transform=Normalize(3, [0, 1]), **options)
 
 
+def named_tasks(**options):
+    """Tasks that are not numbered from zero."""
+    X = torch.cat([points(16, seed=7) / 4, 2 + 3 * (torch.arange(16.0)[:, None] % 2)], 1)
+    Y = (response(4 * X[:, :2]) + X[:, 2] * X[:, 0])[:, None]
+    return MultiTaskGP(X, Y, -1, **options)
+
+
+def apart():
+    other = points(6, seed=8)
+    return ModelListGP(sd.Kriging(other, other.sum(1).sin()).fit(), sd.Kriging(RUNS, Y).fit())
+
+
+def appending():
+    transform = AppendFeatures(double([[0.5]]))
+    return SingleTaskGP(
+        torch.cat([RUNS, RUNS[:, :1] / 4], 1), Y[:, None], input_transform=transform
+    )
+
+
+def on_a_grid(**options):
+    model = Textbook()
+    model.covar_module = kernels.GridInterpolationKernel(model.covar_module, 12, 2, **options)
+    return model
+
+
 def sparse_kernel():
     model = Textbook()
     inducing = RUNS[:5].clone()
@@ -146,6 +200,14 @@ _FOREIGN = {
     ),
     "own noise": lambda: Foreign(stock(NoisierToTheRight)),
     "own posterior": lambda: Foreign(stock(Doubled), {}, _LOO),
+    "noise in own units": lambda: Foreign(stock(NoiseInOwnUnits)),
+    "Kriging's subclass": lambda: Foreign(DoubledKriging(RUNS, Y, noise_variance=0.01), {}, _LOO),
+    "list's subclass": lambda: Foreign(DoubledList(stock(), stock()), {"output": 1}, _LOO),
+    "appended feature": lambda: Foreign(appending(), {}, _LOO),
+    "grid": lambda: Foreign(on_a_grid(grid_bounds=[(-9, 9)] * 2), {}, _LOO),
+    "named tasks": lambda: Foreign(named_tasks(), {"output": 1}),
+    "task with no runs": lambda: Foreign(named_tasks(all_tasks=[2, 3, 5]), {"output": 1}, _LOO),
+    "Krigings on other runs, summed": lambda: Foreign(apart(), _SUM, _LOO),
     "inducing points": lambda: Foreign(sparse_kernel(), {}, _LOO),
     "variational": lambda: Foreign(
         informed(SingleTaskVariationalGP(RUNS, STANDARD[:, None], inducing_points=RUNS[:6])),

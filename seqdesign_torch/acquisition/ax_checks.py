@@ -17,7 +17,7 @@ from ..numerics.checks import as_double
 POINTS = ("X_mc", "candidates", "X_initial", "pseudo_points")  # the options that hold whole rows
 _CURE = "seqdesign_torch.ax.generation_strategy takes options in your own names and units."
 # In standard deviations of the runs: no level that a model could resolve lies further out.
-_FURTHEST_LEVEL = 10
+FURTHEST_LEVEL = 10
 
 
 def refuse_objectives() -> NoReturn:
@@ -71,7 +71,7 @@ def _is_standardised(Y: Tensor) -> bool:
 
 def _check_level(name: str, level: Tensor) -> None:
     message = f"{name} is compared with an output that Ax standardises afresh for each trial"
-    if (level.abs() > _FURTHEST_LEVEL).any():
+    if (level.abs() > FURTHEST_LEVEL).any():
         raise ValueError(f"{message}, and {level.tolist()} is far beyond that. {_CURE}")
     warn(f"{message}, so it is not in your units. {_CURE}")
 

@@ -9,6 +9,7 @@ from ax.core.search_space import SearchSpace
 
 from ..acquisition.ax_checks import refuse_objectives, refuse_outcome_constraints, refuse_sum
 from ..acquisition.ax_inputs import MULTIPOINT
+from ..acquisition.integrated import IntegratedPredictionError
 from ..errors import suggest
 from ..inputs.naming import listed
 from .options import TABLES, Options, Table, length
@@ -37,6 +38,18 @@ def checked_options(experiment: Experiment, criterion: type, options: Options) -
             weights = options.get("weights") if argument in ("X_mc", "environment") else None
             _check_inside(checked[argument], weights or [1] * length(table), space, argument)
     return checked
+
+
+def check_controls(space: SearchSpace, criterion: type, options: Options, fixed: Options) -> None:
+    """The prediction error is least where the mean is known already, so it cannot choose them."""
+    if issubclass(criterion, IntegratedPredictionError):
+        given = {*fixed, *options["environment"]}
+        free = [k for k, p in space.tunable_parameters.items() if not (k in given or p.is_disabled)]
+        if free:
+            raise ValueError(
+                f"fixed_parameters has no {listed(free)}, but {criterion.__name__} chooses only "
+                "the environment. Give it the controls, or use LogIntegratedExpectedImprovement."
+            )
 
 
 def _check_names(table: Table, space: SearchSpace, argument: str) -> None:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ax.adapter.base import Adapter
 from ax.adapter.data_utils import DataLoaderConfig
 from ax.adapter.registry import Generators, MBM_X_trans_base
 from ax.core.experiment import Experiment
@@ -20,9 +21,11 @@ from ax.utils.common.constants import Keys
 from ax.utils.common.random import with_rng_seed
 
 from ..acquisition.ax_checks import POINTS
-from .checks import checked_options
+from ..errors import warn
+from .checks import check_controls, checked_options
 from .columns import encoded, encoded_environment
 from .options import Options, default_sizes
+from .results import check_levels, check_results, results_of
 from .sample import uniform_sample
 from .search import CriterionAcquisition, needs_pool
 
@@ -84,6 +87,7 @@ class CriterionNode(GenerationNode):
                 fit_only_completed_map_metrics=True, latest_rows_per_group=1
             ),
         }
+        self._results: Any = None  # those that the model has seen
         # Ax's default is one object, whose state all clients share.
         fallback = GeneratorSpec(Generators.SOBOL, generator_key_override="Fallback_Sobol")
         super().__init__(
@@ -95,10 +99,24 @@ class CriterionNode(GenerationNode):
         )
 
     def _fit(self, experiment: Experiment, data: Any = None, **kwargs: Any) -> None:
+        check_results(results := results_of(experiment))
         # An adapter that is kept would miss a change of objective.
         self.generator_specs = [self.generator_spec.copy()]
         with with_rng_seed(0):
             super()._fit(experiment, data, **kwargs)
+        self._results = results
+
+    @property
+    def _fitted_adapter(self) -> Adapter | None:
+        """For `predict`. Ax's would lack the latest results, and be missing after a load."""
+        experiment = self._generation_strategy and self._generation_strategy._experiment
+        if experiment is not None and not results_of(experiment).equals(self._results):
+            try:
+                self._fit(experiment)
+            except Exception as error:  # saving asks for it too, and must not fail
+                warn(f"No model could be fitted to the trials: {error}")
+                return None
+        return super()._fitted_adapter
 
     def gen(
         self,
@@ -118,9 +136,11 @@ class CriterionNode(GenerationNode):
         pending = get_pending_observation_features_based_on_trial_status(experiment) or {}
         for metric, points in (pending_observations or {}).items():
             pending[metric] = [*pending.get(metric, []), *points]
-        fixed = kwargs.get("fixed_features")
+        fixed = getattr(kwargs.get("fixed_features"), "parameters", {})
+        check_controls(experiment.search_space, self.criterion, options, fixed)
+        check_levels(options, self._results, experiment.optimization_config.objective.metric_names)
         with with_rng_seed(len(experiment.trials)):
-            settings = self._settings(experiment, options, fixed.parameters if fixed else {})
+            settings = self._settings(experiment, options, fixed)
             return super().gen(
                 experiment=experiment,
                 pending_observations=pending,

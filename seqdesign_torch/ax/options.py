@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,14 @@ def _as_table(points: Any, argument: str) -> Table:
             f"{argument} must hold points by parameter name: a dict of columns, a data frame or a "
             f"list of dicts; got {points!r:.100}."
         )
+    for name, column in columns if isinstance(points, Mapping) else ():
+        pair = isinstance(column, tuple) and len(column) == 2
+        if pair and not any(isinstance(x, str | bool) for x in column):
+            cure = "Environment.independent" if argument == "environment" else "a sample"
+            raise ValueError(
+                f"{argument}[{name!r}] is {column}, which could be a range or two points. Give "
+                f"{cure} for a range, or a list for points."
+            )
     arrays = {name: np.array(_plain(column), dtype=object) for name, column in columns}
     if len(arrays) < len(columns):
         raise ValueError(f"{argument} has two columns of one name; keep one.")

@@ -39,6 +39,11 @@ def _kriging_inputs(kind: type, model_config: ModelConfig, **given: Any) -> dict
     # Kriging scales its own inputs.
     if model_config.input_transform_classes is DEFAULT:
         model_config = replace(model_config, input_transform_classes=None)
+    options = model_config.model_options
+    if given["dataset"].Yvar is not None and "noise_variance" in options:
+        # Reported errors come first, as with Ax's own GP.
+        options = {name: value for name, value in options.items() if name != "noise_variance"}
+        model_config = replace(model_config, model_options=options)
     return submodel_input_constructor.dispatch(Model)(kind, model_config=model_config, **given)
 
 

@@ -15,6 +15,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from ..numerics.folding import mean_of_runs, spread
+from .foreign import UnsupportedModelError as UnsupportedModelError  # where 0.2.0 pickled it
 from .foreign import frozen_copy, outcome_steps, output_count, own_scale, raw_inputs, task_rows
 from .joint import JointPrior, agree, broadcast, is_process, probe_points
 from .moments import DoubleModule, Moments, Prior, kernel_matrix

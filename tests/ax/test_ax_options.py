@@ -56,6 +56,7 @@ def test_points_in_any_form_become_plain_data(X_mc):
         (EI, {"n_init": 2.5}, "n_init must be a whole number"),
         (EI, {"surrogate": "kriging"}, "surrogate must be a model's class"),
         (EI, {"optimizer_options": 4}, "optimizer_options must be a dict"),
+        (MEAN, {"environment": {"a": (0, 1)}}, "a range or two points. Give Environment.indep"),
         (MEAN, {"environment": sd.Environment([1], [0.5])}, "environment must name its param"),
         (MEAN, {"environment": sd.Environment.tolerances({"a": (0, 1)})}, "holds tolerances"),
         (MEAN, {"environment": sd.Environment(["b"], [0.5]), "weights": [1]}, "give them to it"),

@@ -55,7 +55,8 @@ def test_the_other_criteria_propose(criterion):
     }
     options = next((x for word, x in needs.items() if word in criterion.__name__), {})
     client = client_with(strategy(criterion, n_init=4, **options), runs=RUNS[:4])
-    assert proposed(client)[0] not in RUNS
+    controls = {"a": 0.5} if "environment" in options else {}
+    assert proposed(client, **controls)[0] not in RUNS
     assert sources(client)[-1] == "BoTorch"
     assert type(last_search(client)[0]) is criterion
 
@@ -111,6 +112,7 @@ def test_an_outlier_is_not_clipped_and_other_metrics_are_predicted():
     assert float(last_search(client)[0].model.train_Y.max()) == 1e4
 
 
+@pytest.mark.filterwarnings("ignore:best_f is .* but cost has run from")
 @pytest.mark.parametrize("objective", ["-3 * cost", "-cost - 2 * mass", "log"])
 def test_best_f_is_in_the_users_units(objective):
     from ax.generators.torch.botorch_modular.utils import ModelConfig
@@ -150,13 +152,54 @@ def test_q_ei_minimises_in_batches_and_kriging_names_the_best_trial():
 def test_kriging_takes_its_options_and_the_trials_errors():
     from ax.generators.torch.botorch_modular.utils import ModelConfig
 
-    surrogate = ModelConfig(sd.Kriging, {"lengthscale": 0.7})
+    surrogate = ModelConfig(sd.Kriging, {"lengthscale": 0.7, "noise_variance": None})
     design = strategy(sd.LogPosteriorVariance, surrogate=surrogate)
     client = client_with(design, lambda a, b: (bowl(a, b), 3.0))
     proposed(client)
     model = last_search(client)[0].model
     assert model.lengthscale.tolist() == pytest.approx([0.7, 0.7])
     assert float(model.noise_variance) == pytest.approx(9)
+
+
+def test_predictions_take_in_the_latest_results():
+    client = client_with(strategy(sd.LogPosteriorVariance))
+    ((trial, point),) = client.get_next_trials(1).items()
+    client.complete_trial(trial, {"cost": 123.0})
+    assert client.predict([point])[0]["cost"][0] == pytest.approx(123, abs=0.01)
+    loaded = type(client)._from_json_snapshot(client._to_json_snapshot())
+    assert loaded.predict([point])[0]["cost"][0] == pytest.approx(123, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("result", "message", "cure"),
+    [
+        ((float("inf"), 1.0), "cost is infinite in trial 8", (float("nan"), 1.0)),
+        (7.0, "cost has no standard error, .* in trial 8", (7.0, 0.0)),
+    ],
+)
+def test_a_result_that_no_model_takes_is_named_and_can_be_saved_and_mended(result, message, cure):
+    client = client_with(strategy(sd.LogPosteriorVariance), lambda a, b: (bowl(a, b), 1.0))
+    (trial,) = client.get_next_trials(1)
+    client.complete_trial(trial, {"cost": result})
+    with pytest.raises(ValueError, match=message):
+        proposed(client)
+    with pytest.warns(UserWarning, match=message):
+        client._to_json_snapshot()
+    client.attach_data(trial, {"cost": cure})
+    assert len(proposed(client)) == 1
+
+
+def test_a_level_far_from_every_result_gets_a_warning():
+    client = client_with(strategy(sd.qLogAnalyticExpectedImprovement, best_f=-5000))
+    with pytest.warns(UserWarning, match="best_f is -5000, but cost has run from"):
+        proposed(client)
+
+
+def test_the_prediction_error_needs_its_controls():
+    client = client_with(strategy(sd.LogIntegratedPredictionError, environment={"b": [0.9]}))
+    with pytest.raises(ValueError, match="fixed_parameters has no a, but"):
+        proposed(client)
+    assert proposed(client, a=0.2) == [pytest.approx({"a": 0.2, "b": 0.9}, abs=0.02)]
 
 
 def test_the_integrated_ei_averages_by_name_and_chooses_the_environment():

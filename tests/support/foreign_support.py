@@ -262,7 +262,9 @@ def _logged(batch):
 
 
 def _deep_batch(count):
-    (X, y), features = runs_of_each(count), network()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        (X, y), features = runs_of_each(count), network()
     models = [Textbook(X, y, features=features)]
     models += [Textbook(*own, features=features) for own in zip(X, y, strict=True)]
     return models[0].double().eval(), [model.double().eval() for model in models[1:]]

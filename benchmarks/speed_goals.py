@@ -28,12 +28,13 @@ def study_seconds(device: torch.device) -> Iterator[tuple[str, float]]:
         CASES["gramacy"],
         CASES["column"],
     )
-    for name, goal, problem, budget, options in [
+    studies = [
         ("Hartman's 5% quantile", sd.Quantile(0.05), hartman, 90, {"n_init": sized(30, 10)}),
         ("Four branches' failure probability", failure, branches, 60, {}),
         ("Gramacy's minimum under limits", plain.goal, plain, 30, {"outputs": plain.outputs}),
         ("A column, with a probability", robust.goal, robust, 30, {"outputs": robust.outputs}),
-    ]:
+    ]
+    for name, goal, problem, budget, options in studies[: sized(len(studies), 2)]:
         start = clock(device)
         study = sd.Study(goal, problem.inputs, seed=0, device=device, **options)
         budget = sized(budget, study.n_init)

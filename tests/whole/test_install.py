@@ -43,10 +43,24 @@ def from_git(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [from_wheel, from_git])
-def test_an_installed_copy_runs_the_flood_study(tmp_path, source, package):
-    target, work = tmp_path / "site", tmp_path / "work"
-    call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, package(source))
+def installed(package, target):
+    call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, package)
+    return target
+
+
+def files_of(folder):
+    paths = (folder / "seqdesign_torch").rglob("*.*")
+    return {x.relative_to(folder): x.read_bytes() for x in paths if x.suffix != ".pyc"}
+
+
+def test_a_copy_from_git_has_every_file_and_the_command(tmp_path, source):
+    target = installed(from_git(source), tmp_path / "site")
+    assert files_of(target) == files_of(source) != {}
+    assert (target / "bin" / "seqdesign").is_file()
+
+
+def test_a_copy_from_a_wheel_runs_the_flood_study(tmp_path, source):
+    target, work = installed(from_wheel(source), tmp_path / "site"), tmp_path / "work"
     work.mkdir()
     # The full budget's accuracy is tested elsewhere.
     config = (ROOT / "configs/flood.toml").read_text().replace("budget = 60", "budget = 30")

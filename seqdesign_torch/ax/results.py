@@ -36,8 +36,10 @@ def check_results(results: pd.DataFrame) -> None:
 
 def check_levels(options: Options, results: pd.DataFrame, metrics: list[str]) -> None:
     """A level far from every result is more often in the wrong units than a rare event."""
+    if len(metrics) != 1:
+        return
     y = results["mean"][results["metric_name"] == metrics[0]]
-    for name in options.keys() & {"threshold", "best_f"} if len(metrics) == 1 else ():
+    for name in options.keys() & {"threshold", "best_f"}:
         if abs(options[name] - y.mean()) > FURTHEST_LEVEL * y.std() > 0:
             warn(
                 f"{name} is {options[name]:g}, but {metrics[0]} has run from {y.min():g} to "

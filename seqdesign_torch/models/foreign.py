@@ -138,6 +138,10 @@ def raw_inputs(model: Any) -> Tensor:
     return model._original_train_inputs.to(Z.device) if transformed else Z
 
 
+def with_task(X: Tensor, column: int, task: int) -> Tensor:
+    return torch.cat([X[..., :column], torch.full_like(X[..., :1], task), X[..., column:]], -1)
+
+
 def task_rows(model: MultiTaskGP, output: int) -> tuple[Tensor, Tensor]:
     """Its runs without their task's column, and flags of those of that output."""
     X, column = raw_inputs(model), model._task_feature

@@ -37,6 +37,7 @@ from .foreign import (
     raw_inputs,
     refuse,
     task_rows,
+    with_task,
 )
 from .joint import JointPrior, agree, at_each, broadcast, is_process, probe_points
 from .kriging import Kriging
@@ -54,9 +55,7 @@ def _quietly() -> Iterator[None]:
 
 def _by_task(model: MultiTaskGP, X: Tensor, observation_noise: bool = False, **_: Any) -> Any:
     """Given no column of tasks, BoTorch would take an input for the stratum to standardise by."""
-    before, after = X.tensor_split([model._task_feature], -1)
-    column = torch.ones_like(X[..., :1])
-    rows = [torch.cat([before, task * column, after], -1) for task in model._output_tasks]
+    rows = [with_task(X, model._task_feature, task) for task in model._output_tasks]
     whole = type(model).posterior(model, torch.cat(rows, -2), observation_noise=observation_noise)
     if len(rows) == 1 or not isinstance(whole, GPyTorchPosterior):
         return whole
@@ -206,9 +205,11 @@ class Opaque(Moments):
         noise = mean_of_runs(scatter(points) if are_runs else 0 * mean).nan_to_num()
         # Without noise, the variance left at the runs is the model's own nugget; unless some
         # were another output's runs, where it is no smaller than between them.
-        between = mean_of_runs(prior.variance(points.lerp(points.roll(1, -2), 0.4)))
-        known = mean_of_runs((variance > between / 100).double()) == 0
-        nugget = 4 * mean_of_runs(variance) * (noise == 0) * known * are_runs
+        exact = (noise == 0) & are_runs
+        if exact.any():
+            between = mean_of_runs(prior.variance(points.lerp(points.roll(1, -2), 0.4)))
+            exact = exact & (mean_of_runs((variance > between / 100).double()) == 0)
+        nugget = 4 * mean_of_runs(variance) * exact
         size = mean_of_runs(variance + (mean - mean_of_runs(mean)).square())
         floor = (nugget + 1e-13 * size).nan_to_num().clamp_min(1e-100)
         none = points[..., :0, :], mean[..., :0], mean[..., :0]

@@ -16,7 +16,15 @@ from torch import Tensor, nn
 
 from ..numerics.folding import mean_of_runs, spread
 from .foreign import UnsupportedModelError as UnsupportedModelError  # where 0.2.0 pickled it
-from .foreign import frozen_copy, outcome_steps, output_count, own_scale, raw_inputs, task_rows
+from .foreign import (
+    frozen_copy,
+    outcome_steps,
+    output_count,
+    own_scale,
+    raw_inputs,
+    task_rows,
+    with_task,
+)
 from .joint import JointPrior, agree, broadcast, is_process, probe_points
 from .moments import DoubleModule, Moments, Prior, kernel_matrix
 from .output_scale import OutputScale
@@ -39,10 +47,11 @@ def _is_exact(model: Any) -> bool:
 def is_standard(model: Any) -> bool:
     """Whether its posterior is sure to be the one that its parts give, with one noise for all."""
     homes = ("gpytorch", "fully_bayesian", "map_saas", "model", "multitask")
-    home = getattr(getattr(model, "posterior", None), "__module__", __name__)
-    ours = home.startswith("seqdesign_torch.")
-    if not ours and home not in [f"botorch.models.{x}" for x in homes]:
-        return False
+    if hasattr(model, "posterior"):
+        home = model.posterior.__module__
+        ours = home.startswith("seqdesign_torch.")
+        if not ours and home not in [f"botorch.models.{x}" for x in homes]:
+            return False
     return not isinstance(model, ExactGP) or (
         type(model).__call__ is ExactGP.__call__
         and type(model.likelihood).__module__.startswith("gpytorch.")
@@ -121,8 +130,7 @@ class _WithTask(nn.Module):
         self.column, self.task = column, task
 
     def forward(self, X: Tensor) -> Tensor:
-        task = torch.full_like(X[..., :1], self.task)
-        return torch.cat([X[..., : self.column], task, X[..., self.column :]], -1)
+        return with_task(X, self.column, self.task)
 
 
 def _parts(model: Any, index: int | None, Z: Tensor) -> tuple[Any, Any] | None:

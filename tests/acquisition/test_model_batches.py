@@ -80,7 +80,7 @@ def test_a_batch_goes_through_its_posterior_too(case):
     X, y = runs_of_each(3)
     Y, new = torch.stack([y, X.sum(-1)], -1), case.points(1, 2)
     batch, one = (case.build(SingleTaskGP(*x), **options) for x in ((X, Y), (X[2], Y[2])))
-    assert_close(batch(new)[2], one(new)[0], 1e-6)
+    assert_close(batch(new)[2], one(new)[0])
 
 
 def test_a_plain_batch_may_share_its_runs_and_its_mean():

@@ -50,6 +50,7 @@ class Proposal(NamedTuple):
     answer: Answer  # the quick one, for the history
     gain: float | None = None  # the first run's expected improvement
     memory: Memory = MappingProxyType({})  # the entries that change
+    idle: Collection[int] = ()  # the goal's outputs whose models need no new fit at the next step
 
 
 class Goal(ReleasedGoal):

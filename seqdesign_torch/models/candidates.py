@@ -1,8 +1,10 @@
 """The models among which `KrigingFitter` chooses, and what it remembers of its choice."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,13 +104,19 @@ def trends(setting: str, X: Tensor) -> list[str]:
 
 def input_scales(setting: str, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:
     """Those that differ. Without a `sample`, runs alone do not show a distribution's skew."""
-    points = X if sample is None else sample.to(X)
+    points = (X if sample is None else sample).detach().cpu().double().numpy()
+    return _input_scales(setting, points.tobytes(), X.shape[1], sample is not None)
+
+
+@lru_cache(maxsize=4)  # a study asks with one sample, for every output at every step
+def _input_scales(setting: str, data: bytes, dim: int, is_sample: bool) -> dict[str, Scale | None]:
+    points = torch.from_numpy(np.frombuffer(data).reshape(-1, dim).copy())
     own = Scale.of(points)
     scales = {"plain": None, "own": own, "log": Scale.of(points, log_if_positive=True)}
     if setting != "auto":
         return {setting: scales[setting]}
     names = ["plain"]
-    if sample is not None and not own.is_linear:
+    if is_sample and not own.is_linear:
         names = ["own", "plain"] if own.decades.any() else ["plain", "own"]
     if (points.amin(0) > 0).any():
         names.append("log")

@@ -3,17 +3,20 @@
 `Z` is `n x d`. `limits`, `2 x d`, bound the length scales, and are None if those are fixed.
 A family has `k x 2` `bounds` and some `starts`, and `is_scale` marks its log length scales.
 `current` reads the parameters from the kernel, and `store` writes them there. `penalty` is -2 log
-of their prior density, with its gradient.
+of their prior density, with its gradient. It and `matrix` also take `b x k` parameters, for b up to
+the `width`, if that is above 1.
 """
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.chunks import chunk_elements
 from .kernels import NamedKernel
 from .moments import kernel_matrix
 
@@ -23,6 +26,7 @@ _RANDOM_STARTS = 4
 _Matrix = tuple[Tensor, Callable[[Tensor], np.ndarray]]
 
 
+@cache
 def _log_lengthscale_starts(size: int, dim: int) -> list[np.ndarray]:
     """Equal scales from short to long, then uneven ones. Distances grow as √dim."""
     rng = np.random.default_rng(0)
@@ -47,10 +51,13 @@ class NamedFamily:
             spreads += [parameter.spread] * size
         self.bounds, self.is_scale = np.reshape(rows, (-1, 2)), np.arange(len(rows)) < self.scales
         self.centre, self.precision = self.starts()[0], np.array(spreads) ** -2.0
+        # Beyond a chunk, arithmetic outweighs the calls that a batch would save.
+        room = 2 * chunk_elements(Z.device) // (len(Z) * Z.numel())
+        self.width = max(room, 1) if kernel.stacks and self.scales else 1
 
-    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def penalty(self, parameters: np.ndarray) -> tuple[Any, np.ndarray]:
         pull = (parameters - self.centre) * self.precision
-        return float(pull @ (parameters - self.centre)), 2 * pull
+        return (pull * (parameters - self.centre)).sum(-1), 2 * pull
 
     def starts(self) -> list[np.ndarray]:
         scales = _log_lengthscale_starts(self.scales, self.Z.shape[1])
@@ -65,10 +72,11 @@ class NamedFamily:
 
     def _values(self, parameters: np.ndarray) -> list[Tensor]:
         """The length scales, then each of the `PARAMETERS`."""
-        others = [self.Z.new_tensor(p.from_free(parameters[place])) for p, place in self.places]
+        free = np.ascontiguousarray(parameters.T)
+        others = [self.Z.new_tensor(p.from_free(free[place])) for p, place in self.places]
         if not self.scales:
             return [self.kernel.lengthscale[0].detach(), *others]
-        return [self.Z.new_tensor(np.exp(parameters[: self.scales])), *others]
+        return [self.Z.new_tensor(np.exp(free[: self.scales])), *others]
 
     def store(self, parameters: np.ndarray) -> None:
         lengthscale, *others = self._values(parameters)
@@ -82,13 +90,15 @@ class NamedFamily:
 
         def gradient(by_matrix: Tensor) -> np.ndarray:
             by_scale, *others = (part.tolist() for part in by_values(by_matrix))
-            return np.concatenate([by_scale[: self.scales], *others])
+            return np.concatenate([by_scale[: self.scales], *others]).T
 
         return matrix, gradient
 
 
 class ModuleFamily:
     """The trainable parameters of any GPyTorch kernel: length scales as logs, the others raw."""
+
+    width = 1
 
     def __init__(self, kernel: Any, Z: Tensor, limits: Tensor | None) -> None:
         self.kernel, self.Z = kernel, Z

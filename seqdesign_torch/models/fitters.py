@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.modes import seeded_torch
 from .fitting import KrigingFitter
+from .in_step import Fitting
 from .needs import FitOptions
 
 
@@ -48,6 +49,15 @@ class FunctionFitter(NamedTuple):
     def refit(self, X: Tensor, Y: Tensor, sample: Tensor, last: Any, **how: Any) -> tuple[Any, Any]:
         with seeded_torch(how["rng"]), torch.enable_grad():
             return self.function(X, Y), last
+
+
+def refitting(
+    fitter: Fitter, X: Tensor, Y: Tensor, sample: Tensor, last: Any, **how: Any
+) -> Fitting[tuple[Model, Any]]:
+    """`fitter.refit`, in step with other fits unless that method is the user's own."""
+    if isinstance(fitter, KrigingFitter) and type(fitter).refit is KrigingFitter.refit:
+        return (yield from fitter._refitting(X, Y, sample, last, how["thorough"], how["hints"]))
+    return fitter.refit(X, Y, sample, last, **how)
 
 
 def as_fitter(model: Any) -> Fitter:

@@ -16,6 +16,7 @@ from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
 from . import candidates
 from .candidates import INPUT_SCALES, Candidates, Memory
+from .in_step import Fitting, alone
 from .kernels import KERNELS
 from .kriging import OUTPUT_SCALES, TRENDS, Kriging, fitting_device
 from .needs import FitOptions
@@ -107,12 +108,23 @@ class KrigingFitter:
         and 95% points, `3 x d`; so is a `sample` of three rows that rise in every column. `hints`
         are the fit options, and `thorough` makes every choice again.
         """
-        options, sample, device = hints or FitOptions(), _as_sample(sample, quantiles), X.device
-        X, Y = together([X, Y], fitting_device(X))
+        sample = _as_sample(sample, quantiles)
+        return alone(self._refitting(X, Y, sample, last, thorough, hints or FitOptions()))
+
+    def _refitting(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        sample: Tensor | None,
+        last: Mapping[str, Any] | None,
+        thorough: bool,
+        options: FitOptions,
+    ) -> Fitting[tuple[Kriging, dict[str, Any]]]:
+        device, (X, Y) = X.device, together([X, Y], fitting_device(X))
         if options.bounds is not None:
             options = options._replace(bounds=options.bounds.to(X))
         trials = self._trials(X, Y, sample, Memory.read(last) if last else None, options)
-        fit, chosen_at = self._scheduled_fit(trials, sample, options, thorough)
+        fit, chosen_at = yield from self._scheduled_fit(trials, sample, options, thorough)
         memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters())
         return fit.model._on(device), memory.written()
 
@@ -135,18 +147,19 @@ class KrigingFitter:
 
     def _scheduled_fit(
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool
-    ) -> tuple[Fit, int]:
+    ) -> Fitting[tuple[Fit, int]]:
         """The fit, and the number of runs at which its model was chosen."""
         last, runs = trials.last, len(trials.X)
         is_free = self.kernel == self.input_scale == "auto"
         is_pinned = candidates.pins_enough(options.bounds, len(trials.columns))
         may_rotate = options.may_rotate and is_free and is_pinned and sample is not None
-        if last and not thorough and not _is_due(last, runs, options.hurry):
+        if last and not thorough and (options.idle or not _is_due(last, runs, options.hurry)):
             choice = last.choice if may_rotate else last.choice._replace(rotation=None)
-            return trials.fit(choice, num_starts=0, maxiter=WARM_STEPS), last.chosen_at
-        fit = select(trials, options.by_rmse)
+            steps = 0 if options.idle else WARM_STEPS
+            return (yield from trials.fit(choice, num_starts=0, maxiter=steps)), last.chosen_at
+        fit = yield from select(trials, options.by_rmse)
         if may_rotate and sample is not None:
-            fit = best_rotation(trials, fit, sample.to(trials.X))
+            fit = yield from best_rotation(trials, fit, sample.to(trials.X))
         return fit, runs
 
 

@@ -17,15 +17,16 @@ from torch import Tensor, nn
 
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
-from ..numerics.transfer import moved
+from ..numerics.transfer import double_copy, moved
 from .families import ModuleFamily, NamedFamily
+from .in_step import Fitting, alone
 from .kernels import KERNELS, NamedKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
 from .posterior import posterior_of
 from .propagation import BoundedLikelihood, Sites, settled_sites
-from .reml import Estimate, RestrictedLikelihood
+from .reml import Estimate, RestrictedLikelihood, Search
 from .training_data import as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
@@ -262,7 +263,6 @@ class Kriging(Model, GP, FantasizeMixin):
         self.warp.eval()
         return self
 
-    @outside_inference
     @torch.no_grad()
     def fit(
         self, *, start: Mapping[str, Any] | None = None, num_starts: int = 3, maxiter: int = 60
@@ -272,11 +272,18 @@ class Kriging(Model, GP, FantasizeMixin):
         Args:
             start: the `hyperparameters()` of an earlier fit, to search from as well.
             num_starts: how many other points to search from, the likeliest of ten.
-            maxiter: the most steps of each search; 15 at most above 300 runs.
+            maxiter: the most steps of each search; 15 at most above 300 runs. With 0 and no other
+                points, `start` is kept, and only the variance and the trend are estimated.
         """
+        return alone(self._fitting(start, num_starts, maxiter))
+
+    @torch.no_grad()
+    def _fitting(
+        self, start: Mapping[str, Any] | None, num_starts: int, maxiter: int
+    ) -> Fitting[Self]:
         num_starts = as_count(num_starts, "num_starts", least=0 if start else 1)
         like, self._cache = self.train_X, None
-        self._on(fitting_device(like)).double()
+        self._on(fitting_device(like))._as(torch.float64)
         y, y_scale = self._targets, self._unit
         whole = self._likelihood(slice(None), y_scale)
         starts = []
@@ -285,15 +292,17 @@ class Kriging(Model, GP, FantasizeMixin):
             starts.append(whole.resumed(start, y_scale))
         if not len(whole.bounds) or y.max() == y.min():
             estimate = whole.estimate(whole.starts()[0])
+        elif not (maxiter or num_starts):
+            estimate = whole.estimate(starts[0])
         else:
-            starts += self._fresh_starts(whole, num_starts, y_scale)
+            starts += yield from self._fresh_starts(whole, num_starts, y_scale)
             steps = min(maxiter, 15) if len(y) > _SEARCH_RUNS else maxiter
-            estimate = whole.avoid_white_noise(whole.minimize(starts, steps))
+            estimate = whole.avoid_white_noise((yield Search(whole, starts, steps)))
         whole.family.store(estimate.parameters[whole.of_kernel])
         self._store(estimate, y_scale)
         if isinstance(whole, BoundedLikelihood):
             self._store_sites(whole.settled)
-        return self._on(like.device).to(like.dtype)
+        return self._on(like.device)._as(like.dtype)
 
     @property
     def _unit(self) -> float:
@@ -305,20 +314,23 @@ class Kriging(Model, GP, FantasizeMixin):
             return float(y.max() - y.min()) / 2
         return float((y - y.mean()).square().mean().sqrt())
 
-    def _fresh_starts(self, whole: Any, count: int, y_scale: float) -> list[Any]:
+    def _fresh_starts(self, whole: Any, count: int, y_scale: float) -> Fitting[list[Any]]:
         if not count:
             return []
         stride = math.ceil(len(self.train_X) / _SEARCH_RUNS)
         if stride == 1:
             return whole.best_starts(count)
         subset = self._likelihood(slice(None, None, stride), y_scale)
-        return [subset.minimize(subset.best_starts(count)).parameters]
+        return [(yield Search(subset, subset.best_starts(count))).parameters]
 
     def _on(self, device: torch.device) -> Self:
         if device == self.train_X.device:
             return self
         self._cache = None  # cheaper to build again than to move
         return moved(self, device)
+
+    def _as(self, dtype: torch.dtype) -> Self:
+        return self if dtype == self.train_X.dtype else self.to(dtype)
 
     def _likelihood(self, rows: slice, y_scale: float) -> Any:
         Z, y = self.warp(self.train_X[rows]), self._targets
@@ -382,7 +394,7 @@ class Kriging(Model, GP, FantasizeMixin):
         if self._cache is None:
             self._fitted()
             X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
-            warp, kernel = (copy.deepcopy(m).double() for m in (self.warp, self.covar_module))
+            warp, kernel = map(double_copy, (self.warp, self.covar_module))
             amplitude = self.amplitude.double().clone()
             prior = Prior(
                 warp, kernel, amplitude, y.median(), trend=self.trend, sloped=self.trend_columns

@@ -145,12 +145,12 @@ class LimitState:
         """The margin of outputs on the model's scale, each moved by `caution` to its bad side."""
         own, each = self.surrogate, []
         for sign, level in self.sides:
-            value = z + sign * caution
+            value = z.add(caution, alpha=sign)
             if self.in_units:
                 value = (
                     own.outputs(value) if self.rounded else own.kind.ramp(own.scale.inverse(value))
                 )
-            each.append(sign * (value - level))
+            each.append(value - level if sign > 0 else level - value)
         return each[0] if len(each) == 1 else torch.maximum(*each)
 
     @cached_property

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
-from .fitters import as_fitter
+from .fitters import as_fitter, refitting
 from .fitting import KrigingFitter
+from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
 from .output_kind import EXACT, OutputKind
@@ -91,21 +92,27 @@ class Modeller:
         rng: np.random.Generator,
         thorough: bool,
     ) -> tuple[list[Surrogate], dict[str, Any]]:
-        """The surrogates, and the entries of `memory` from which their next fits start."""
+        """The surrogates, and the entries of `memory` from which their next fits start.
+
+        Unless `thorough`, an output is idle if `memory["idle"]` lists all its roles.
+        """
         if runs.distinct < self.least_runs:
             raise TooFewRunsError(
                 f"A result needs at least {self.least_runs} distinct successful runs, and the "
                 f"study has {runs.distinct}. Run or tell more."
             )
         crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
-        surrogates, starts, rivalled = {}, {}, thorough and self.needs.wants_rival
-        for name, fitter in self.fitters.items():
-            index = self.names.index(name)
+        starts, rivalled = {}, thorough and self.needs.wants_rival
+        idle = () if thorough else memory.get("idle", ())
+        awake = {name for index, name in enumerate(self.names) if index not in idle}
+
+        def surrogate(name: str) -> Fitting[Surrogate]:
+            index, fitter = self.names.index(name), self.fitters[name]
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
             sides = runs.sides[:, index]
             kept, apart, remarks = self._sorted(name, y, sides, n_init)
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
-            options = self._options(name, y[kept])._replace(bounds=bounds)
+            options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             # More than 4 is not 4, even for a model that takes no bounds.
             nudged = y + sides * _NUDGE * y.abs().where(y != 0, 1)
@@ -113,8 +120,8 @@ class Modeller:
                 [runs.X[kept], nudged[kept, None], runs.X, y, spent], self.device
             )
             last, typical = memory.get(key), self.inputs.typical
-            model, starts[key] = fitter.refit(
-                train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
+            model, starts[key] = yield from refitting(
+                fitter, train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
             )
             if kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
                 fitted = model.posterior(train_X[:, None]).mean.flatten()
@@ -123,7 +130,7 @@ class Modeller:
                 (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
                 for x in apart
             ]
-            surrogates[name] = Surrogate.of(
+            return Surrogate.of(
                 model,
                 self.inputs,
                 X=X,
@@ -139,7 +146,9 @@ class Modeller:
                 rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
                 remarks=remarks,
             )
-        return [surrogates[name] for name in self.names], starts
+
+        made = dict(zip(self.fitters, in_step(list(map(surrogate, self.fitters))), strict=True))
+        return [made[name] for name in self.names], starts
 
     def _sorted(
         self, name: str, y: Tensor, sides: Tensor, n_init: int

@@ -75,3 +75,4 @@ class FitOptions(NamedTuple):
     hurry: bool = False  # whether to put off choosing the model again, if it can wait
     by_rmse: bool = False  # whether the aim is a small error everywhere, in the user's units
     bounds: Tensor | None = None  # `n x 2`, of the outputs, if any run gave only those
+    idle: bool = False  # whether to keep the last model and its hyperparameters, if there is one

@@ -6,7 +6,7 @@ the bounds would. See Rasmussen and Williams, "Gaussian processes for machine le
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..numerics.lbfgs import minimize_each
 from ..numerics.linalg import nugget_cholesky
 from ..numerics.normal import log_pdf, truncated_moments
 from .families import Family
-from .reml import Estimate, Likelihood
+from .reml import Estimate, Likelihood, Search
 
 # All sites move at once, by the first share of the way; by the second once neighbours overshoot.
 _BOLD, _DAMPING, _SWEEPS = 0.8, 0.4, 60
@@ -204,8 +204,8 @@ class BoundedLikelihood(Likelihood):
         """The sites of the last `estimate`."""
         return _firmed(self.covariance, self.basis, self.ends, self.sites)
 
-    def minimize(self, starts: list[np.ndarray], maxiter: int = 60) -> Estimate:
-        runs = len(self.basis)
+    def minimize(self, searches: Sequence[Search]) -> list[Estimate]:
+        ((_, starts, maxiter),), runs = searches, len(self.basis)
 
         def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             estimate, gradient = self._at(points[0], _ROUGHLY)
@@ -216,4 +216,4 @@ class BoundedLikelihood(Likelihood):
             minimize_each(objective, start[None], self.bounds, ftol=1e-4, maxiter=maxiter)
             for start in starts
         ]
-        return self.estimate(min(ends, key=lambda end: end[1][0])[0][0])
+        return [self.estimate(min(ends, key=lambda end: end[1][0])[0][0])]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,12 @@ _APART = 0.01
 
 def _decimals(values: np.ndarray) -> list[Decimal]:
     """As they would be printed, without the last digits' rounding error."""
+    return _decimals_of(values.astype(float).tobytes())
+
+
+@lru_cache(maxsize=32)  # the same values are asked for several times, and the inputs by each output
+def _decimals_of(data: bytes) -> list[Decimal]:
+    values = np.frombuffer(data)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
     texts = map(str, single) if (single == values).all() else (f"{x:.13g}" for x in values)
@@ -41,11 +48,12 @@ def _common_step(values: np.ndarray) -> float:
     counts = [int(x.scaleb(-exponent)) for x in decimals]
     step = float(Decimal(math.gcd(*(x - counts[0] for x in counts))).scaleb(exponent))
     # A share of seven trials, or whole degrees in radians, has no last decimal.
-    for parts in range(1, 13) if step < 1e3 * _FINEST * span and len(values) > 3 else ():
-        other = span / np.rint(span * parts / np.diff(values).min())
-        places = (values - values[0]) / other
-        if other > max(1.5 * step, 1e-3 * span) and np.abs(places - places.round()).max() < 1e-5:
-            return float(other)
+    if step < 1e3 * _FINEST * span and len(values) > 3:
+        others = span / np.rint(span * np.arange(1, 13) / np.diff(values).min())
+        for other in others[others > max(1.5 * step, 1e-3 * span)]:
+            places = (values - values[0]) / other
+            if np.abs(places - places.round()).max() < 1e-5:
+                return float(other)
     return step if step > _FINEST * span else 0.0
 
 
@@ -131,6 +139,8 @@ def _stepped(step: float, values: np.ndarray) -> OutputKind:
 
 def _has_levels(runs: Evidence, values: np.ndarray, counts: np.ndarray, kind: OutputKind) -> bool:
     """Whether it jumps between uneven values, as a flag or a standard size does."""
+    if counts.max() == 1:  # no plateau without a tie
+        return False
     if len(values) == 2:
         either = counts.min() > 1 or _digits(values).max() < _TYPED
         return bool(either and any(map(runs.is_plateau, values)))
@@ -180,8 +190,10 @@ def recognised(runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int
         else:
             return OutputKind.of_levels(*values.tolist())
     ends = {}
-    for name, sign, value in (("floor", -1, values[0]), ("ceiling", 1, values[-1])):
-        width = _cell_width(kind, value)
+    for name, sign, end in (("floor", -1, 0), ("ceiling", 1, -1)):
+        if counts[end] == 1:
+            continue
+        value, width = values[end], _cell_width(kind, values[end])
         may_go_on = sign in open_ends and width > 0.01 * np.ptp(values) and value != 0
         if not may_go_on and _is_end(runs, value, width, n_init):
             ends[name] = float(value)

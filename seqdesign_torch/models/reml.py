@@ -6,7 +6,7 @@ and its derivative in A is Q - QyyᵀQ/σ².
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..numerics.lbfgs import minimize_each
 from ..numerics.linalg import nugget_cholesky
-from .families import Family
+from .families import Family, NamedFamily
 
 # Outputs are standardised. This is the variance of data that the trend explains exactly.
 _LEAST_VARIANCE = 1e-24
@@ -31,13 +31,30 @@ class Estimate(NamedTuple):
     noise: float  # the factor on the noise shape
 
 
+class Search(NamedTuple):
+    """A request for the best of the local minima that are reached from `starts`."""
+
+    likelihood: "Likelihood"
+    starts: list[np.ndarray]
+    maxiter: int = 60
+
+
 class Likelihood:
     """A loss whose parameters begin with a family's."""
 
     family: Family
     of_kernel: slice
 
+    @property
+    def batch_key(self) -> Hashable | None:
+        """Equal for losses that differ in their outputs alone; None if it joins no batch."""
+        return None
+
     def estimate(self, parameters: np.ndarray) -> Estimate:
+        raise NotImplementedError
+
+    def minimize(self, searches: Sequence[Search]) -> list[Estimate]:
+        """Its own search, and any others with the same `batch_key` and `maxiter`."""
         raise NotImplementedError
 
     def avoid_white_noise(self, estimate: Estimate) -> Estimate:
@@ -59,6 +76,18 @@ class Likelihood:
                 break
             parameters = longer
         return estimate if parameters is estimate.parameters else self.estimate(parameters)
+
+
+class _Factorised(NamedTuple):
+    """For `b x k` parameters, whatever depends on them starts with b."""
+
+    loss: Any
+    variance: Any
+    ratio: Any
+    misfit: Any  # yᵀQy/σ²
+    by_penalty: np.ndarray
+    factor: Tensor
+    orthonormal: Tensor
 
 
 class RestrictedLikelihood(Likelihood):
@@ -95,6 +124,14 @@ class RestrictedLikelihood(Likelihood):
         ratios = [self.noise / v for v in _VARIANCE_RANGE[::-1]] if self.noise else _RATIO_RANGE
         return np.vstack([self.family.bounds, np.log(ratios)])
 
+    @property
+    def batch_key(self) -> Hashable | None:
+        if not isinstance(family := self.family, NamedFamily) or family.width == 1:
+            return None
+        runs = torch.cat([family.Z, self.targets[:, :-1], self.noise_shape[:, None]], 1)
+        settings = family.kernel.name, self.variance, self.noise, self.bounds.tobytes()
+        return *settings, runs.shape, runs.cpu().numpy().tobytes()
+
     def with_ratio(self, parameters: np.ndarray, ratio: float) -> np.ndarray:
         """A point within the bounds, from the family's parameters and a noise ratio."""
         if self.ratio_is_free:
@@ -111,63 +148,88 @@ class RestrictedLikelihood(Likelihood):
             for i, start in enumerate(self.family.starts())
         ]
 
-    def _factorise(
-        self, parameters: np.ndarray, matrix: Tensor
-    ) -> tuple[Estimate, Tensor, Tensor, float]:
+    def _factorise(self, parameters: np.ndarray, matrix: Tensor, targets: Tensor) -> _Factorised:
+        ratio: Any = (self.noise or 0.0) / (self.variance or 1.0)
         if self.ratio_is_free:
-            ratio = math.exp(parameters[-1])
-        else:
-            ratio = (self.noise or 0.0) / (self.variance or 1.0)
-        if ratio:
-            matrix = matrix + torch.diag(ratio * self.noise_shape)
+            ratio = np.exp(parameters[..., -1])
+        if self.ratio_is_free or ratio:
+            matrix = matrix + (matrix.new_tensor(ratio)[..., None] * self.noise_shape).diag_embed()
         factor, _ = nugget_cholesky(matrix)
-        whitened = torch.linalg.solve_triangular(factor, self.targets, upper=False)
+        whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
         orthonormal, upper = torch.linalg.qr(whitened)
+        pivots = torch.cat([factor.diagonal(0, -2, -1), upper.diagonal(0, -2, -1)], -1)
+        sizes = np.abs(pivots.cpu().numpy())
         # The last pivot of [L⁻¹F, L⁻¹y] is the norm of the residual from the trend.
-        pivots = upper.diagonal().tolist()
-        residual = pivots.pop() if self.dof else 0.0
-        if self.ratio_sets_variance and self.noise:
+        squares, sizes = (sizes[..., -1] ** 2, sizes[..., :-1]) if self.dof else (0.0, sizes)
+        if self.ratio_sets_variance:
             variance = self.noise / ratio
         else:
-            variance = self.variance or max(residual**2 / self.dof, _LEAST_VARIANCE)
-        log_determinants = float(factor.diagonal().log().sum()) + np.log(np.abs(pivots)).sum()
-        misfit = residual**2 / variance
-        loss = self.dof * math.log(variance) + misfit + 2 * float(log_determinants)
-        loss += self.family.penalty(parameters[self.of_kernel])[0]
-        return Estimate(parameters, loss, variance, ratio * variance), factor, orthonormal, misfit
+            variance = self.variance or np.maximum(squares / self.dof, _LEAST_VARIANCE)
+        misfit = squares / variance
+        penalty, by_penalty = self.family.penalty(parameters[..., self.of_kernel])
+        loss = self.dof * np.log(variance) + misfit + 2 * np.log(sizes).sum(-1) + penalty
+        return _Factorised(loss, variance, ratio, misfit, by_penalty, factor, orthonormal)
+
+    def _at(self, parameters: np.ndarray, targets: Tensor) -> _Factorised:
+        matrix, _ = self.family.matrix(parameters[..., self.of_kernel])
+        return self._factorise(parameters, matrix, targets)
 
     def estimate(self, parameters: np.ndarray) -> Estimate:
-        matrix, _ = self.family.matrix(parameters[self.of_kernel])
-        return self._factorise(parameters, matrix)[0]
+        loss, variance, ratio = map(float, self._at(parameters, self.targets)[:3])
+        return Estimate(parameters, loss, variance, ratio * variance)
 
-    def loss_and_gradient(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        matrix, by_parameters = self.family.matrix(parameters[self.of_kernel])
-        estimate, factor, orthonormal, misfit = self._factorise(parameters, matrix)
+    def loss_and_gradient(
+        self, parameters: np.ndarray, targets: Tensor | None = None
+    ) -> tuple[Any, np.ndarray]:
+        """At `k` or `b x k` parameters. Each row may have `targets` of its own, [F, y]."""
+        matrix, by_parameters = self.family.matrix(parameters[..., self.of_kernel])
+        loss, _, ratio, misfit, by_penalty, factor, orthonormal = self._factorise(
+            parameters, matrix, self.targets if targets is None else targets
+        )
         if self.dof:
-            orthonormal[:, -1] *= math.sqrt(misfit)
-        directions = torch.linalg.solve_triangular(factor.T, orthonormal, upper=True)
-        by_matrix = torch.cholesky_inverse(factor).addmm_(directions, directions.T, alpha=-1)
-        gradient = by_parameters(by_matrix) + self.family.penalty(parameters[self.of_kernel])[1]
+            orthonormal[..., -1].mul_(matrix.new_tensor(np.sqrt(misfit)[..., None]))
+        directions = torch.linalg.solve_triangular(factor.mT, orthonormal, upper=True)
+        # The inverse is symmetric, and its transpose is the one that is contiguous.
+        by_matrix = torch.cholesky_inverse(factor).mT.sub_(directions @ directions.mT)
+        gradient = by_parameters(by_matrix) + by_penalty
         if self.ratio_is_free:
-            by_ratio = math.exp(parameters[-1]) * float(by_matrix.diagonal() @ self.noise_shape)
+            by_ratio = ratio * (by_matrix.diagonal(0, -2, -1) @ self.noise_shape).cpu().numpy()
             if self.ratio_sets_variance:
                 by_ratio += misfit - self.dof
-            gradient = np.append(gradient, by_ratio)
-        return estimate.loss, gradient
+            gradient = np.concatenate([gradient, by_ratio[..., None]], -1)
+        return loss, gradient
 
-    def minimize(self, starts: list[np.ndarray], maxiter: int = 60) -> Estimate:
-        """The best of the local minima reached from `starts`."""
+    def _in_batches(self, function: Callable[[int | slice], Any], count: int) -> list[Any]:
+        """`function` of as many rows at a time as the family takes; of a lone row, by its index."""
+        width = self.family.width
+        return [
+            function(slice(i, i + width) if min(width, count - i) > 1 else i)
+            for i in range(0, count, width)
+        ]
+
+    def minimize(self, searches: Sequence[Search]) -> list[Estimate]:
+        likelihoods: list[Any] = [search.likelihood for search in searches]
+        owners = np.repeat(range(len(searches)), [len(search.starts) for search in searches])
+        targets = [likelihoods[owner].targets for owner in owners]
         # L-BFGS-B's first step is the gradient itself, so the loss is taken per run.
         runs = len(self.targets)
 
-        def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            losses, gradients = zip(*map(self.loss_and_gradient, points), strict=True)
-            return np.array(losses) / runs, np.stack(gradients) / runs
+        def objective(points: np.ndarray, origins: list[int]) -> tuple[np.ndarray, np.ndarray]:
+            own = torch.stack([targets[i] for i in origins])
+            parts = self._in_batches(lambda i: self.loss_and_gradient(points[i], own[i]), len(own))
+            losses, gradients = zip(*parts, strict=True)
+            return np.hstack(losses) / runs, np.vstack(gradients) / runs
 
+        starts = np.stack([start for search in searches for start in search.starts])
         ends, losses = minimize_each(
-            objective, np.stack(starts), self.bounds, ftol=1e-7, maxiter=maxiter
+            objective, starts, self.bounds, ftol=1e-7, maxiter=searches[0].maxiter, indexed=True
         )
-        return self.estimate(ends[np.argmin(losses)])
+        return [
+            likelihood.estimate(ends[owners == i][losses[owners == i].argmin()])
+            for i, likelihood in enumerate(likelihoods)
+        ]
 
     def best_starts(self, count: int) -> list[np.ndarray]:
-        return sorted(self.starts(), key=lambda start: self.estimate(start).loss)[:count]
+        starts = np.stack(self.starts())
+        losses = self._in_batches(lambda i: self._at(starts[i], self.targets).loss, len(starts))
+        return list(starts[np.hstack(losses).argsort(kind="stable")[:count]])

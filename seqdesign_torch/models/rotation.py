@@ -7,6 +7,7 @@ counts. A product kernel follows it only if its axes do.
 import torch
 from torch import Tensor
 
+from .in_step import Fitting
 from .selection import Fit, Trials
 
 # Added to -2 log likelihood for each angle, and once.
@@ -33,7 +34,7 @@ def _principal_axes(fit: Fit, spread: Tensor, columns: list[int]) -> list[list[f
     return rotation.tolist()
 
 
-def best_rotation(trials: Trials, fit: Fit, sample: Tensor) -> Fit:
+def best_rotation(trials: Trials, fit: Fit, sample: Tensor) -> Fitting[Fit]:
     """`fit`, or a likelier one on other axes. `sample`, `n x d`, is of the inputs."""
     dim = len(trials.columns)
     if dim < 2 or len(fit.model.train_X) < dim * (dim + 1) / 2 + 3 * dim:
@@ -42,9 +43,10 @@ def best_rotation(trials: Trials, fit: Fit, sample: Tensor) -> Fit:
     spread = (sample if scale is None else scale(sample)).std(0)
     last = trials.last.choice.rotation if trials.last else None
     axes = last or _principal_axes(fit, spread, trials.columns)
-    first = trials.fit(fit.choice._replace(kernel="matern52", rotation=axes))
+    first = yield from trials.fit(fit.choice._replace(kernel="matern52", rotation=axes))
     refined = first.choice._replace(rotation=_principal_axes(first, spread, trials.columns))
-    rivals = [first, trials.fit(refined), trials.fit(refined._replace(kernel="matern32"))]
-    best = min(rivals, key=lambda rival: rival.loss)
+    second = yield from trials.fit(refined)
+    rough = yield from trials.fit(refined._replace(kernel="matern32"))
+    best = min(first, second, rough, key=lambda rival: rival.loss)
     handicap = _HANDICAP * (1 + dim * (dim - 1) / 2)
     return best if best.loss + handicap < fit.loss else fit

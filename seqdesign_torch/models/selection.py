@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from .candidates import Candidates, Choice, Memory
+from .in_step import Fitting
 from .kernels import KERNELS
 from .kriging import Kriging
 from .propagation import log_densities
@@ -40,15 +41,14 @@ class Trials(NamedTuple):
 
     def fit(
         self, choice: Choice, *, num_starts: int = 1, near: Fit | None = None, maxiter: int = 60
-    ) -> Fit:
+    ) -> Fitting[Fit]:
         """From fresh starts, and from the last fit of a like model, or else from `near`."""
         start = near.model.hyperparameters() if near else None
         if self.last and self.last.choice.is_like(choice):
             start = self.last.start
         if start is None:
             num_starts = max(num_starts, 1)
-        model = self._model(choice)
-        return Fit(choice, model.fit(start=start, num_starts=num_starts, maxiter=maxiter))
+        return Fit(choice, (yield from self._model(choice)._fitting(start, num_starts, maxiter)))
 
     def _model(self, choice: Choice) -> Kriging:
         warp: nn.Module | None = self.candidates.input_scales[choice.input_scale]
@@ -108,32 +108,35 @@ def _rmse_score(model: Kriging) -> float:
     return score if model.output_scale == "plain" else score + _LOG_HANDICAP
 
 
-def select(trials: Trials, by_rmse: bool) -> Fit:
+def select(trials: Trials, by_rmse: bool) -> Fitting[Fit]:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
     base = (
         trials.last.choice._replace(rotation=None) if trials.last else trials.candidates.favourite
     )
-    first = _best_kernel(trials, base)
-    best = _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
+    first = yield from _best_kernel(trials, base)
+    best = yield from _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
     if best.choice.output_scale != first.choice.output_scale:
-        best = _best_kernel(trials, best.choice)
-    return _best_trend(trials, best)
+        best = yield from _best_kernel(trials, best.choice)
+    return (yield from _best_trend(trials, best))
 
 
-def _best_kernel(trials: Trials, base: Choice) -> Fit:
+def _best_kernel(trials: Trials, base: Choice) -> Fitting[Fit]:
     favourite, *others = trials.candidates.kernels
-    fits = {favourite: trials.fit(base._replace(kernel=favourite), num_starts=2 if others else 3)}
+    first = yield from trials.fit(base._replace(kernel=favourite), num_starts=2 if others else 3)
+    fits = {favourite: first}
     scores = {favourite: _kernel_score(fits[favourite], len(trials.columns))}
     for name in others:
         spec = KERNELS[name]
         if spec.is_promising(scores):
             near = fits[spec.starts_from] if spec.starts_from else None
-            fits[name] = trials.fit(base._replace(kernel=name), near=near)
+            fits[name] = yield from trials.fit(base._replace(kernel=name), near=near)
             scores[name] = _kernel_score(fits[name], len(trials.columns))
     return fits[min(scores, key=scores.__getitem__)]
 
 
-def _best_scales(trials: Trials, first: Fit, output_score: Callable[[Kriging], float]) -> Fit:
+def _best_scales(
+    trials: Trials, first: Fit, output_score: Callable[[Kriging], float]
+) -> Fitting[Fit]:
     best, candidates = first, trials.candidates
     for output_scale in candidates.output_scales:
         for input_scale in candidates.input_scales:
@@ -142,7 +145,7 @@ def _best_scales(trials: Trials, first: Fit, output_score: Callable[[Kriging], f
             lone_log = input_scale == "log" and output_scale == "plain"
             if choice == first.choice or (lone_log and len(candidates.input_scales) > 1):
                 continue
-            rival = trials.fit(choice)
+            rival = yield from trials.fit(choice)
             if output_scale == best.choice.output_scale:
                 best = _clearly_better(rival, best)
             elif output_score(rival.model) < output_score(best.model):
@@ -150,11 +153,12 @@ def _best_scales(trials: Trials, first: Fit, output_score: Callable[[Kriging], f
     return best
 
 
-def _best_trend(trials: Trials, first: Fit) -> Fit:
+def _best_trend(trials: Trials, first: Fit) -> Fitting[Fit]:
     best = first
     for trend in trials.candidates.trends:
         if trend != first.choice.trend:
-            best = _clearly_better(trials.fit(best.choice._replace(trend=trend), near=best), best)
+            rival = yield from trials.fit(best.choice._replace(trend=trend), near=best)
+            best = _clearly_better(rival, best)
     return best
 
 

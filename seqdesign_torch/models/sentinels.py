@@ -63,6 +63,11 @@ def _regular_range(y: np.ndarray, least: int, design: np.ndarray) -> tuple[float
     cuts = sorted({0, len(values), *(np.argsort(np.diff(values))[-4:] + 1).tolist()})
     for start, stop in sorted(combinations(cuts, 2), key=lambda ends: ends[0] - ends[1])[1:]:
         low, high = values[start], values[stop - 1]
+        # No group stands apart by less than the range, which settles most cuts at once.
+        if any(
+            values[i] - values[i - 1] <= high - low for i in (start, stop) if 0 < i < len(values)
+        ):
+            continue
         rest = y[(low <= y) & (y <= high)]
         sides = ((y[y > high], rest, design), (-y[y < low], -rest, -design))
         # Those that differ by a rounding error count as one.

@@ -8,30 +8,41 @@ from scipy.optimize import minimize
 
 from .threads import one_blas_thread
 
-Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Objective = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
 def minimize_each(
-    objective: Objective, starts: np.ndarray, bounds: np.ndarray, *, ftol: float, maxiter: int
+    objective: Objective,
+    starts: np.ndarray,
+    bounds: np.ndarray,
+    *,
+    ftol: float,
+    maxiter: int,
+    indexed: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minimise from each row of `starts` (`b x k`) within `bounds` (`k x 2`).
 
     `objective` maps `b x k` points to `b` values and `b x k` gradients. Returns the `b x k` end
-    points and their values, each no worse than its start however the search stopped.
+    points and their values, each no worse than its start however the search stopped. If
+    `indexed`, the objective also gets the list of the starts that the points have come from.
     """
     options = {"ftol": ftol, "maxiter": maxiter, "maxls": 8}
     box = [tuple(pair) for pair in bounds]
 
-    def single(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(x[None])
+    def several(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        return objective(x, batch_indices) if indexed else objective(x)
+
+    def single(x: np.ndarray, row: int) -> tuple[float, np.ndarray]:
+        value, gradient = several(x[None], [row])
         return value[0], gradient[0]
 
     with one_blas_thread():
         # BoTorch offers its batched driver only for the versions of SciPy that it has checked.
         if batched := getattr(gen, "fmin_l_bfgs_b_batched", None):
-            return batched(objective, starts, bounds=box, factr=None, **options)[:2]
+            how = {"bounds": box, "factr": None, "pass_batch_indices": True}
+            return batched(several, starts, **how, **options)[:2]
         ends = [
-            minimize(single, x, jac=True, method="L-BFGS-B", bounds=box, options=options)
-            for x in starts
+            minimize(single, x, (row,), jac=True, method="L-BFGS-B", bounds=box, options=options)
+            for row, x in enumerate(starts)
         ]
     return np.stack([end.x for end in ends]), np.array([end.fun for end in ends])

@@ -13,16 +13,16 @@ from .problem import Problem
 
 def log_chances(problem: Problem, X: Tensor, best: float | None) -> Tensor:
     """At `b x d` runs, log EI on the objective's excess `best` and each limit's log probability."""
-    logs = []
-    for index, state in enumerate(problem.states):
-        moments = state.surrogate.moments
-        points = moments.project(X)
-        sd, excess = points.variance.maximum(moments.floor / 4).sqrt(), state.excess(points.mean)
-        if index:
-            logs.append(torch.special.log_ndtr((-excess / sd).clamp_min(-1e8)))
-        else:
-            logs.append(0 * sd if best is None else log_expected_improvement(best - excess, sd))
-    return torch.stack(logs, 1)
+    states = problem.states
+    means, variances = zip(
+        *problem.outputs.marginals([X] * len(states), [True] * len(states)), strict=True
+    )
+    floors = torch.stack([state.surrogate.moments.floor for state in states])
+    sd = torch.stack(variances, 1).maximum(floors / 4).sqrt()
+    excess = torch.stack([x.excess(mean) for x, mean in zip(states, means, strict=True)], 1)
+    gain = 0 * sd[:, 0] if best is None else log_expected_improvement(best - excess[:, 0], sd[:, 0])
+    limits = torch.special.log_ndtr((-excess / sd)[:, 1:].clamp_min(-1e8))
+    return torch.cat([gain[:, None], limits], 1)
 
 
 def _next_run(problem: Problem, space: Space, leaders: Tensor, best: float | None) -> Tensor:

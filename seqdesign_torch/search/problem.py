@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch import Tensor
 from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.limits import LimitState
+from ..models.moments import Projection
+from ..models.panel import Panel
 from ..models.surrogate import Surrogate
 from ..numerics.chunks import by_rows
 from ..numerics.threads import one_blas_thread
@@ -35,6 +38,10 @@ def span_weights(values: Tensor, weights: Tensor, span: Span) -> Tensor:
     order = values.argsort()
     ends = torch.nn.functional.pad(weights[order].cumsum(-1), (1, 0)).clamp(*span).diff()
     return torch.empty_like(values).scatter_(-1, order, ends / ends.sum(-1, keepdim=True))
+
+
+def _steepness(values: Tensor, slopes: Tensor) -> Tensor:
+    return slopes.norm(dim=1).maximum(1e-9 * values.abs()).clamp_min(1e-300)
 
 
 @dataclass(frozen=True)
@@ -98,24 +105,38 @@ class Problem:
             return excess[..., 0]
         return (span_weights(excess.detach(), weights, self.spans[index]) * excess).sum(-1)
 
-    def _term_at(self, index: int, C: Tensor) -> Tensor:
-        processes, rows = self.states[index].processes, self.rows(C)
-        flat, shape = rows.flatten(0, 1), rows.shape[:2]
-        if not (caution := self.caution[index > 0]):
-            return self.term(index, {own: own.moments.mean(flat).view(shape) for own in processes})
-        points = {own: own.moments.project(flat) for own in processes}
-        means = {own: x.mean.view(shape) for own, x in points.items()}
-        moves = {own: caution * own.sd(x).view(shape) for own, x in points.items()}
-        return self.term(index, means, moves)
+    @cached_property
+    def _processes(self) -> list[tuple[int, Surrogate]]:
+        """Those of each term, with its index."""
+        return [(i, own) for i, state in enumerate(self.states) for own in state.processes]
 
-    def _each(self, C: Sequence[Tensor] | Tensor) -> Tensor:
-        """Each term at its own `b x dc` controls."""
-        return torch.stack([self._term_at(i, c) for i, c in enumerate(C)], 1) + self.corrections
+    @cached_property
+    def _panel(self) -> Panel:
+        return Panel([own.moments for _, own in self._processes])
+
+    @cached_property
+    def outputs(self) -> Panel:
+        """Each term's own process, without its regions."""
+        return Panel([state.surrogate.moments for state in self.states])
+
+    def _each(self, rows: Sequence[Tensor]) -> Tensor:
+        """Each term at its own `b x m x d` rows."""
+        shape, cautions = rows[0].shape[:2], [self.caution[i > 0] for i, _ in self._processes]
+        flat = [rows[i].flatten(0, 1) for i, _ in self._processes]
+        found = self._panel.marginals(flat, list(map(bool, cautions)))
+        means: list[dict[Surrogate, Tensor]] = [{} for _ in self.states]
+        moves: list[dict[Surrogate, Tensor]] = [{} for _ in self.states]
+        for (i, own), X, caution, x in zip(self._processes, flat, cautions, found, strict=True):
+            means[i][own] = x[0].view(shape)
+            if caution:
+                moves[i][own] = caution * own.sd(Projection(X, X, *x)).view(shape)
+        each = [self.term(i, means[i], moves[i]) for i in range(len(self.states))]
+        return torch.stack(each, 1) + self.corrections
 
     def values(self, C: Tensor) -> Tensor:
         """`b x dc` to `b x terms`."""
         cost = len(self.conditions.X) * self.runs / 2
-        return by_rows(lambda part: self._each([part] * len(self.states)), cost, C)
+        return by_rows(lambda part: self._each([self.rows(part)] * len(self.states)), cost, C)
 
     def on_paths(self, C: Tensor, count: int, where: Tensor) -> Tensor:
         """`b x dc` to `count x b x terms`, on paths that are widened for the rows `where`."""
@@ -137,13 +158,13 @@ class Problem:
         """The terms at a point of the unit box, and their `terms x dc` gradients there."""
         copies = unit.expand(len(self.states), 1, -1).clone().requires_grad_()
         low, high = self.space.scale(self.space.bounds)
-        values = self._each(self.space.scale.inverse(low + copies * (high - low)))[0]
+        controls = self.space.scale.inverse(low + copies * (high - low))
+        values = self._each(self.rows(controls).unbind())[0]
         return values.detach(), torch.autograd.grad(values.sum(), copies)[0][:, 0]
 
     def steepness(self, controls: Tensor) -> Tensor:
         """What turns each term into a distance in the unit box, near `dc` controls."""
-        values, slopes = self.slopes(self.space.to_unit(controls))
-        return slopes.norm(dim=1).maximum(1e-9 * values.abs()).clamp_min(1e-300)
+        return _steepness(*self.slopes(self.space.to_unit(controls)))
 
     def resolution(self, controls: Tensor) -> float:
         """How much better the objective may be than a descent can find, near `dc` controls."""
@@ -157,10 +178,15 @@ class Problem:
         order = values[:, 0].argsort(stable=True)
         return C[order[broken[order].argsort(stable=True)][:count]]
 
+    @cached_property
+    def spreads(self) -> Tensor:
+        """Of each term's output at the runs."""
+        each = [x.excess(x.surrogate.moments.y).std() for x in self.states]
+        return torch.stack(each).clamp_min(1e-300)
+
     def _broken(self, values: Tensor) -> Tensor:
-        """How far rows of terms are from feasible, in the spread of each output at the runs."""
-        spreads = torch.stack([x.excess(x.surrogate.moments.y).std() for x in self.states])
-        return (values / spreads.clamp_min(1e-300))[:, 1:].clamp_min(0).square().sum(1)
+        """How far rows of terms are from feasible, in `spreads`."""
+        return (values / self.spreads)[:, 1:].clamp_min(0).square().sum(1)
 
     def solved(self, starts: Tensor, maxiter: int = 30) -> Tensor:
         """The best `dc` controls that are reached from `b x dc` starts."""
@@ -170,7 +196,8 @@ class Problem:
         """Of descents from `b x dc` starts."""
 
         def descend(space: Space, C: Tensor) -> Tensor:
-            return torch.stack([replace(self, space=space)._end(start, maxiter) for start in C])
+            within = replace(self, space=space)
+            return torch.stack([within._end(start, maxiter) for start in C])
 
         return relaxed(
             descend, lambda C: self.ranked(C.flatten(0, 1), len(starts)), self.space, starts
@@ -178,8 +205,9 @@ class Problem:
 
     def _end(self, start: Tensor, maxiter: int) -> Tensor:
         """Limits that are far away are left out, unless the descent then breaks them."""
-        sizes = self.steepness(start)
-        kept = self.at(start) / sizes > -_FAR
+        values, slopes = self.slopes(self.space.to_unit(start))
+        sizes = _steepness(values, slopes)
+        kept = values / sizes > -_FAR
         while True:
             kept[0] = True
             end = self.only(kept)._descended(start, sizes[kept], maxiter)

@@ -123,6 +123,9 @@ class Advisor:
                 return Advice(first.X, memory, conclusion=conclusion)
         X = torch.cat([first.X, proposal.X.detach().cpu().double()])
         memory = {**memory, **starts, "goal": {**state.memory, **proposal.memory}}
+        memory.pop("idle", None)
+        if proposal.idle:
+            memory["idle"] = sorted(proposal.idle)
         return Advice(X, memory, step, repeats=noisy)
 
     @outside_inference

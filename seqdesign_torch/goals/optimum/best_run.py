@@ -21,6 +21,7 @@ from ...search.constrained import log_chances, search_constrained
 from ...search.problem import Problem
 from ..base import Answer, Proposal, State, Surrogates
 from .answer import Spread, limit_details, moot_outputs, optimum_spread, peak_of
+from .idle import with_idle_limits
 
 # With noise, a run counts as feasible if it is this likely to be.
 _LIKELY = 0.9
@@ -160,7 +161,8 @@ class BestRun(NamedTuple):
             return Proposal(X, answer)
         slope = objective.scale.slope(log_gain.new_full((), -self.sign * bar))
         unbeatable = math.isinf(objective.kind.edge(self.sign, answer.estimate))
-        return Proposal(X, answer, 0.0 if unbeatable else float(log_gain.exp() * slope))
+        proposal = Proposal(X, answer, 0.0 if unbeatable else float(log_gain.exp() * slope))
+        return with_idle_limits(proposal, state, problem, torch.cat([leaders[:1], X]))
 
     def _batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
         if self.strategy == "monte_carlo":

@@ -17,6 +17,7 @@ from ...search.problem import MEAN, Problem, Span, span_weights
 from ...search.robust import search_robust, starts_for
 from ..base import Answer, Proposal, State, Surrogates
 from .answer import Spread, limit_details, moot_outputs, optimum_spread
+from .idle import with_idle_limits
 
 # Conditions for screening controls, for a search among them, for a step's answer and for the last.
 _COARSE, _SEARCH, _QUICK, _FINE = 2**7, 2**9, 2**12, 2**17
@@ -187,7 +188,8 @@ class Robust(NamedTuple):
             self._in_units(problem, problem.cautious(k, 0.0).at(controls)[0]) for k in (-1.0, 0.0)
         )
         gain = (hope - mean).abs().maximum(self.sign * (hope - answer.estimate))
-        return Proposal(X, answer, float(gain), {"controls": known[0].tolist()})
+        proposal = Proposal(X, answer, float(gain), {"controls": known[0].tolist()})
+        return with_idle_limits(proposal, state, problem, torch.stack([known[0], controls]))
 
 
 def _quantile(conditions: Sample, size: int, level: float) -> Span:

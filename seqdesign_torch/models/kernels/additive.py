@@ -32,7 +32,7 @@ class AdditiveKernel(AnovaKernel):
     """`mains` holds the `d` values of m."""
 
     PARAMETERS = (SHARES, _MAINS)
-    factorises = False
+    factorises = stacks = False
 
     def __init__(self, name: str, dim: int, nu: float = 2.5) -> None:
         super().__init__(name, dim, nu)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..needs import FitOptions
 from .base import KernelSpec, Parameter, WithGradient
 from .closed_form import GAUSSIAN_HANDICAP
-from .product import ProductKernel, exp_minus_, rate
+from .product import ProductKernel, exp_minus_, over_pairs, rate
 
 SHARES = Parameter("shares", logit, expit, bounds=(-12.0, 8.0), start=-0.5)
 
@@ -23,7 +23,7 @@ class AnovaKernel(ProductKernel):
     """`shares` holds the `d` values of w, and g is Matérn 5/2 or Gaussian."""
 
     PARAMETERS: tuple[Parameter, ...] = (SHARES,)
-    factorises = True
+    factorises = stacks = True
 
     def __init__(self, name: str, dim: int, nu: float = 2.5) -> None:
         super().__init__(name, dim, nu)
@@ -48,12 +48,12 @@ class AnovaKernel(ProductKernel):
 
     def _on_pairs(self, gaps: Tensor, lengthscale: Tensor, *values: Tensor) -> WithGradient:
         rates = rate(self.nu) / lengthscale
-        return anova_product(gaps, rates, *self._terms(gaps * rates[:, None]), *values)
+        return anova_product(gaps, rates, *self._terms(gaps * rates[..., None]), *values)
 
 
 def by_input(weights: Tensor, like: Tensor) -> Tensor:
-    """`d` weights, shaped to multiply a `d x ...` tensor."""
-    return weights.view(-1, *[1] * (like.ndim - 1))
+    """`d` or `d x b` weights, shaped to multiply a `d x ...` tensor."""
+    return weights.view(*weights.shape, *[1] * (like.ndim - weights.ndim))
 
 
 def factors_(g: Tensor, shares: Tensor) -> Tensor:
@@ -71,8 +71,9 @@ def anova_product(
 
     def gradient(by_value: Tensor) -> list[Tensor]:
         by_log, inverse = value * by_value, factors.reciprocal()
-        by_scale = (steepness * gaps).mul_(gaps).mul_(inverse) @ by_log
-        return [by_scale * (shares * rates.square()), (1 - inverse) @ by_log * (1 - shares)]
+        by_scale = over_pairs((steepness * gaps).mul_(gaps).mul_(inverse), by_log)
+        by_share = over_pairs(1 - inverse, by_log)
+        return [by_scale * (shares * rates.square()), by_share * (1 - shares)]
 
     return value, gradient
 

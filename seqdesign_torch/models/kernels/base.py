@@ -33,6 +33,7 @@ class NamedKernel(Kernel):
     PARAMETERS: tuple[Parameter, ...] = ()  # besides the length scales
     lengthscale_spread = math.inf  # as a `Parameter`'s, of their logarithms
     factorises = False  # whether it is a product of one stationary factor for each input
+    stacks = False  # whether its formulas take the values of b models at once, as `size x b`
 
     def __init__(self, name: str, dim: int, nu: float = 2.5) -> None:
         super().__init__(ard_num_dims=dim)
@@ -40,7 +41,10 @@ class NamedKernel(Kernel):
         self.name, self.nu = name, nu
 
     def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
-        """The `n x n` matrix at `Z`, as a function of `d` length scales and the `PARAMETERS`."""
+        """The `n x n` matrix at `Z`, as a function of `d` length scales and the `PARAMETERS`.
+
+        Stacked values give `b x n x n`.
+        """
         raise NotImplementedError
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from .base import KernelSpec, WithGradient
-from .product import ProductKernel, exp_minus_, rate
+from .product import ProductKernel, exp_minus_, over_pairs, rate
 
 # A Gaussian kernel is overconfident when it is wrong, so it needs clear evidence.
 GAUSSIAN_HANDICAP = 4.0
@@ -16,7 +16,7 @@ GAUSSIAN_HANDICAP = 4.0
 class ClosedFormKernel(ProductKernel):
     """GPyTorch's `MaternKernel` is radial, and its `ProductKernel` builds each factor's matrix."""
 
-    factorises = True
+    factorises = stacks = True
 
     def get_extra_state(self) -> Tensor:
         return self.raw_lengthscale.new_tensor(self.nu)
@@ -42,13 +42,13 @@ class ClosedFormKernel(ProductKernel):
         return shifted.div_((3 * shifted).addcmul_(r, r))
 
     def _on_pairs(self, gaps: Tensor, lengthscale: Tensor, *_: Tensor) -> WithGradient:
-        rates = rate(self.nu) / lengthscale[:, None]
+        rates = rate(self.nu) / lengthscale[..., None]
         value = self._product(gaps * rates)
 
         def gradient(by_value: Tensor) -> list[Tensor]:
             r = gaps * rates
             decay = self._decay(r)
-            return [r.square_().mul_(decay) @ (value * by_value)]
+            return [over_pairs(r.square_().mul_(decay), value * by_value)]
 
         return value, gradient
 

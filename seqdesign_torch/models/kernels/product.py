@@ -23,6 +23,11 @@ def rate(nu: float) -> float:
     return math.sqrt(0.5 if nu == math.inf else 2 * nu)
 
 
+def over_pairs(terms: Tensor, weights: Tensor) -> Tensor:
+    """The sums of `d x ... x pairs` terms, which it may overwrite, with `... x pairs` weights."""
+    return terms @ weights if weights.ndim == 1 else terms.mul_(weights).sum(-1)
+
+
 def _differences(x1: Tensor, x2: Tensor) -> Tensor:
     """`d x ... x n x m`."""
     left, right = x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous()
@@ -104,13 +109,15 @@ class ProductKernel(NamedKernel):
         raise NotImplementedError
 
     def _on_pairs(self, gaps: Tensor, lengthscale: Tensor, *values: Tensor) -> WithGradient:
-        """The kernel at each |Δx| of `gaps`, `d x pairs`, with these values of its parameters."""
+        """The kernel at each |Δx| of `gaps`, `d x [1 x] pairs`, with these parameters."""
         raise NotImplementedError
 
     def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
         n, dim = Z.shape
         first, second = torch.triu_indices(n, n, 1, device=Z.device)
-        above, below = first * n + second, second * n + first
+        # Where each pair lies in the matrix; and each entry among the pairs, which a 1 follows.
+        above, places = first * n + second, first.new_full((n, n), len(first))
+        places[first, second] = places[second, first] = torch.arange(len(first), device=Z.device)
         chunks = chunk_slices(len(first), dim, Z.device)
         gaps = [(Z.T[:, first[c]] - Z.T[:, second[c]]).abs_().contiguous() for c in chunks]
         # Replaced chunk by chunk. Freed all at once, their memory would go back to the system and
@@ -118,15 +125,16 @@ class ProductKernel(NamedKernel):
         latest: list[Any] = [None] * len(chunks)
 
         def matrix(*values: Tensor) -> WithGradient:
+            stack = values[0].shape[1:]
             for i, gap in enumerate(gaps):
-                latest[i] = self._on_pairs(gap, *values)
-            pairs = torch.cat([value for value, _ in latest])
-            flat = pairs.new_ones(n * n).scatter_(0, above, pairs).scatter_(0, below, pairs)
-            return flat.view(n, n), gradient
+                latest[i] = self._on_pairs(gap[:, None] if stack else gap, *values)
+            pairs = torch.cat([*(value for value, _ in latest), Z.new_ones(*stack, 1)], -1)
+            return pairs.gather(-1, places.view(-1).expand(*stack, -1)).view(*stack, n, n), gradient
 
         def gradient(by_matrix: Tensor) -> list[Tensor]:
-            by_pair = 2 * by_matrix.reshape(-1).index_select(0, above)
-            each = [back(by_pair[chunk]) for (_, back), chunk in zip(latest, chunks, strict=True)]
+            by_pair = by_matrix.flatten(-2).gather(-1, above.expand(*by_matrix.shape[:-2], -1))
+            parts = by_pair.mul_(2).split([chunk.stop - chunk.start for chunk in chunks], -1)
+            each = [back(part) for (_, back), part in zip(latest, parts, strict=True)]
             return [reduce(torch.add, terms) for terms in zip(*each, strict=True)]
 
         return matrix

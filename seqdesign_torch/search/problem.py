@@ -170,11 +170,31 @@ class Problem:
         """How much better the objective may be than a descent can find, near `dc` controls."""
         return 10 * _SLACK * float(self.steepness(controls)[0])
 
+    def _alone(self, index: int) -> Self:
+        """With that term as the only one."""
+        added = self.corrections
+        return replace(
+            self,
+            states=[self.states[index]],
+            spans=[self.spans[index]],
+            caution=(self.caution[index > 0], 0.0),
+            corrections=added[index] if isinstance(added, Tensor) else added,
+        )
+
+    @torch.no_grad()
     def ranked(self, C: Tensor, count: int = 1) -> Tensor:
         """The best rows of `C`: the feasible ones by their objective, then the nearest to that."""
-        with torch.no_grad():
-            values = self.values(C).nan_to_num(torch.inf)
-        broken = self._broken(values)
+        values = C.new_zeros(len(C), len(self.states), dtype=torch.float64)
+        missing = torch.ones_like(values, dtype=torch.bool)
+        # A row that breaks one limit needs no other term, unless too few rows are feasible.
+        for most in (0.0, torch.inf):
+            for index in reversed(range(len(self.states))):
+                rows = (missing[:, index] & (self._broken(values) <= most)).nonzero()[:, 0]
+                if len(rows):
+                    found = self._alone(index).values(C[rows])[:, 0]
+                    values[rows, index], missing[rows, index] = found.nan_to_num(torch.inf), False
+            if ((broken := self._broken(values)) == 0).sum() >= count:
+                break
         order = values[:, 0].argsort(stable=True)
         return C[order[broken[order].argsort(stable=True)][:count]]
 

@@ -129,3 +129,14 @@ def test_a_study_with_idle_limits_resumes_exactly(tmp_path):
 
     assert run("broken", 10)[-1][1]["idle"] == [2]
     assert run("broken", 12) == run("whole", 12)
+
+
+@pytest.mark.parametrize("level", [0.5, -0.9, -2.0], ids=["many", "few", "none"])
+def test_ranking_skips_no_term_that_matters(level):
+    inputs = as_inputs(BOX)
+    surrogates = [Surrogate.of(Kriging(X, y, lengthscale=0.5), inputs) for y in Y.T]
+    states = [LimitState(own, [(1.0, level)]) for own in surrogates]
+    problem = Problem.plain(states, Space.of(inputs, 0, torch.device("cpu"))).cautious(0.0, 1.0)
+    values = problem.values(C := X.flip(1))
+    keys = list(zip(problem._broken(values).tolist(), values[:, 0].tolist(), strict=True))
+    assert torch.equal(problem.ranked(C, 4), C[sorted(range(len(C)), key=keys.__getitem__)[:4]])

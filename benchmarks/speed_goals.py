@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import torch
-from constrained_problems import CASES
+from constrained_problems import CASES, Case
 from meters import clock, sized
 from scipy import stats
 from torch import Tensor
@@ -21,6 +21,33 @@ LARGE = {
 }
 
 
+def _speed_reducer(width, module, teeth, first, second, thin, thick) -> tuple[Tensor, ...]:
+    """Golinski's gearbox: its weight, then 11 limits."""
+    pitch = module * teeth
+    gears = 0.7854 * width * module**2 * (3.3333 * teeth**2 + 14.9334 * teeth - 43.0934)
+    hubs = 7.4777 * (thin**3 + thick**3) - 1.508 * width * (thin**2 + thick**2)
+    ratios = (
+        27 / (width * module * pitch),
+        397.5 / (width * pitch**2),
+        1.93 * first**3 / (pitch * thin**4),
+        1.93 * second**3 / (pitch * thick**4),
+        ((745 * first / pitch) ** 2 + 16.9e6).sqrt() / (110 * thin**3),
+        ((745 * second / pitch) ** 2 + 157.5e6).sqrt() / (85 * thick**3),
+        pitch / 40,
+        5 * module / width,
+        width / (12 * module),
+        (1.5 * thin + 1.9) / first,
+        (1.1 * thick + 1.9) / second,
+    )
+    return gears + hubs + 0.7854 * (first * thin**2 + second * thick**2), *(x - 1 for x in ratios)
+
+
+_RANGES = (2.6, 3.6), (0.7, 0.8), (17, 28), (7.3, 8.3), (7.3, 8.3), (2.9, 3.9), (5, 5.5)
+REDUCER = Case(
+    _speed_reducer, {f"x{i}": x for i, x in enumerate(_RANGES)}, 50, 2994.47, (None,) * 11
+)
+
+
 def study_seconds(device: torch.device) -> Iterator[tuple[str, float]]:
     hartman, branches = PROBLEMS["hartman4"], PROBLEMS["four_branch"]
     failure, plain, robust = (
@@ -33,6 +60,13 @@ def study_seconds(device: torch.device) -> Iterator[tuple[str, float]]:
         ("Four branches' failure probability", failure, branches, 60, {}),
         ("Gramacy's minimum under limits", plain.goal, plain, 30, {"outputs": plain.outputs}),
         ("A column, with a probability", robust.goal, robust, 30, {"outputs": robust.outputs}),
+        (
+            "A speed reducer, with 11 limits",
+            REDUCER.goal,
+            REDUCER,
+            50,
+            {"outputs": REDUCER.outputs},
+        ),
     ]
     for name, goal, problem, budget, options in studies[: sized(len(studies), 2)]:
         start = clock(device)

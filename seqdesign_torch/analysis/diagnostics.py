@@ -1,16 +1,15 @@
 """Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..inputs.naming import listed
 from ..models.inflation import local_mean
-from ..models.kriging import Kriging
 from ..models.leave_one_out import misses, standardised_squared_errors
 from ..models.surrogate import Surrogate
+from .noise import noise_warning
 
 # In multiples of the outputs' range.
 _FAR = 0.5
@@ -19,8 +18,6 @@ _FAR = 0.5
 _OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
 # Any one run is missed by this many, and by this share.
 _SURPRISE, _SURPRISE_SIZE = 4.0, 0.5
-# The fall in -2 log likelihood from allowing noise.
-_NOISY = 12.0
 # Equal outputs within this share of the outputs' range from a limit.
 _NEAR = 0.1
 # An input whose runs span less than this share of its 5% to 95% range.
@@ -151,39 +148,6 @@ def surprises(surrogate: Surrogate) -> list[str]:
     ]
 
 
-def _looks_noisy(surrogate: Surrogate) -> str | None:
-    """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise."""
-    moments = surrogate.moments
-    Z, y, rounding, terms = moments.Z, moments.y, 0.0, moments.whitened_basis.shape[1]
-    miss = (y - moments.leave_one_out()[0]).square()
-    if surrogate.bounds is not None:
-        low, high = surrogate.scale(surrogate.bounds).T
-        closed = (high - low).isfinite()
-        Z, y, miss = Z[closed], ((low + high) / 2)[closed], miss[closed]
-        rounding = float((high - low)[closed].square().mean())
-    if moments.noisy or len(y) < terms + 8 or y.max() == y.min():
-        return None
-
-    trend: Any = {"trend": moments.prior.trend or "constant", "trend_columns": moments.prior.sloped}
-
-    def fit(kernel: str, noise: float | None) -> Kriging:
-        model = Kriging(Z, y, kernel=kernel, noise_variance=noise, **trend)
-        return model.fit(num_starts=2)
-
-    noisy = fit("matern52", None)
-    share = float(noisy.noise_variance.sqrt() / y.std())
-    # No model predicts noise. If the study's own does much better, these kernels miss a structure.
-    if share < 1e-4 or not rounding < noisy.noise_variance <= 4 * miss.mean():
-        return None
-    if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
-        return None
-    return (
-        f"The outputs look noisy, by about {100 * share:.2g}% of their spread, but the model "
-        "passes through every one. Allow noise: model=KrigingFitter(noise_variance=None), or "
-        'noise_variance = "estimate" under [model].'
-    )
-
-
 @torch.no_grad()
 def diagnose(
     surrogate: Surrogate, output: float | None, levels: Sequence[float], where: Tensor
@@ -195,7 +159,7 @@ def diagnose(
         _overlapping(surrogate),
         _beyond_bounds(surrogate, [*levels, *filter(None, [output])]),
     ]
-    said += [_looks_noisy(surrogate), _badly_validated(surrogate, where)]
+    said += [noise_warning(surrogate), _badly_validated(surrogate, where)]
     return [warning for warning in said if warning]
 
 

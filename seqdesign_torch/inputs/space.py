@@ -13,6 +13,7 @@ from torch import Tensor
 from ..numerics.transfer import moved, together
 from .distributions import Inputs
 from .marginals import Marginal
+from .neighbourhood import Neighbourhood
 from .sample import Sample
 from .scale import Scale
 from .space_filling import farthest_rows
@@ -42,6 +43,7 @@ class Space:
         rng: makes every random choice; `seed` gives what is the same at every step.
         contains: whether each point is allowed, if that is less than the box.
         log_weight: added to a criterion's logarithm, as for the chance that a run there succeeds.
+        pool: the candidates of a space that is only the neighbourhood of a run.
     """
 
     inputs: Inputs
@@ -57,6 +59,7 @@ class Space:
     seed: int
     contains: Pointwise | None = None
     log_weight: Pointwise | None = None
+    pool: Tensor | None = None
     _references: dict[int, Sample] = field(default_factory=dict)
 
     @classmethod
@@ -104,13 +107,21 @@ class Space:
             rows[..., i] = marginal.snapped(rows[..., i], lean)
         return X.new_tensor(rows)
 
+    @cached_property
+    def _tried_in_gaps(self) -> Tensor:
+        return self.to_unit(self.tried) / self.resolution
+
     def is_new(self, X: Tensor) -> Tensor:
         """`... x q x d` to `... x q`: flags of the points that are not tried, or earlier in X."""
-        new, old = (self.to_unit(x) / self.resolution for x in (X, self.tried))
+        new, old = self.to_unit(X) / self.resolution, self._tried_in_gaps
         flags = (torch.cdist(new.flatten(0, -2), old, p=torch.inf) > 1).all(1).view(X.shape[:-1])
         if X.shape[-2] < 2:
             return flags
         return flags & ~(torch.cdist(new, new, p=torch.inf) <= 1).tril(-1).any(-1)
+
+    def may_run(self, X: Tensor) -> Tensor:
+        """`is_new`, and allowed."""
+        return self.is_new(X) if self.contains is None else self.is_new(X) & self.contains(X)
 
     def fresh(self, X: Tensor) -> Tensor:
         """The rows of `X` that are not tried; all of them if none is left."""
@@ -135,11 +146,15 @@ class Space:
 
     def candidates(self, n: int) -> Tensor:
         """Up to n allowed points, spread over the space."""
+        if self.pool is not None:
+            return self.allowed(self.pool[:n])
         X = self.sample(n)
         return self.allowed(X if self.inputs.is_discrete else X.clamp(*self.bounds))
 
     def around(self, centres: Tensor, n: int) -> Tensor:
         """Up to n allowed points near the `k x d` centres, at distances of many sizes."""
+        if self.pool is not None:  # its candidates are such already
+            return centres[:0]
         picked = centres[torch.arange(n, device=centres.device) % len(centres)]
         steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
         near = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
@@ -174,12 +189,21 @@ class Space:
             return replace(self, log_weight=log_weight)
         return replace(self, log_weight=lambda X: before(X) + log_weight(X))
 
+    def keeping(self, test: Pointwise) -> Self:
+        """With only the points that pass."""
+        before = self.contains
+        return replace(self, contains=test if before is None else lambda X: before(X) & test(X))
+
+    def within(self, near: Neighbourhood, n: int) -> Self:
+        """With a pool of n candidates."""
+        box = near.bounds.clamp(*self.bounds).where(self.free, self.bounds)
+        share = self.to_unit(box).diff(dim=0)[0]
+        resolution = self.resolution / share.where(share > 0, 1)
+        pool = self.snapped(near.sample(n, self.rng).clamp(*box))
+        return replace(self.keeping(near.holds), bounds=box, resolution=resolution, pool=pool)
+
     def avoiding(self, chance: Pointwise) -> Self:
         """Without the parts where the `chance` of losing a run is high."""
-
-        def contains(X: Tensor) -> Tensor:
-            inside = chance(X.detach()) < _WALL
-            return inside if self.contains is None else inside & self.contains(X)
 
         def log_weight(X: Tensor) -> Tensor:
             lost = chance(X.double())
@@ -187,7 +211,7 @@ class Space:
             ramp = (lost / _WALL - 0.5).clamp_min(0).square()
             return 2 * (-lost.clamp_max(1 - 1e-9)).log1p() - 12 * ramp
 
-        return replace(self.favouring(log_weight), contains=contains)
+        return self.favouring(log_weight).keeping(lambda X: chance(X.detach()) < _WALL)
 
     @cached_property
     def _placing(self) -> Tensor:

@@ -145,6 +145,7 @@ class Modeller:
                 crashes=crashes,
                 rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
                 remarks=remarks,
+                is_default=fitter == KrigingFitter(),
             )
 
         made = dict(zip(self.fitters, in_step(list(map(surrogate, self.fitters))), strict=True))

@@ -44,6 +44,7 @@ class Needs(NamedTuple):
 
     Attributes:
         seeks_tail: the starting design is wide, and the models may rotate their axes.
+        descends: the starting design is small, and has the centre.
         by_rmse: the models are chosen for their error everywhere.
         estimates_output: the estimate is a value of the first output.
         wants_rival: the final interval also draws on a second model.
@@ -52,6 +53,7 @@ class Needs(NamedTuple):
 
     outputs: Sequence[OutputNeeds]
     seeks_tail: bool = False
+    descends: bool = False
     by_rmse: bool = False
     estimates_output: bool = True
     wants_rival: bool = False

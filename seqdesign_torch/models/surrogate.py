@@ -51,6 +51,7 @@ class Surrogate:
         crashes: where runs fail, if any has.
         rival: another model, from which some of the paths come.
         remarks: warnings on how the runs were taken.
+        is_default: whether the user left the model to us, with no noise.
     """
 
     inputs: Inputs
@@ -70,6 +71,7 @@ class Surrogate:
     crashes: "Region | None" = None
     rival: Rival | None = None
     remarks: Sequence[str] = ()
+    is_default: bool = False
     _caution: ClassVar[float] = 1.0  # a further factor on the paths
 
     @classmethod
@@ -95,6 +97,16 @@ class Surrogate:
     def bounds(self) -> Tensor | None:
         """Of the model's runs, `n x 2` in the user's units, if any gave only those."""
         return self.fitted.train_bounds if isinstance(self.fitted, Kriging) else None
+
+    @cached_property
+    def valued(self) -> Tensor:
+        """Flags of the runs that gave more than a bound or a sentinel value."""
+        flags = self.kind.cell(self.y).isfinite().all(1)
+        if self.sides is not None:
+            flags &= self.sides == 0
+        for sentinel, _ in self.sentinels:
+            flags &= ~sentinel.rows.to(flags.device)
+        return flags
 
     @property
     def all_equal(self) -> bool:

@@ -24,6 +24,7 @@ Score = Callable[[Tensor], Tensor]  # `b x q x d` to `b`
 _ROUNDINGS = 32
 # L-BFGS-B's first step is as long as the gradient: in tenths of the box it stays local.
 _STRETCH = 10.0
+_ROUNDS, _CHILDREN, _ELITES = 6, 100, 16
 
 
 def box_of(bounds: Any, dim: int, model: Model) -> Box:
@@ -103,9 +104,8 @@ def _climbed(score: Score, space: Space, starts: Tensor, maxiter: int, ftol: flo
 @torch.no_grad()
 def _values(score: Score, space: Space, X: Tensor) -> Tensor:
     """Of `b x q x d` batches; the lowest for those with a point that is not new, or not allowed."""
-    good = space.is_new(X) if space.contains is None else space.is_new(X) & space.contains(X)
     values = score(X).double().nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    return values.masked_fill(~good.all(-1), -torch.inf)
+    return values.masked_fill(~space.may_run(X).all(-1), -torch.inf)
 
 
 def ascend(
@@ -120,6 +120,24 @@ def ascend(
 
     ends = relaxed(lambda own, X: _climbed(score, own, X, maxiter, ftol), best, space, starts)
     return ends, _values(score, space, ends)
+
+
+def _evolved(score: Score, space: Space, X: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The cross-entropy method: `n x d` points and their values, bred from the best so far.
+
+    Its steps take the shape of the best points, so no valley is too narrow for it.
+    """
+    rng, elites = space.rng, max(_ELITES, 2 * X.shape[1])
+    for _ in range(_ROUNDS):
+        values, rows = values.topk(min(elites, len(X)))
+        X, count = X[rows], len(rows)
+        mixes = rng.normal(size=(_CHILDREN, count)) * 10 ** rng.uniform(-0.6, 0.2, (_CHILDREN, 1))
+        mixes = (mixes - mixes.mean(1, keepdims=True)) / count**0.5
+        mixes[np.arange(_CHILDREN), rng.integers(count // 4 + 1, size=_CHILDREN)] += 1
+        children = space.snapped(space.from_unit(X.new_tensor(mixes) @ space.to_unit(X)))
+        X = torch.cat([X, children])
+        values = torch.cat([values, _values(score, space, children[:, None])])
+    return X, values
 
 
 def best_point(
@@ -142,6 +160,9 @@ def best_point(
     values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     if not (finite := int(values.isfinite().sum())):
         raise FloatingPointError("The criterion is not finite at any candidate.")
+    if num_starts and space.pool is not None:
+        candidates, values = _evolved(penalised(score, space), space, candidates, values)
+        num_starts = 0
     values, rows = values.topk(max(1, min(num_starts, finite)))
     points = candidates[rows, None]
     if num_starts and maxiter:

@@ -68,14 +68,15 @@ class Advisor:
         self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
         if n_init is None:
             dim = inputs.dim - len(inputs.constants)
-            usual = max(2 * dim + 2, dim + 6) if self.needs.seeks_tail else max(3 * dim, dim + 4)
+            usual = max(2 * dim + 1 if self.needs.descends else 3 * dim, dim + 4)
+            usual = max(2 * dim + 2, dim + 6) if self.needs.seeks_tail else usual
             n_init = int(min(usual, dim + 20, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(
                 f"inputs allow only {count} different runs, too few for a model; run them all."
             )
-        self.filler = Filler(inputs, self.n_init, self.needs.seeks_tail, self._rng(_DESIGN))
+        self.filler = Filler(inputs, self.n_init, self.needs, self._rng(_DESIGN))
         self._whole = replace(Space.of(inputs, seed, self.device), nominal=nominal)
 
     @outside_inference

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..models.modeller import Runs
+from ..models.needs import Needs
 from ..models.regions import Region
 from ..numerics.normal import sobol_normal
 
@@ -18,14 +19,19 @@ _OUTWARDS, _FURTHEST = 0.2, 7.0
 
 
 class Filler:
-    def __init__(self, inputs: Inputs, n_init: int, wide: bool, rng: np.random.Generator) -> None:
-        """`rng` makes the starting design, which reaches into the tails if it is `wide`."""
-        self.inputs, self.n_init, self.wide, self.rng = inputs, n_init, wide, rng
-        self.space = Space.of(inputs, 0)
+    def __init__(self, inputs: Inputs, n_init: int, needs: Needs, rng: np.random.Generator) -> None:
+        """`rng` makes the starting design."""
+        self.inputs, self.n_init, self.rng = inputs, n_init, rng
+        self.wide, self.centred, self.space = needs.seeks_tail, needs.descends, Space.of(inputs, 0)
 
     @cached_property
     def _design(self) -> Tensor:
-        return (self.inputs.wide_design if self.wide else self.inputs.design)(self.n_init, self.rng)
+        inputs = self.inputs
+        X = (inputs.wide_design if self.wide else inputs.design)(self.n_init, self.rng)
+        if self.centred and inputs.marginals:
+            centre = inputs.typical.median(0).values
+            X[(inputs.in_box(X) - inputs.in_box(centre)).norm(dim=1).argmin()] = centre
+        return X
 
     def starting(self, runs: Runs, q: int) -> Tensor:
         """Up to q more rows of the starting design. Runs told beforehand count towards it."""

@@ -36,6 +36,13 @@ class Ranking(NamedTuple):
     chances: Tensor  # `n x limits`
 
 
+class Workings(NamedTuple):
+    problem: Problem
+    ranking: Ranking
+    leaders: Tensor  # the first runs of the ranking
+    bar: float | None  # the objective's excess that a run must beat, if any is feasible
+
+
 class BestRun(NamedTuple):
     """`strategy` chooses batches by q-EI, which knows no limits."""
 
@@ -43,7 +50,7 @@ class BestRun(NamedTuple):
     limits: Sequence[Limit]
     strategy: str | None
 
-    def _problem(self, surrogates: Surrogates, space: Space) -> Problem:
+    def problem(self, surrogates: Surrogates, space: Space) -> Problem:
         states = [LimitState(surrogates[0], [(-self.sign, 0.0)])]
         for surrogate, limit in zip(surrogates[1:], self.limits, strict=True):
             states += [LimitState.of(surrogate, [side]) for side in limit._sides]
@@ -83,18 +90,25 @@ class BestRun(NamedTuple):
     def _side_counts(self) -> list[int]:
         return [len(limit._sides) for limit in self.limits]
 
+    def bar(self, objective: Surrogate, best: float) -> float:
+        """The excess to beat. To improve on a rounded output, a run must leave its cell."""
+        edge = objective.kind.edge(self.sign, best)
+        return -self.sign * objective.on_scale(edge if math.isfinite(edge) else best)
+
     @torch.no_grad()
-    def estimate(self, state: State, thorough: bool) -> Answer:
+    def estimate(self, state: State, thorough: bool, reach: float | None = None) -> Answer:
+        """`reach` is how much better the optimum may be, if that need not be found again."""
         surrogates, space, _ = state
-        objective, problem = surrogates[0], self._problem(surrogates, space)
+        objective, problem = surrogates[0], self.problem(surrogates, space)
         ranking = self._ranking(surrogates, problem)
         row, leaders = int(ranking.order[0]), objective.X[ranking.order[:5]]
         (estimate, *values), feasible = ranking.values[row].tolist(), bool(ranking.feasible[row])
-        # To improve on a rounded output, a run must leave its cell.
-        edge = objective.kind.edge(self.sign, estimate)
-        edge = edge if math.isfinite(edge) else estimate
-        bar = -self.sign * objective.on_scale(edge) if feasible else None
-        spread, where = self._spread(problem, leaders, row, estimate, bar, thorough)
+        bar = self.bar(objective, estimate) if feasible else None
+        if reach is None:
+            spread, where = self.spread(problem, leaders, row, estimate, bar, thorough)
+        else:
+            low, high = sorted([estimate, estimate + self.sign * reach])
+            spread, where = Spread((low, high), estimate), leaders[:1]
         details = {"posterior_mean": spread.mean}
         if self.limits:
             sides = problem.binding(leaders[0]) if thorough and feasible else None
@@ -110,10 +124,10 @@ class BestRun(NamedTuple):
             leaders[0].clone(),
             details,
             moot=moot_outputs(details),
-            workings=(problem, leaders, bar),
+            workings=Workings(problem, ranking, leaders, bar),
         )
 
-    def _spread(
+    def spread(
         self,
         problem: Problem,
         leaders: Tensor,
@@ -150,19 +164,27 @@ class BestRun(NamedTuple):
         return optimum_spread(self.sign, estimate, values, meets, bar is not None, error), where
 
     def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
-        (problem, leaders, bar), objective = answer.workings, state.surrogates[0]
-        if self.strategy is None:
-            starts = leaders[:4].clamp(*state.space.bounds)
-            X, log_gain = search_constrained(problem, starts, bar, q, objective.pending)
-        else:
-            X = self._batch(objective, state.space, q, -self.sign * bar)
-            log_gain = log_chances(problem, X.double(), bar).max()
+        problem, _, leaders, bar = answer.workings
+        X, gain = self.search(problem, leaders, bar, q)
         if bar is None:
             return Proposal(X, answer)
-        slope = objective.scale.slope(log_gain.new_full((), -self.sign * bar))
-        unbeatable = math.isinf(objective.kind.edge(self.sign, answer.estimate))
-        proposal = Proposal(X, answer, 0.0 if unbeatable else float(log_gain.exp() * slope))
+        unbeatable = math.isinf(state.surrogates[0].kind.edge(self.sign, answer.estimate))
+        proposal = Proposal(X, answer, 0.0 if unbeatable else gain)
         return with_idle_limits(proposal, state, problem, torch.cat([leaders[:1], X]))
+
+    def search(
+        self, problem: Problem, leaders: Tensor, bar: float | None, q: int
+    ) -> tuple[Tensor, float]:
+        """`q x d` runs, and the expected improvement of one of them, in the user's units."""
+        objective, space = problem.states[0].surrogate, problem.space
+        if self.strategy is None or bar is None:
+            starts = leaders[:4].clamp(*space.bounds)
+            X, log_gain = search_constrained(problem, starts, bar, q, objective.pending)
+        else:
+            X = self._batch(objective, space, q, -self.sign * bar)
+            log_gain = log_chances(problem, X.double(), bar).max()
+        slope = objective.scale.slope(log_gain.new_full((), -self.sign * (bar or 0.0)))
+        return X, float(log_gain.exp() * slope)
 
     def _batch(self, objective: Surrogate, space: Space, q: int, best: float) -> Tensor:
         if self.strategy == "monte_carlo":

@@ -20,15 +20,17 @@ from ...search.batches import STRATEGIES
 from ..base import Answer, Goal, Proposal, State
 from ..wording import Terms, briefly
 from .answer import limit_lines
+from .basins import is_bounded
 from .best_run import BestRun
 from .mean_response import MeanResponse
 from .robust import Robust
+from .turns import ByTurns, takes_turns
 
 RISKS = ("mean", "quantile", "cvar")
 
 
 class _Optimum(Goal):
-    CRITERIA = (*STRATEGIES, "monte_carlo", "random", "integrated")
+    CRITERIA = ("auto", *STRATEGIES, "monte_carlo", "random", "integrated")
     SIGN: ClassVar[float]
 
     def __init__(
@@ -45,7 +47,7 @@ class _Optimum(Goal):
         num_samples: int = 128,
     ) -> None:
         self.environment = None if environment is None else require_environment(environment)
-        super().__init__(criterion or ("integrated" if environment else "joint"), tolerance, output)
+        super().__init__(criterion or ("integrated" if environment else "auto"), tolerance, output)
         if environment and self.criterion not in ("integrated", "random"):
             raise ValueError(
                 f"criterion={criterion!r} does not average over an environment; use 'integrated'."
@@ -56,7 +58,7 @@ class _Optimum(Goal):
         self.num_samples = as_count(num_samples, "num_samples", most=2**20)
         self.subject_to, self.risk, self.alpha = as_limits(subject_to, "subject_to"), risk, alpha
         self._check_risk()
-        if self.subject_to and self.criterion not in ("joint", "integrated", "random"):
+        if self.subject_to and self.criterion not in ("auto", "joint", "integrated", "random"):
             raise ValueError(f"criterion={criterion!r} knows no limits; use the default.")
         self.label = "Maximum" if self.SIGN > 0 else "Minimum"
         if environment:
@@ -83,15 +85,19 @@ class _Optimum(Goal):
         """The papers' criteria serve the problems without limits, unless `general`."""
         special = not (general or self.subject_to)
         if self.environment is None:
-            return BestRun(self.SIGN, self.subject_to, self.criterion if special else None)
+            strategy = "joint" if self.criterion == "auto" else self.criterion
+            return BestRun(self.SIGN, self.subject_to, strategy if special else None)
         if special and self.risk == "mean" and not self.environment.errors:
             return MeanResponse(self.SIGN, self.environment, self.num_samples)
         return Robust(self.SIGN, self.environment, self.subject_to, self.risk, self._level)
 
-    def _solver_for(self, state: State) -> BestRun | MeanResponse | Robust:
+    def _solver_for(self, state: State) -> BestRun | ByTurns | MeanResponse | Robust:
         """The paper's mean response is linear in the model, which clips and regions are not."""
         own = state.surrogates[0]
-        return self._solver(bool(self.environment and (own.kind.is_clipped or own.regions)))
+        solver = self._solver(bool(self.environment and (own.kind.is_clipped or own.regions)))
+        if self.criterion == "auto" and isinstance(solver, BestRun) and takes_turns(state):
+            return ByTurns(solver)
+        return solver
 
     @property
     def _needs(self) -> Needs:
@@ -104,6 +110,7 @@ class _Optimum(Goal):
             outputs.append(OutputNeeds(limit.output, limit._sides, offered, harmless=limit.ends))
         return Needs(
             outputs,
+            descends=self.criterion == "auto",
             on_sentinels=(
                 "They were left out of the model, and the search kept away from them. If you know "
                 "their edge, bound the inputs there."
@@ -143,7 +150,12 @@ class _Optimum(Goal):
         if not own.sentinels or not self.environment:  # which a mean over conditions may include
             low = max(low, min(own.kind.floor, answer.estimate))
             high = min(high, max(own.kind.ceiling, answer.estimate))
-        return replace(answer, interval=(low, high), details=details, warnings=warnings)
+        answer = replace(answer, interval=(low, high), details=details, warnings=warnings)
+        if thorough and not self.environment:
+            ends = details.get("nearby_interval")
+            details["nearby_interval"] = ends and (max(ends[0], low), min(ends[1], high))
+            details["bounded"] = is_bounded(own, state.space, answer)
+        return answer
 
     def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
         for own in dict.fromkeys(state.surrogates) if self.environment else ():
@@ -184,7 +196,11 @@ class _Optimum(Goal):
         place = terms.assigned(answer.best_x, answer.details["best_names"], digits=4)
         if not answer.details.get("feasible", True):
             return f"No design was found that meets the limits. The nearest is {place}."
-        value, unit, what = briefly(answer.estimate, answer.interval)[0], terms.unit(), terms.output
+        value, unit, what = (
+            briefly(answer.estimate, _narrowest(answer))[0],
+            terms.unit(),
+            terms.output,
+        )
         if self.environment:
             what = f"mean {what}" if self.risk == "mean" else f"{self._risk_in_words} of the {what}"
         best, better = ("highest", "higher") if self.SIGN > 0 else ("lowest", "lower")
@@ -194,11 +210,22 @@ class _Optimum(Goal):
         rounding = 1e-9 * abs(answer.estimate)
         if loss < -rounding:
             said.append(f"That value is an estimate, and may be {-loss:.2g}{unit} worse.")
-        if gain > rounding:
+        if not answer.details.get("bounded", True):
+            said += self._unbounded(answer, terms)
+        elif gain > rounding:
             said.append(f"The true optimum may be up to {gain:.2g}{unit} {better}.")
         else:
             said.append("The model sees no room to improve on it.")
         return " ".join(said)
+
+    def _unbounded(self, answer: Answer, terms: Terms) -> list[str]:
+        """What is said in place of an interval that tells nothing."""
+        better = "higher" if self.SIGN > 0 else "lower"
+        said = f"The runs cannot bound how much {better} the true optimum is"
+        if (nearby := answer.details["nearby_interval"]) is None:
+            return [f"{said}."]
+        gain = max(self.SIGN * (end - answer.estimate) for end in nearby)
+        return [f"{said}.", f"Near the best run it may be up to {gain:.2g}{terms.unit()} {better}."]
 
     def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
         solver = self._solver(general=True)
@@ -231,13 +258,22 @@ class _Optimum(Goal):
         lines = super().words(answer, terms)
         if not answer.details.get("feasible", True):
             lines = [f"None is feasible. At the nearest, {answer.estimate:.6g}{terms.unit()}"]
+        elif not answer.details.get("bounded", True):
+            value = f"{self.title(terms)}: {answer.estimate:.7g}{terms.unit()}"
+            lines = [value, " ".join(self._unbounded(answer, terms))]
         return [*lines, f"At: {best}", *limit_lines(answer.details, terms)]
 
     def is_met(self, answer: Answer, gains: Sequence[float]) -> bool:
         if self.tolerance is None or not answer.details.get("feasible", True):
             return False
+        # A local step repeats what the last global one expected, which is no new evidence.
+        gains = [x for i, x in enumerate(gains) if not (x and i and x == gains[i - 1])]
         recent, earlier = gains[-self.patience :], gains[: -self.patience]
         return bool(earlier) and max(recent) <= self.tolerance * max(earlier)
+
+
+def _narrowest(answer: Answer) -> tuple[float, float]:
+    return answer.details.get("nearby_interval") or answer.interval
 
 
 def _check_environment(environment: Environment, inputs: Inputs) -> None:

@@ -33,6 +33,13 @@ def _matern(r: Tensor) -> Tensor:
     return (1 + r).addcmul(r, r, value=1 / 3) * (-r).exp()
 
 
+def radial_matern(squares: Tensor) -> Tensor:
+    """From five times the squared distance in length scales."""
+    value = _matern(_root(squares))
+    # Through the root, the curvature at a run would be lost.
+    return value.where(squares > 1e-12, 1 - squares / 6) if squares.requires_grad else value
+
+
 def _centred(x: Tensor) -> Tensor:
     """From the unit cube, whose corners then have G = 4."""
     return (x - 0.5) * (4 / math.sqrt(x.shape[-1]))
@@ -59,10 +66,7 @@ class QuadraticKernel(NamedKernel):
 
     def nearness(self, x1: Tensor, x2: Tensor) -> Tensor:
         """M alone: through the polynomial, points far apart are highly correlated too."""
-        squares = _squares(x1, x2, self.lengthscale[0])
-        value = _matern(_root(squares))
-        # Through the root, the curvature at a run would be lost.
-        return value.where(squares > 1e-12, 1 - squares / 6) if squares.requires_grad else value
+        return radial_matern(_squares(x1, x2, self.lengthscale[0]))
 
     def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
         centred = _centred(Z)

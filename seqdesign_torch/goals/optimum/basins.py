@@ -1,0 +1,58 @@
+"""Where local steps go on from: the best run, or once its basin is exhausted, that of another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...inputs.space import Space
+from ...inputs.space_filling import distances
+from ...models.surrogate import Surrogate
+from ..base import Answer
+from .best_run import Ranking
+
+# Root mean squares in the unit cube. A run this near to a better one is in its basin; and one this
+# near to where a basin was exhausted has found nothing new.
+_SAME_BASIN, _SAME_PLACE = 0.1, 0.003
+_GOOD = 0.25
+
+Marks = Sequence[Sequence[float]]  # in the unit cube, where basins were exhausted
+
+
+def open_basin(
+    surrogate: Surrogate, space: Space, ranking: Ranking, exhausted: Marks
+) -> np.ndarray:
+    """The rows for a local model, its centre first; none if every basin is exhausted.
+
+    Runs that rank ahead of the centre would only draw it back to their own basins.
+    """
+    order, first = ranking.order, 0
+    valued = surrogate.valued[order]
+    may_lead = valued & ranking.feasible[order]
+    if not may_lead[0]:
+        return np.arange(0)
+    if exhausted:
+        unit = space.to_unit(surrogate.X[order])[:, space.free]
+        root = unit.shape[1] ** 0.5
+        may_lead &= ~(distances(unit, unit) < _SAME_BASIN * root).tril(-1).any(1)
+        may_lead &= distances(unit, unit.new_tensor(exhausted)).amin(1) > _SAME_PLACE * root
+        first = int(torch.cat([may_lead, may_lead.new_ones(1)]).nonzero()[0])
+    return order[first:][valued[first:]].cpu().numpy()
+
+
+def is_bounded(surrogate: Surrogate, space: Space, answer: Answer) -> bool:
+    """Whether its interval is shorter than the answer's lead over the good runs of other basins.
+
+    A longer one says no more than that the output could be anything elsewhere.
+    """
+    assert answer.best_x is not None
+    unit = (space.to_unit(surrogate.X) - space.to_unit(answer.best_x))[:, space.free]
+    others = unit.norm(dim=1) > _SAME_BASIN * unit.shape[1] ** 0.5
+    leads = (surrogate.y - answer.estimate).abs()[others & surrogate.valued]
+    reach = max(abs(end - answer.estimate) for end in answer.interval)
+    return not reach or (len(leads) > 0 and reach <= float(leads.quantile(_GOOD)))
+
+
+def mark(space: Space, x: Tensor) -> list[float]:
+    return [round(u, 6) for u in space.to_unit(x)[space.free].tolist()]

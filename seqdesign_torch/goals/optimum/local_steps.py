@@ -8,8 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from ...inputs.space import Space
+from ...inputs.space_filling import distances
 from ...models.local import Local, fit_local
-from ..base import Answer, Memory, State
+from ...models.surrogate import Surrogate
+from ..base import Memory, State
 from .best_run import BestRun
 
 _POOL = 256
@@ -72,16 +74,25 @@ def settled(sign: float, state: State, rows: np.ndarray, memory: Memory) -> Loca
     return local and local._replace(near=local.near.widened(_RADII))
 
 
+def miss(surrogate: Surrogate, X: Tensor, y: Tensor) -> Tensor:
+    """The median error of its predictions of those runs, each from all its others."""
+    rows = distances(X, surrogate.moments.X).argmin(1)
+    return (surrogate.scale.inverse(surrogate.moments.leave_one_out()[0][rows]) - y).abs().median()
+
+
 def nearby_interval(
-    solver: BestRun, state: State, local: Local, row: int, answer: Answer
+    solver: BestRun, state: State, local: Local, row: int, best: float
 ) -> tuple[float, float]:
-    """Of the optimum within the neighbourhood of the answer, which is that `row`."""
-    own, inside = local.surrogate, state.space.within(local.near, 4 * _POOL)
-    problem = solver.problem([own, *state.surrogates[1:]], inside)
-    best, bar = own.moments.X[:1], solver.bar(own, answer.estimate)
-    ends = solver.spread(problem, best, row, answer.estimate, bar, thorough=True)[0].interval
-    # The paths leave out the detail that the model cannot resolve, which has its dips too.
-    detail = 2 * own.moments.train_noise[0].sqrt() * own.scale.slope(own.moments.y[0])
-    far = math.hypot(ends[1] - ends[0], float(detail))
-    low, high = sorted([answer.estimate, answer.estimate + solver.sign * far])
-    return low, high
+    """Of the optimum in the neighbourhood of that run, by the model that knows it better."""
+    own, (whole, *limited) = local.surrogate, state.surrogates
+    X, z = own.moments.X, own.moments.y
+    good = solver.sign * z >= (solver.sign * z).median()
+    runs = X[good], own.scale.inverse(z[good])
+    # The paths leave out the detail that a local model cannot resolve, which has its dips too.
+    detail = float(2 * own.moments.train_noise[0].sqrt() * own.scale.slope(z[0]))
+    if miss(whole, *runs) < miss(own, *runs):
+        own, detail = whole, 0.0
+    problem = solver.problem([own, *limited], state.space.within(local.near, 4 * _POOL))
+    low, high = solver.spread(problem, X[:1], row, best, solver.bar(own, best), True)[0].interval
+    far = best + solver.sign * math.hypot(high - low, detail)
+    return min(best, far), max(best, far)

@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inputs.space_filling import distances
 from ...models.surrogate import Surrogate
 from ...numerics.multipoint import MAX_POINTS
 from ..base import Answer, Memory, Proposal, State
 from .basins import Marks, mark, open_basin
 from .best_run import BestRun, Workings
 from .idle import with_idle_limits
-from .local_steps import local_steps, nearby_interval, settled
+from .local_steps import local_steps, miss, nearby_interval, settled
 
 # The metric has d² numbers to learn, and beyond this the runs are too few.
 _MOST_INPUTS = 40
@@ -59,9 +58,8 @@ def takes_turns(state: State) -> bool:
 
 def _resolves(whole: Surrogate, rows: np.ndarray) -> bool:
     best = rows[: min(len(rows) // 2 + 1, 4 * whole.X.shape[1])].tolist()
-    y, own = whole.y[best], distances(whole.X[best], whole.moments.X).argmin(1)
-    misses = whole.scale.inverse(whole.moments.leave_one_out()[0][own]) - y
-    return bool(misses.abs().median() < _RESOLVED * (y - y[0]).abs().quantile(0.5))
+    X, y = whole.X[best], whole.y[best]
+    return bool(miss(whole, X, y) < _RESOLVED * (y - y[0]).abs().quantile(0.5))
 
 
 class ByTurns(NamedTuple):
@@ -77,7 +75,7 @@ class ByTurns(NamedTuple):
         rows = open_basin(state.surrogates[0], state.space, quick.workings.ranking, [])
         if not len(rows) or (local := settled(solver.sign, state, rows, turns.local or {})) is None:
             return solver.estimate(state, thorough)
-        nearby = nearby_interval(solver, state, local, int(rows[0]), quick)
+        nearby = nearby_interval(solver, state, local, int(rows[0]), quick.estimate)
         elsewhere = state.space.keeping(lambda X: ~local.near.holds(X))
         answer = solver.estimate(state._replace(space=elsewhere), thorough)
         ends, details = (*nearby, *answer.interval), {**answer.details, "nearby_interval": nearby}

@@ -305,7 +305,8 @@ _ARGUMENTS = """
             bad side, or the "cvar", its mean beyond that quantile.
         alpha: the level of those two. The tail is always the bad one: 0.95 and 0.05 both mean
             the worst 5%.
-        criterion: how a batch is chosen: "joint" ascent on q-EI (the default), "stepwise" q-EI,
+        criterion: "auto" (the default) takes local and global steps by turns. The others choose
+            a batch on the global model alone: "joint" ascent on q-EI, "stepwise" q-EI,
             "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
             "monte_carlo" q-EI, which does not avoid failing regions.
             With an environment, "integrated" (the default) or "random".

@@ -132,7 +132,7 @@ def _on(device: torch.device, *arrays: Any) -> list[Tensor]:
 def fit_local(
     whole: Surrogate, space: Space, sign: float, rows: np.ndarray, memory: Mapping[str, Any]
 ) -> Local | None:
-    """Around the first of the surrogate's runs `rows`; None if those near it are few or all alike.
+    """Around the first of the surrogate's runs `rows`; None if those near it are all alike.
 
     `sign` is 1 if larger outputs are better, and else -1.
     """
@@ -145,7 +145,7 @@ def fit_local(
     nearest = _nearest(U, np.abs(y[rows] - y[rows[0]]))
     U, rows, y = U[nearest], rows[nearest], y[rows[nearest]]
     reach = float(np.median(np.linalg.norm(U, axis=1)))
-    if len(rows) < U.shape[1] + 2 or not reach or not 1e-150 < np.ptp(y) < 1e150:
+    if not reach or not 1e-150 < np.ptp(y) < 1e150:
         return None
 
     trials = {

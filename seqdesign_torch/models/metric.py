@@ -29,9 +29,9 @@ _CENTRE, _SPREAD, _LEAST, _MOST, START = np.array(
     dtype=float,
 ).T
 # Of each entry of S: how far one step is expected to move the metric, and the most that it may.
-_TURN, _MOST_TURN = 0.3, 3.0
+_TURN, _MOST_TURN = 0.3, 0.6
 _STEPS = 10
-_ROUNDING = 1e-13
+_ROUNDING = 1e-11
 # Of a squared error in variances, so that no one run decides between models.
 _MOST_MISS = 16.0
 
@@ -95,6 +95,7 @@ class MetricLikelihood:
         loss = whitened @ whitened + 2 * np.log(factor.diagonal()).sum() + pull @ pull
 
         by_K = inverse - weights[:, None] * weights
+        by_K.flat[:: len(K) + 1] += _ROUNDING * by_K.trace() / len(K)
         by_r2, times_G, by_bowl = by_K * (1 + r) * decay / -6, by_K * G, by_K @ squares
         by_logs = [
             -2 * np.vdot(by_r2, r2),

@@ -44,6 +44,19 @@ def test_noise_is_noticed_unless_it_is_allowed_for(goal):
     assert not warned(goal, X, noisy, model=allowing)
 
 
+def test_close_pairs_tell_noise_from_detail():
+    def ripples(X):
+        return smooth(X) + 0.07 * (400 * X[:, 0] + 300 * X[:, 1] ** 2).sin()
+
+    pairs, again = torch.cat([X, X[:4] + 1e-5]), torch.cat([X, X[:1]])
+    scatter = 0.05 * torch.cat([NOISE, NOISE[-4:]])
+    assert "look noisy" in warned(Minimize(), pairs, smooth(pairs) + scatter)
+    assert "Repeat a run" in (undecided := warned(Minimize(), X, ripples(X)))
+    assert "noisy" not in undecided
+    for runs in (pairs, again):
+        assert "nois" not in warned(Minimize(), runs, ripples(runs))
+
+
 def test_detail_that_the_model_predicts_is_not_noise():
     # Only the ANOVA kernel follows the first input's fast waves; to the others they are 13% noise.
     problem, runs = PROBLEMS["gramacy_lee"], (1 - (torch.pi * unit_points(110, 6)).cos()) / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...inputs.space import Space
 from ...inputs.space_filling import distances
 from ...models.surrogate import Surrogate
-from ..base import Answer
+from ..base import Answer, State
 from .best_run import Ranking
 
 # Root mean squares in the unit cube. A run this near to a better one is in its basin; and one this
@@ -20,14 +20,20 @@ _GOOD = 0.25
 Marks = Sequence[Sequence[float]]  # in the unit cube, where basins were exhausted
 
 
-def open_basin(
-    surrogate: Surrogate, space: Space, ranking: Ranking, exhausted: Marks
-) -> np.ndarray:
-    """The rows for a local model, its centre first; none if every basin is exhausted.
+def _has_ridge(surrogate: Surrogate, space: Space, sign: float, rows: Tensor, to: Tensor) -> Tensor:
+    """Whether the model is worse than each of those runs somewhere on the way to the other."""
+    start, end = (space.to_unit(surrogate.X[x]) for x in (rows, to))
+    between = torch.cat([start.lerp(end, share) for share in (0.1, 0.3, 0.5, 0.7)])
+    y = surrogate.predict(space.from_unit(between)).view(-1, len(rows))
+    return (sign * (y - surrogate.y[rows]) < 0).any(0)
+
+
+def open_basin(state: State, sign: float, ranking: Ranking, exhausted: Marks) -> np.ndarray:
+    """The rows for a local model, its centre first; none if no basin is open, or has enough.
 
     Runs that rank ahead of the centre would only draw it back to their own basins.
     """
-    order, first = ranking.order, 0
+    surrogate, space, order, first = state.surrogates[0], state.space, ranking.order, 0
     valued = surrogate.valued[order]
     may_lead = valued & ranking.feasible[order]
     if not may_lead[0]:
@@ -35,10 +41,14 @@ def open_basin(
     if exhausted:
         unit = space.to_unit(surrogate.X[order])[:, space.free]
         root = unit.shape[1] ** 0.5
-        may_lead &= ~(distances(unit, unit) < _SAME_BASIN * root).tril(-1).any(1)
+        behind = torch.ones_like(may_lead).expand(len(unit), -1).triu()
+        gaps, ahead = distances(unit, unit).masked_fill(behind, torch.inf).min(1)
+        parted = _has_ridge(surrogate, space, sign, order, order[ahead])
+        may_lead &= gaps.isinf() | (parted & (gaps > _SAME_BASIN * root))
         may_lead &= distances(unit, unit.new_tensor(exhausted)).amin(1) > _SAME_PLACE * root
         first = int(torch.cat([may_lead, may_lead.new_ones(1)]).nonzero()[0])
-    return order[first:][valued[first:]].cpu().numpy()
+    rows = order[first:][valued[first:]].cpu().numpy()
+    return rows if len(rows) >= int(space.free.sum()) + 2 else rows[:0]
 
 
 def is_bounded(surrogate: Surrogate, space: Space, answer: Answer) -> bool:

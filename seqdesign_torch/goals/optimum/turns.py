@@ -36,6 +36,7 @@ class Turns(NamedTuple):
     last: Sequence[float] | None = None  # the mark of the latest, until it has been rewarded
     local: Memory | None = None  # what the local steps have learnt in their basin
     exhausted: Marks = ()
+    kept: Memory | None = None  # what they had learnt in the best of those, for the answer
     gains: Sequence[float] = (0.0, 0.0)  # the latest expected improvements, local and global
     fitted_at: int = 0  # the runs when the global model was last fitted
     reach: float | None = None  # of the last interval, if the next step is local and keeps it
@@ -72,8 +73,10 @@ class ByTurns(NamedTuple):
         quick = solver.estimate(state, thorough=False, reach=0.0 if thorough else turns.reach)
         if not thorough:
             return quick
-        rows = open_basin(state.surrogates[0], state.space, quick.workings.ranking, [])
-        if not len(rows) or (local := settled(solver.sign, state, rows, turns.local or {})) is None:
+        runs = state, solver.sign, quick.workings.ranking
+        rows, going = open_basin(*runs, []), open_basin(*runs, turns.exhausted)
+        learnt = turns.local if np.array_equal(going, rows) else turns.kept
+        if not len(rows) or (local := settled(solver.sign, state, rows, learnt or {})) is None:
             return solver.estimate(state, thorough)
         nearby = nearby_interval(solver, state, local, int(rows[0]), quick.estimate)
         elsewhere = state.space.keeping(lambda X: ~local.near.holds(X))
@@ -83,7 +86,7 @@ class ByTurns(NamedTuple):
 
     def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         whole, turns, workings = state.surrogates[0], Turns.of(state), answer.workings
-        rows = open_basin(whole, state.space, workings.ranking, turns.exhausted)
+        rows = open_basin(state, self.solver.sign, workings.ranking, turns.exhausted)
         if not len(rows) or _resolves(whole, rows):
             return turns._replace(reach=None).kept_in(self.solver.next_runs(state, answer, q))
         if turns.last == mark(state.space, workings.leaders[0]):
@@ -120,9 +123,8 @@ class ByTurns(NamedTuple):
             return whole.X[:0], turns
         X, gain, learnt = local_steps(self.solver, state, rows, q, turns.local or {})
         if learnt is None:
-            turns = turns._replace(
-                exhausted=[*turns.exhausted, mark(state.space, whole.X[rows[0]])]
-            )
+            exhausted = [*turns.exhausted, mark(state.space, whole.X[rows[0]])]
+            turns = turns._replace(exhausted=exhausted, kept=turns.local if is_best else turns.kept)
         return X, turns._replace(local=learnt, gains=[gain if is_best else 0.0, turns.gains[1]])
 
     def _with_far(

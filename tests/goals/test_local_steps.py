@@ -1,0 +1,129 @@
+"""The default search for an optimum: valleys, restarts, and what it says that it cannot know."""
+
+import json
+import math
+
+import pytest
+import torch
+from study_support import SEED, on_most_seeds
+
+from seqdesign_torch import KrigingFitter, Limit, Maximize, Minimize, Study
+from seqdesign_torch.goals.base import Answer
+
+SQUARE = {"a": (-2, 2), "b": (-2, 2)}
+
+
+def valley(X):
+    """Turned, 300 times as long as wide, and no polynomial. It is least at (0.8, 0.4)."""
+    a, b = X[:, 0] - 0.8, X[:, 1] - 0.4
+    return ((0.8 * a + 0.6 * b) ** 2 + (300 * (0.6 * a - 0.8 * b)) ** 2) ** 0.8 - 55
+
+
+def wells(X):
+    """A wide one at (-1, -1), and one of depth 1.5 at (1.1, 1.2)."""
+    wide, deep = (X + 1).norm(dim=1), (X - X.new_tensor([1.1, 1.2])).norm(dim=1)
+    return torch.minimum(wide**1.5 - 1, 4 * deep**1.5 - 1.5)
+
+
+def run(goal, f, budget, inputs=SQUARE, batch_size=1, **options):
+    study = Study(goal, inputs, seed=SEED.get(), **options)
+    return study.run(f, budget, batch_size=batch_size, progress=False)
+
+
+def memories(path):
+    records = map(json.loads, path.read_text().splitlines())
+    return [x["memory"]["goal"].get("turns") for x in records if x.get("memory")]
+
+
+@pytest.mark.parametrize(("kind", "better"), [(Minimize, "lower"), (Maximize, "higher")])
+@on_most_seeds
+def test_a_narrow_valley_is_followed_and_the_rest_is_said_to_be_unknown(kind, better):
+    result = run(kind(), lambda X: -kind.SIGN * valley(X), 36)
+    low, high = result.nearby_interval
+    assert abs(result.estimate - kind.SIGN * 55) < 0.01
+    assert result.interval[0] <= low <= kind.SIGN * 55 <= high <= result.interval[1]
+    assert high - low < 1
+    assert not result.warnings
+    assert not result.bounded
+    for text in (str(result), result.sentence):
+        assert f"cannot bound how much {better}" in text
+        assert "95%" not in text
+
+
+@on_most_seeds
+def test_a_smooth_bowl_is_bounded():
+    result = run(Minimize(), lambda X: (X - 0.7).cosh().sum(1), 18)
+    assert result.bounded
+    assert "95% interval" in str(result)
+    assert result.interval[0] <= 2 <= result.estimate < 2.001
+
+
+@on_most_seeds
+def test_batches_follow_a_valley_to_a_limit_past_failed_runs():
+    def f(X):
+        cost = valley(X).masked_fill(X[:, 0] < -1.2, math.nan)
+        return {"cost": cost, "along": 0.8 * X[:, 0] + 0.6 * X[:, 1]}
+
+    goal = Minimize(output="cost", subject_to=Limit("along", high=0.38))
+    result = run(goal, f, 36, batch_size=2, outputs=["cost", "along"])
+    assert result.feasible
+    assert result.failed
+    assert 0 <= result.estimate - (0.5**1.6 - 55) < 0.05
+
+
+@on_most_seeds
+def test_a_valley_of_steps_is_left_once_its_best_is_known():
+    inputs = {name: {"low": -2, "high": 2, "step": 0.1} for name in SQUARE}
+    result = run(Minimize(), valley, 36, inputs)
+    assert result.best_x.tolist() == pytest.approx([0.8, 0.4])
+    assert len(result.X.unique(dim=0)) == 36
+    assert torch.allclose(result.X * 10, (result.X * 10).round())
+
+
+def test_an_exhausted_basin_is_left_for_another_and_a_resumed_study_does_the_same(tmp_path):
+    def opened(name):
+        return Study(Minimize(), SQUARE, n_init=3, seed=0, path=tmp_path / name)
+
+    def go_on(study, budget):
+        return study.run(wells, budget, progress=False).X
+
+    told = torch.tensor([[-0.9, -1.1], [-1.2, -0.9], [1.7, 1.8]], dtype=torch.float64)
+    for name in ("whole", "parts"):
+        opened(name).tell(told, wells(told))
+    whole = go_on(opened("whole"), 48)
+    turns = memories(tmp_path / "whole")
+    left = next(i for i, x in enumerate(turns) if x["exhausted"])
+    first, place = 4 + left, 4 * torch.tensor(turns[left]["exhausted"][0]) - 2
+    assert min((place - x).norm() for x in torch.tensor([[-1, -1], [1.1, 1.2]])) < 0.02
+    assert first < 42
+    assert (whole[first:] - place).norm(dim=1).median() > 0.5
+    go_on(opened("parts"), first - 1)
+    assert torch.equal(go_on(opened("parts"), first + 4), whole[: first + 4])
+
+
+def test_pending_runs_are_not_asked_for_again():
+    study = Study(Minimize(), SQUARE, seed=0)
+    study.run(valley, 14, progress=False)
+    X = torch.cat([study.ask(1), study.ask(1), study.ask(3), study.ask(1)])
+    assert torch.pdist(X).min() > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("goal", "model", "is_local"),
+    [
+        (Minimize(), None, True),
+        (Minimize(criterion="joint"), None, False),
+        (Minimize(), KrigingFitter(kernel="matern32"), False),
+    ],
+)
+def test_a_chosen_model_or_strategy_has_the_last_word(goal, model, is_local, tmp_path):
+    result = run(goal, valley, 9, model=model, path=tmp_path / "journal")
+    assert any(memories(tmp_path / "journal")) == is_local
+    assert (result.nearby_interval is not None) == is_local
+
+
+def test_one_global_step_is_not_counted_three_times_towards_the_tolerance():
+    goal, answer = Minimize(tolerance=0.01), Answer(0.0, (0.0, 0.0), torch.zeros(1, 1))
+    assert not goal.is_met(answer, [1.0, 0.5, 0.004, 0.004, 0.004])
+    assert goal.is_met(answer, [1.0, 0.004, 0.004, 0.003, 0.002])
+    assert goal.is_met(answer, [1.0, 0.0, 0.0, 0.0])

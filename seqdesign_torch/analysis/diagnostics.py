@@ -22,6 +22,8 @@ _SURPRISE, _SURPRISE_SIZE = 4.0, 0.5
 _NEAR = 0.1
 # An input whose runs span less than this share of its 5% to 95% range.
 _HELD = 0.02
+# A range whose ends differ by this factor, and the share of it that is too small to search.
+_DECADES, _CORNER = 1e4, 1e-3
 
 
 def _equal_outputs(surrogate: Surrogate) -> str | None:
@@ -58,6 +60,20 @@ def _never_varied(surrogate: Surrogate) -> str | None:
         f"The runs hardly vary {listed(names)}, so the effect is unknown, and the answer and its "
         "interval leave it out. Make runs at other values."
     )
+
+
+def squeezed(surrogate: Surrogate, x: Tensor) -> list[str]:
+    """If the point `x` lies in the lowest decades of an input that is searched in linear units."""
+    inputs, x = surrogate.inputs, x.cpu()
+    low, high = inputs.bounds
+    flags = (low > 0) & (high > _DECADES * low) & (x < _CORNER * high)
+    flags &= (inputs.scale.unit == 0) & ~inputs.fixed
+    if not (names := [inputs.names[i] for i in flags.nonzero()[:, 0].tolist()]):
+        return []
+    return [
+        f"The best run lies in the lowest decades of {listed(names)}, which a plain range squeezes "
+        "into a corner, so a better one may be missed there. Use a loguniform distribution."
+    ]
 
 
 def _beyond_bounds(surrogate: Surrogate, levels: Sequence[float]) -> str | None:

@@ -35,19 +35,20 @@ def _closest_pairs(surrogate: Surrogate, X: Tensor) -> tuple[np.ndarray, np.ndar
     return gaps[first[order], 1], pairs[order].T
 
 
-def _agree(noisy: Moments, pairs: np.ndarray, rounding: float) -> bool:
-    """Whether the first pairs' residuals are more alike than the model's noise would leave them."""
+def _agreement(noisy: Moments, pairs: np.ndarray, rounding: float) -> np.ndarray:
+    """For the first 1, 2, … pairs: the chance that noise leaves their residuals so alike."""
     (i, j), weights = pairs, noisy.weights[:, 0].cpu().numpy()  # the residuals over that noise
     precision = torch.cholesky_inverse(noisy.factor).cpu().numpy()
     squares = (weights[i] - weights[j]) ** 2 + rounding / float(noisy.noise) ** 2
     sums = np.cumsum(squares / (precision[i, i] + precision[j, j] - 2 * precision[i, j]))
-    return bool(chi2.cdf(sums, np.arange(len(sums)) + 1).min() < _RARELY)
+    return chi2.cdf(sums, np.arange(len(sums)) + 1)
 
 
 def noise_warning(surrogate: Surrogate) -> str | None:
-    """Even the roughest kernel, interpolating, is far less likely than a smooth one with noise.
+    """Noise, unlike detail, does not die away between runs that are very close.
 
-    Fine detail looks the same, except that it dies away between runs that are close.
+    Without such runs the two look alike: even the roughest kernel, interpolating, is far less
+    likely than a smooth one with noise.
     """
     moments = surrogate.moments
     X, Z, y, rounding = moments.X, moments.Z, moments.y, 0.0
@@ -74,16 +75,19 @@ def noise_warning(surrogate: Surrogate) -> str | None:
     if share < 1e-4 or not rounding < variance <= 4 * miss.mean():
         return None
     gaps, pairs = _closest_pairs(surrogate, X)
-    if _agree(noisy.own_moments, pairs, rounding):
-        return None
-    if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
-        return None
+    chances, witnesses = _agreement(noisy.own_moments, pairs, rounding), (gaps < _VERY_CLOSE).sum()
     size = f"about {100 * share:.2g}% of their spread"
-    if (gaps < _VERY_CLOSE).sum() >= _WITNESSES:
+    if witnesses >= _WITNESSES:
+        if chances[:witnesses].min() < _RARELY / _PAIRS:  # each prefix is a try
+            return None
         return (
             f"The outputs look noisy: even runs that all but repeat each other differ by {size}. "
             f"The model passes through every one. A{_CURE}"
         )
+    if chances.min() < _RARELY:
+        return None
+    if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
+        return None
     return (
         f"The outputs vary by {size} on a finer scale than the runs resolve. Repeat a run to see "
         f"why. If it gives another output, a{_CURE}"

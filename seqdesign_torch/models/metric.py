@@ -133,7 +133,10 @@ def fit_metric(Z: np.ndarray, y: np.ndarray, start: np.ndarray) -> MetricFit:
     bounds = np.stack([np.append(_LEAST, -turns), np.append(_MOST, turns)], 1) / unit[:, None]
     first = np.append(start.clip(_LEAST, _MOST), 0 * turns) / unit
     end = minimize_each(objective, first[None], bounds, ftol=1e-6, maxiter=_STEPS)[0][0] * unit
-    inverse, (logs, axes) = likelihood.evaluate(end)[2], likelihood.turn(end)
+    # A long step may gain so much by the sizes that it hides a turn for the worse.
+    ends = end, np.append(end[:count], 0 * turns)
+    (_, _, inverse), end = min(((likelihood.evaluate(x), x) for x in ends), key=lambda x: x[0][0])
+    logs, axes = likelihood.turn(end)
     precision = inverse.diagonal()
     losses = np.minimum((inverse @ y) ** 2 / precision, _MOST_MISS) - np.log(precision)
     return MetricFit(end[:count], (axes * np.exp(logs)) @ axes.T, losses, inverse @ y / precision)

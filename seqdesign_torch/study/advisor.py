@@ -148,8 +148,9 @@ class Advisor:
         # A search starts near the best runs, so an imported one outside could lead it out.
         if inputs.has_gaps or not inputs.admits(runs.X).all():
             space = replace(space, contains=inputs.contains)
-        # Accidents may cost a search a detour, but must not move the answer.
-        if crashes := surrogates[0].crash_region if final else surrogates[0].crashes:
+        # Accidents may cost a search a detour, but must not move the answer or wall in a descent.
+        is_bold = final or self.needs.descends
+        if crashes := surrogates[0].crash_region if is_bold else surrogates[0].crashes:
             space = space.avoiding(crashes.chance)
         for surrogate in dict.fromkeys(surrogates):
             for _, region in surrogate.sentinels:

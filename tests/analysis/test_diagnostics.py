@@ -57,6 +57,22 @@ def test_close_pairs_tell_noise_from_detail():
         assert "nois" not in warned(Minimize(), runs, ripples(runs))
 
 
+def test_slight_noise_is_shown_by_the_runs_that_crowd_at_an_optimum():
+    runs = torch.cat([X, 0.4 + 1e-4 * X[:12]])
+    bowl = 30 * (runs - 0.4).square().sum(1)
+    assert "look noisy" in warned(Minimize(), runs, bowl + 0.003 * torch.cat([NOISE, NOISE[:12]]))
+    assert not warned(Minimize(), runs, bowl)
+
+
+def test_an_optimum_in_the_lowest_decades_of_a_plain_range_is_warned_of():
+    runs = torch.stack([10 ** (-9 * X[:, 0]), X[:, 1]], 1)
+    y = (X[:, 0] - 0.7).square() + X[:, 1]
+    plain, decades = ({**SQUARE, "a": a} for a in ((1e-9, 1), stats.loguniform(1e-9, 1)))
+    assert "lowest decades of 'a'" in warned(Minimize(), runs, y, plain)
+    assert "decades" not in warned(Minimize(), runs, -runs[:, 0] + X[:, 1], plain)
+    assert not warned(Minimize(), runs, y, decades)
+
+
 def test_detail_that_the_model_predicts_is_not_noise():
     # Only the ANOVA kernel follows the first input's fast waves; to the others they are 13% noise.
     problem, runs = PROBLEMS["gramacy_lee"], (1 - (torch.pi * unit_points(110, 6)).cos()) / 2

@@ -1,10 +1,13 @@
 """The default search for an optimum: valleys, restarts, and what it says that it cannot know."""
 
+import itertools
 import json
 import math
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 from study_support import SEED, on_most_seeds
 
 from seqdesign_torch import KrigingFitter, Limit, Maximize, Minimize, Study
@@ -69,6 +72,27 @@ def test_batches_follow_a_valley_to_a_limit_past_failed_runs():
     assert result.feasible
     assert result.failed
     assert 0 <= result.estimate - (0.5**1.6 - 55) < 0.05
+
+
+@on_most_seeds
+def test_accidents_do_not_stop_a_descent():
+    calls = itertools.count(1)
+    result = run(Minimize(), lambda X: valley(X) * (1 if next(calls) % 4 else math.nan), 48)
+    assert result.estimate < -54.99
+
+
+def test_an_interval_reaches_as_far_as_a_descent_has_just_come():
+    """In eight inputs, 60 runs leave the local model short of the bowl's bottom, which is 0."""
+    rng = np.random.default_rng([8, 1])
+    turn, centre = stats.ortho_group.rvs(8, random_state=rng), rng.uniform(-1.2, 1.2, 8)
+
+    def bowl(X):
+        return np.square((X.numpy() - centre) @ turn * np.logspace(0, 1.5, 8)).sum(1)
+
+    study = Study(Minimize(), {name: (-2, 2) for name in "abcdefgh"}, seed=1)
+    result = study.run(bowl, 60, progress=False)
+    assert result.nearby_interval[0] <= 0
+    assert result.estimate < 5
 
 
 @on_most_seeds

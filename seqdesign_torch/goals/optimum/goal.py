@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ...acquisition.quantile import checked_alpha
-from ...analysis.diagnostics import unseen_warnings
+from ...analysis.diagnostics import squeezed, unseen_warnings
 from ...inputs.distributions import Inputs
 from ...inputs.environment import Environment, require_environment
 from ...models.limits import Limit, as_limits
@@ -154,7 +154,7 @@ class _Optimum(Goal):
         if thorough and not self.environment:
             ends = details.get("nearby_interval")
             details["nearby_interval"] = ends and (max(ends[0], low), min(ends[1], high))
-            details["bounded"] = is_bounded(own, state.space, answer)
+            details["bounded"] = details.get("feasible", True) and is_bounded(own, state.space, answer)
         return answer
 
     def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
@@ -172,6 +172,8 @@ class _Optimum(Goal):
         means = [self.risk != "quantile", *(not limit.probability for limit in self.subject_to)]
         for own in dict.fromkeys(compress(state.surrogates, means)) if self.environment else ():
             yield from unseen_warnings(own, answer.where, "a mean, and whether it meets a limit,")
+        if not self.environment and answer.best_x is not None:
+            yield from squeezed(state.surrogates[0], answer.best_x)
         if not answer.details.get("feasible", True):
             what = "controls were found that meet" if self.environment else "run meets"
             yield (
@@ -225,7 +227,7 @@ class _Optimum(Goal):
         if (nearby := answer.details["nearby_interval"]) is None:
             return [f"{said}."]
         gain = max(self.SIGN * (end - answer.estimate) for end in nearby)
-        return [f"{said}.", f"Near the best run it may be up to {gain:.2g}{terms.unit()} {better}."]
+        return [f"{said}.", f"Very near the best run it may be up to {gain:.2g}{terms.unit()} {better}."]
 
     def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
         solver = self._solver(general=True)

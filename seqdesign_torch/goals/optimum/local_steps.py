@@ -12,7 +12,7 @@ from ...inputs.space_filling import distances
 from ...models.local import Local, fit_local
 from ...models.surrogate import Surrogate
 from ..base import Memory, State
-from .best_run import BestRun
+from .best_run import BestRun, Ranking
 
 _POOL = 256
 # Every other step keeps away from the runs: by this multiple of the model's roughness, within these
@@ -22,7 +22,7 @@ _APART, _LEAST_APART, _MOST_APART = 3.0, 0.15, 0.5
 # a move of this much of the box. So many in a row exhaust a basin.
 _NO_GAIN, _SMALL_GAIN, _SMALL_MOVE, _PATIENCE = 1e-6, 1e-2, 1e-3, 2
 # For an answer: the fits in which a metric may be learnt afresh, and the radii that it speaks for.
-_FITS, _RADII = 6, 2.0
+_FITS, _RADII = 8, 2.0
 
 
 class Steps(NamedTuple):
@@ -80,19 +80,30 @@ def miss(surrogate: Surrogate, X: Tensor, y: Tensor) -> Tensor:
     return (surrogate.scale.inverse(surrogate.moments.leave_one_out()[0][rows]) - y).abs().median()
 
 
+def _progress(whole: Surrogate, space: Space, rows: np.ndarray, ranking: Ranking) -> float:
+    """How much the latest runs, two for each input, have improved on those before them."""
+    earlier = rows[rows < len(whole.y) - 2 * int(space.free.sum())]
+    if not len(earlier) or not ranking.feasible[earlier[0]]:
+        return 0.0
+    return float((whole.y[rows[0]] - whole.y[earlier[0]]).abs())
+
+
 def nearby_interval(
-    solver: BestRun, state: State, local: Local, row: int, best: float
+    solver: BestRun, state: State, local: Local, rows: np.ndarray, ranking: Ranking
 ) -> tuple[float, float]:
-    """Of the optimum in the neighbourhood of that run, by the model that knows it better."""
+    """Of the optimum in the best run's neighbourhood, by the model that knows it better."""
+    row, best = int(rows[0]), float(ranking.values[rows[0], 0])
     own, (whole, *limited) = local.surrogate, state.surrogates
     X, z = own.moments.X, own.moments.y
     good = solver.sign * z >= (solver.sign * z).median()
     runs = X[good], own.scale.inverse(z[good])
     # The paths leave out the detail that a local model cannot resolve, which has its dips too.
     detail = float(2 * own.moments.train_noise[0].sqrt() * own.scale.slope(z[0]))
+    # A descent that is still under way goes on beyond what its model can see.
+    progress = _progress(whole, state.space, rows, ranking)
     if miss(whole, *runs) < miss(own, *runs):
-        own, detail = whole, 0.0
+        own, detail, progress = whole, 0.0, 0.0
     problem = solver.problem([own, *limited], state.space.within(local.near, 4 * _POOL))
     low, high = solver.spread(problem, X[:1], row, best, solver.bar(own, best), True)[0].interval
-    far = best + solver.sign * math.hypot(high - low, detail)
+    far = best + solver.sign * max(math.hypot(high - low, detail), progress)
     return min(best, far), max(best, far)

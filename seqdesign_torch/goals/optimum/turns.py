@@ -78,7 +78,7 @@ class ByTurns(NamedTuple):
         learnt = turns.local if np.array_equal(going, rows) else turns.kept
         if not len(rows) or (local := settled(solver.sign, state, rows, learnt or {})) is None:
             return solver.estimate(state, thorough)
-        nearby = nearby_interval(solver, state, local, int(rows[0]), quick.estimate)
+        nearby = nearby_interval(solver, state, local, rows, quick.workings.ranking)
         elsewhere = state.space.keeping(lambda X: ~local.near.holds(X))
         answer = solver.estimate(state._replace(space=elsewhere), thorough)
         ends, details = (*nearby, *answer.interval), {**answer.details, "nearby_interval": nearby}

@@ -154,7 +154,9 @@ class _Optimum(Goal):
         if thorough and not self.environment:
             ends = details.get("nearby_interval")
             details["nearby_interval"] = ends and (max(ends[0], low), min(ends[1], high))
-            details["bounded"] = details.get("feasible", True) and is_bounded(own, state.space, answer)
+            details["bounded"] = details.get("feasible", True) and is_bounded(
+                own, state.space, answer
+            )
         return answer
 
     def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
@@ -227,7 +229,10 @@ class _Optimum(Goal):
         if (nearby := answer.details["nearby_interval"]) is None:
             return [f"{said}."]
         gain = max(self.SIGN * (end - answer.estimate) for end in nearby)
-        return [f"{said}.", f"Very near the best run it may be up to {gain:.2g}{terms.unit()} {better}."]
+        return [
+            f"{said}.",
+            f"Very near the best run it may be up to {gain:.2g}{terms.unit()} {better}.",
+        ]
 
     def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
         solver = self._solver(general=True)

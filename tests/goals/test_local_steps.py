@@ -89,7 +89,7 @@ def test_an_interval_reaches_as_far_as_a_descent_has_just_come():
     def bowl(X):
         return np.square((X.numpy() - centre) @ turn * np.logspace(0, 1.5, 8)).sum(1)
 
-    study = Study(Minimize(), {name: (-2, 2) for name in "abcdefgh"}, seed=1)
+    study = Study(Minimize(), dict.fromkeys("abcdefgh", (-2, 2)), seed=1)
     result = study.run(bowl, 60, progress=False)
     assert result.nearby_interval[0] <= 0
     assert result.estimate < 5

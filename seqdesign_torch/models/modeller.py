@@ -185,7 +185,7 @@ class Modeller:
         runs, declared = Evidence.of(self.inputs, X[exact], y[exact]), self.declared[name]
         if fitter.interpolates:  # with noise the answer is about the mean, which has no steps
             limits = [side for role in self.roles(name) for side in role.sides]
-            kind = recognised(runs, limits, n_init)
+            kind = recognised(runs, limits, n_init, [role.sought for role in self.roles(name)])
         kind, wrong = with_declared(kind, declared, y[exact].numpy())
         if wrong:
             remarks.append(f"The output is declared with {wrong}. That was ignored; correct it.")

@@ -18,6 +18,7 @@ class OutputNeeds(NamedTuple):
         origins: from which the model may take its logarithm; none keeps it plain.
         apart: the sides, 1 above and -1 below, on which sentinel values stay out of the model.
         harmless: a range in which they stay in it all the same.
+        sought: the side, if any, whose extreme is the answer.
     """
 
     name: str | int | None
@@ -25,6 +26,7 @@ class OutputNeeds(NamedTuple):
     origins: Sequence[float] = (0.0,)
     apart: Sequence[float] = (-1.0, 1.0)
     harmless: tuple[float, float] = (math.inf, -math.inf)
+    sought: float = 0.0
 
     @property
     def levels(self) -> list[float]:

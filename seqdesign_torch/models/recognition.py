@@ -174,8 +174,10 @@ def _is_end(runs: Evidence, value: float, width: float, n_init: int) -> bool:
     return bool(value == 0 or beyond_a_cell or tied[:n_init].mean() > 0.5)
 
 
-def recognised(runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int) -> OutputKind:
-    """`sides` are those of the limits on the output."""
+def recognised(
+    runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int, sought: Sequence[float] = ()
+) -> OutputKind:
+    """`sides` are those of the limits on the output, and `sought` where its extreme is wanted."""
     values, counts = np.unique(runs.y, return_counts=True)
     if len(values) < 2:
         return EXACT
@@ -195,6 +197,8 @@ def recognised(runs: Evidence, sides: Sequence[tuple[float, float]], n_init: int
             continue
         value, width = values[end], _cell_width(kind, values[end])
         may_go_on = sign in open_ends and width > 0.01 * np.ptp(values) and value != 0
+        # A clip there would prove the optimum. One at a value that nobody typed may be a terrace.
+        may_go_on |= sign in sought and not width and _digits(values[[end]])[0] >= _TYPED
         if not may_go_on and _is_end(runs, value, width, n_init):
             ends[name] = float(value)
     return replace(kind, **ends)  # type: ignore[arg-type]

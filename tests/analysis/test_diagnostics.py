@@ -68,7 +68,7 @@ def test_an_optimum_in_the_lowest_decades_of_a_plain_range_is_warned_of():
     runs = torch.stack([10 ** (-9 * X[:, 0]), X[:, 1]], 1)
     y = (X[:, 0] - 0.7).square() + X[:, 1]
     plain, decades = ({**SQUARE, "a": a} for a in ((1e-9, 1), stats.loguniform(1e-9, 1)))
-    assert "lowest decades of 'a'" in warned(Minimize(), runs, y, plain)
+    assert "lowest decades of a," in warned(Minimize(), runs, y, plain)
     assert "decades" not in warned(Minimize(), runs, -runs[:, 0] + X[:, 1], plain)
     assert not warned(Minimize(), runs, y, decades)
 

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from study_support import SEED, on_most_seeds
 
-from seqdesign_torch import KrigingFitter, Limit, Maximize, Minimize, Study
+from seqdesign_torch import KrigingFitter, Limit, Maximize, Minimize, Output, Study
 from seqdesign_torch.goals.base import Answer
 
 SQUARE = {"a": (-2, 2), "b": (-2, 2)}
@@ -151,3 +151,20 @@ def test_one_global_step_is_not_counted_three_times_towards_the_tolerance():
     assert not goal.is_met(answer, [1.0, 0.5, 0.004, 0.004, 0.004])
     assert goal.is_met(answer, [1.0, 0.004, 0.004, 0.003, 0.002])
     assert goal.is_met(answer, [1.0, 0.0, 0.0, 0.0])
+
+
+@pytest.mark.parametrize("kind", [Minimize, Maximize])
+def test_a_terrace_is_not_taken_for_a_clip_that_proves_the_optimum(kind):
+    X = 4 * torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(20).double() - 2
+
+    def told(level, **declared):
+        study = Study(kind(), SQUARE, outputs={"y": Output(**declared)}, seed=0)
+        study.tell(X, -kind.SIGN * X.square().sum(1).clamp_min(level))
+        return study.result()
+
+    terrace = told(1.2345678)
+    assert terrace.kinds["y"] == "exact"
+    assert terrace.interval[0] < terrace.interval[1]
+    end = {"floor" if kind is Minimize else "ceiling": -kind.SIGN * 1.2345678}
+    for clipped in (told(1.25), told(1.2345678, **end)):
+        assert clipped.interval == (clipped.estimate, clipped.estimate)

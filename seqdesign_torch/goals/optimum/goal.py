@@ -103,7 +103,8 @@ class _Optimum(Goal):
     def _needs(self) -> Needs:
         # On any other scale, each of a mean response's candidates needs its own sums.
         origins = () if isinstance(self._solver(), MeanResponse) else (0.0,)
-        outputs = [OutputNeeds(self.output, origins=origins, apart=[-self.SIGN])]
+        sought = 0.0 if self.environment else self.SIGN
+        outputs = [OutputNeeds(self.output, origins=origins, apart=[-self.SIGN], sought=sought)]
         for limit in self.subject_to:
             # A limit at 0 is mostly on a ratio less 1, or on 1 less a ratio.
             offered = (-1.0, 1.0) if 0 in limit.ends else (0.0,)

@@ -20,9 +20,10 @@ _PAIRS, _RARELY = 10, 0.02
 # They show it if so many lie within this share of each input's range.
 _WITNESSES, _VERY_CLOSE = 3, 1e-3
 
+# A very steep valley can pass for noise even between close runs. Only a repeat settles it.
 _CURE = (
-    'llow noise: model=KrigingFitter(noise_variance=None), or noise_variance = "estimate" under '
-    "[model]."
+    "Repeat a run. If it gives another output, allow noise: "
+    'model=KrigingFitter(noise_variance=None), or noise_variance = "estimate" under [model].'
 )
 
 
@@ -82,13 +83,10 @@ def noise_warning(surrogate: Surrogate) -> str | None:
             return None
         return (
             f"The outputs look noisy: even runs that all but repeat each other differ by {size}. "
-            f"The model passes through every one. A{_CURE}"
+            f"The model passes through every one. {_CURE}"
         )
     if chances.min() < _RARELY:
         return None
     if any((fit(k, 0.0).loss or 0) < (noisy.loss or 0) + _NOISY for k in ("matern52", "matern32")):
         return None
-    return (
-        f"The outputs vary by {size} on a finer scale than the runs resolve. Repeat a run to see "
-        f"why. If it gives another output, a{_CURE}"
-    )
+    return f"The outputs vary by {size} on a finer scale than the runs resolve. {_CURE}"

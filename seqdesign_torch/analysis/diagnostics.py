@@ -20,6 +20,8 @@ _OVERCONFIDENT, _UNSKILLED = 3.0, 0.8
 _SURPRISE, _SURPRISE_SIZE = 4.0, 0.5
 # Equal outputs within this share of the outputs' range from a limit.
 _NEAR = 0.1
+# Outputs within this share of their range differ in their last digits only.
+_LAST_DIGITS = 1e-12
 # An input whose runs span less than this share of its 5% to 95% range.
 _HELD = 0.02
 # A range whose ends differ by this factor, and the share of it that is too small to search.
@@ -182,7 +184,8 @@ def diagnose(
 def ties(surrogate: Surrogate, levels: Sequence[float]) -> list[str]:
     """Where different inputs gave one output that is on a limit or near it, yet counts as exact.
 
-    A search brings smooth outputs to a limit too, but not twice to the very same number.
+    A search brings smooth outputs to a limit too. If they tie there it is by chance, and others
+    then differ from them in the last digits only.
     """
     X, y = surrogate.X, surrogate.y
     exact = surrogate.sight.cell(y).diff()[:, 0] == 0
@@ -193,9 +196,10 @@ def ties(surrogate: Surrogate, levels: Sequence[float]) -> list[str]:
     runs = torch.cat([X, y[:, None]], 1)[exact].cpu().unique(dim=0)
     X, y = runs[:, :-1], runs[:, -1]
     values, counts = y.unique(return_counts=True)
-    said = []
+    span, said = y.max() - y.min(), []
+    alone = ((values[:, None] - values).abs() <= _LAST_DIGITS * span).sum(1) == 1
     for level in levels:
-        near = (counts > 1) & ((values - level).abs() <= _NEAR * (y.max() - y.min()))
+        near = (counts > 1) & alone & ((values - level).abs() <= _NEAR * span)
         on = (counts > 1) & ((values - level).abs() <= 1e-7 * abs(level))  # as a float32
         # Runs also tie where they share the only inputs that the output depends on.
         flat = [x for x in values[near] if _varied(X[y == x]) == _varied(X)]

@@ -140,6 +140,19 @@ def test_outputs_that_equal_a_limit_are_noticed_if_the_model_takes_them_for_smoo
     assert "gave exactly" not in said(clipped, None)
 
 
+def test_outputs_that_a_search_holds_just_inside_a_limit_tie_by_chance():
+    def said(last_digits):
+        c = torch.cat([X[:12, 0] - 0.5, double([-3e-7, -3e-7, -3e-7 + last_digits])])
+        goal, outputs = (
+            Minimize(output="m", subject_to=Limit("c", high=0)),
+            {"m": None, "c": SMOOTH},
+        )
+        return warned(goal, X[:15], {"m": smooth(X[:15]), "c": c}, outputs=outputs)
+
+    assert "3 runs gave exactly" in said(0.0)
+    assert "gave exactly" not in said(2e-16)
+
+
 def test_one_run_on_a_limit_told_twice_is_no_tie():
     rows = torch.cat([X[:10], X[:1]])
     goal = FailureProbability(Limit(high=float(smooth(rows)[0])))

@@ -103,7 +103,9 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         # Clustered controls make the covariance singular. The largest directions come first,
         # where Sobol points are most even, and with a sign that rounding cannot flip.
         values, vectors = (x.flip(-1) for x in torch.linalg.eigh(covariance))
-        keep = values > torch.maximum(1e-10 * values[..., :1], 10 * moments.floor)
+        # What is left of a variance below this is rounding, and its gradient would swamp the rest.
+        floor = torch.maximum(1e-10 * values[..., :1], moments.floor)
+        keep = values > torch.maximum(floor, 10 * moments.floor)
         ranks = keep.sum(-1).flatten().tolist()
         most = max(ranks)
         sd = values.where(keep, 1)[..., None, :most].sqrt()
@@ -123,6 +125,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
             best=drawn.masked_fill(~real[..., None], -torch.inf).amax(-2, keepdim=True),
             scale=scale,
             spare=spare,
+            floor=floor,
         )
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -142,7 +145,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         return self._runs.spare[..., column, None, :].roll(shift, -1) * self._runs.scale
 
     def _prepare(self, pending: Tensor | None) -> None:
-        runs, response, floor = self._runs, self._response, self._current.floor[..., None]
+        runs, response, floor = self._runs, self._response, self._runs.floor[..., None]
         first, new = runs.controls.shape[-2], runs.controls[..., :0, :]
         new = new if pending is None else spread(pending, self._current.batch_shape)
         known, count = response.project_sample(torch.cat([runs.controls, new], -2)), new.shape[-2]
@@ -167,7 +170,7 @@ class LogIntegratedExpectedImprovement(MomentCriterion):
         return q * (1.5 * self.num_samples + known * self._response.pair_cost + _with_runs(self))
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        response, drawn, floor = self._response, self._drawn, self._current.floor
+        response, drawn, floor = self._response, self._drawn, self._runs.floor
         (points, covariance), q = response.project_beside(X, self._known), X.shape[-2]
         loadings = times(covariance, drawn.whiten)
         mean, best = points.mean.unsqueeze(-1) + times(loadings, drawn.draws), drawn.best

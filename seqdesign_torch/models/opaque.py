@@ -295,8 +295,9 @@ def _require_process(posterior: Posterior, points: Tensor) -> None:
     if not is_process(posterior, points):
         cure = "Scale its inputs and features by fixed bounds"
         refuse(posterior.name, "its posterior at a point depends on the points asked with it", cure)
-    twice = posterior(probe_points(points)[..., [-3, -3], :])[1]
-    if ((twice[..., 0, 1] == 0) & (twice[..., 0, 0] > 0)).all():
+    # One point many times, since rounding often lets a singular pair be factorised.
+    same = posterior(probe_points(points)[..., [-3] * 8, :])[1]
+    if ((same[..., 0, 1] == 0) & (same[..., 0, 0] > 0)).all():
         refuse(posterior.name, "its posterior holds variances, but no covariances")
 
 

@@ -53,6 +53,16 @@ def test_a_narrow_valley_is_followed_and_the_rest_is_said_to_be_unknown(kind, be
         assert "95%" not in text
 
 
+@pytest.mark.parametrize("kind", [Minimize, Maximize])
+def test_a_large_gain_of_which_the_model_is_sure_is_bounded(kind):
+    study = Study(kind(), {"a": (0, 1), "b": (0, 1)}, seed=0)
+    X = 0.5 * torch.quasirandom.SobolEngine(2, True, 0).draw(14, dtype=torch.float64)
+    study.tell(X, kind.SIGN * (X[:, 0] + 2 * X[:, 1]))
+    result = study.result()
+    assert result.bounded
+    assert max(kind.SIGN * end for end in result.interval) == pytest.approx(3, abs=0.1)
+
+
 @on_most_seeds
 def test_a_smooth_bowl_is_bounded():
     result = run(Minimize(), lambda X: (X - 0.7).cosh().sum(1), 18)

@@ -45,11 +45,10 @@ def test_a_quantile_of_a_product_of_dependent_lognormals(alpha):
     "goal", [Emulate(), Minimize(), Minimize(Environment(["a"], [0.9, 1.1]))], ids=repr
 )
 def test_the_other_goals_take_it(goal):
-    result = Study(goal, GaussianCopula(LAWS, MATRIX), seed=0).run(
-        lambda X: X.sum(1), 11, progress=False
-    )
+    study = Study(goal, GaussianCopula(LAWS, MATRIX), seed=0)
+    result = study.run(lambda X: X.sum(1), 11, progress=False)
     assert ((result.X[:, 2] >= 2) & (result.X[:, 2] <= 5)).all()
-    assert len(result.history) == 3
+    assert len(result.history) == 1 + 11 - study.n_init
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def peak_of(
 ) -> Tensor:
     """The optimum of the mean, `1 x d`, from the best rows of `X`."""
     mean = process.project_sample(X).mean
-    unit, centre = mean.std().nan_to_num().clamp_min(1e-150), mean.median()
+    unit, centre = mean.std(correction=0).clamp_min(1e-150), mean.median()
     return best_point(
         lambda X: sign * (process.project(X).mean[:, 0] - centre) / unit,
         anywhere(space),

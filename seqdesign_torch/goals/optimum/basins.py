@@ -9,6 +9,7 @@ from torch import Tensor
 from ...inputs.space import Space
 from ...inputs.space_filling import distances
 from ...models.surrogate import Surrogate
+from ...numerics.transfer import together
 from ..base import Answer, State
 from .best_run import Ranking
 
@@ -16,6 +17,7 @@ from .best_run import Ranking
 # near to where a basin was exhausted has found nothing new.
 _SAME_BASIN, _SAME_PLACE = 0.1, 0.003
 _GOOD = 0.25
+_CPU = torch.device("cpu")
 
 Marks = Sequence[Sequence[float]]  # in the unit cube, where basins were exhausted
 
@@ -36,7 +38,8 @@ def open_basin(state: State, sign: float, ranking: Ranking, exhausted: Marks) ->
     surrogate, space, order, first = state.surrogates[0], state.space, ranking.order, 0
     valued = surrogate.valued[order]
     may_lead = valued & ranking.feasible[order]
-    if not may_lead[0]:
+    order_here, valued, leads, free = together([order, valued, may_lead, space.free], _CPU)
+    if not leads[0]:
         return np.arange(0)
     if exhausted:
         unit = space.to_unit(surrogate.X[order])[:, space.free]
@@ -47,21 +50,24 @@ def open_basin(state: State, sign: float, ranking: Ranking, exhausted: Marks) ->
         may_lead &= gaps.isinf() | (parted & (gaps > _SAME_BASIN * root))
         may_lead &= distances(unit, unit.new_tensor(exhausted)).amin(1) > _SAME_PLACE * root
         first = int(torch.cat([may_lead, may_lead.new_ones(1)]).nonzero()[0])
-    rows = order[first:][valued[first:]].cpu().numpy()
-    return rows if len(rows) >= int(space.free.sum()) + 2 else rows[:0]
+    rows = order_here[first:][valued[first:]].numpy()
+    return rows if len(rows) >= int(free.sum()) + 2 else rows[:0]
 
 
-def is_bounded(surrogate: Surrogate, space: Space, answer: Answer) -> bool:
-    """Whether its interval is shorter than the answer's lead over the good runs of other basins.
+def is_bounded(surrogate: Surrogate, space: Space, sign: float, answer: Answer) -> bool:
+    """Whether the doubt is less than the answer's lead over the good runs of other basins.
 
-    A longer one says no more than that the output could be anything elsewhere.
+    More says only that the output could be anything elsewhere. The doubt is how far the interval
+    reaches beyond the expected optimum: a gain of which the model is sure is no part of it.
     """
     assert answer.best_x is not None
     unit = (space.to_unit(surrogate.X) - space.to_unit(answer.best_x))[:, space.free]
     others = unit.norm(dim=1) > _SAME_BASIN * unit.shape[1] ** 0.5
     leads = (surrogate.y - answer.estimate).abs()[others & surrogate.valued]
-    reach = max(abs(end - answer.estimate) for end in answer.interval)
-    return not reach or (len(leads) > 0 and reach <= float(leads.quantile(_GOOD)))
+    low, high = answer.interval
+    expected = answer.details["posterior_mean"]
+    doubt = high - expected if sign > 0 else expected - low
+    return low == high or (len(leads) > 0 and doubt <= float(leads.quantile(_GOOD)))
 
 
 def mark(space: Space, x: Tensor) -> list[float]:

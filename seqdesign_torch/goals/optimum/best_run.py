@@ -16,6 +16,7 @@ from ...models.limits import Limit, LimitState
 from ...models.surrogate import Surrogate
 from ...numerics.modes import seeded_torch
 from ...numerics.multipoint import MAX_POINTS
+from ...numerics.transfer import together
 from ...search.batches import STRATEGIES
 from ...search.constrained import log_chances, search_constrained
 from ...search.problem import Problem
@@ -101,8 +102,10 @@ class BestRun(NamedTuple):
         surrogates, space, _ = state
         objective, problem = surrogates[0], self.problem(surrogates, space)
         ranking = self._ranking(surrogates, problem)
-        row, leaders = int(ranking.order[0]), objective.X[ranking.order[:5]]
-        (estimate, *values), feasible = ranking.values[row].tolist(), bool(ranking.feasible[row])
+        here = [ranking.order, ranking.values, ranking.feasible]
+        order, outputs, meets = together(here, torch.device("cpu"))
+        row, leaders = int(order[0]), objective.X[ranking.order[:5]]
+        (estimate, *values), feasible = outputs[row].tolist(), bool(meets[row])
         bar = self.bar(objective, estimate) if feasible else None
         if reach is None:
             spread, where = self.spread(problem, leaders, row, estimate, bar, thorough)

@@ -156,7 +156,7 @@ class _Optimum(Goal):
             ends = details.get("nearby_interval")
             details["nearby_interval"] = ends and (max(ends[0], low), min(ends[1], high))
             details["bounded"] = details.get("feasible", True) and is_bounded(
-                own, state.space, answer
+                own, state.space, self.SIGN, answer
             )
         return answer
 

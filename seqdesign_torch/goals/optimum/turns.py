@@ -58,7 +58,8 @@ def takes_turns(state: State) -> bool:
 
 
 def _resolves(whole: Surrogate, rows: np.ndarray) -> bool:
-    best = rows[: min(len(rows) // 2 + 1, 4 * whole.X.shape[1])].tolist()
+    count = min(len(rows) // 2 + 1, 4 * whole.X.shape[1])
+    best = torch.as_tensor(rows[:count], device=whole.X.device)
     X, y = whole.X[best], whole.y[best]
     return bool(miss(whole, X, y) < _RESOLVED * (y - y[0]).abs().quantile(0.5))
 

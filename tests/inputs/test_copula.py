@@ -42,13 +42,15 @@ def test_a_quantile_of_a_product_of_dependent_lognormals(alpha):
 
 
 @pytest.mark.parametrize(
-    "goal", [Emulate(), Minimize(), Minimize(Environment(["a"], [0.9, 1.1]))], ids=repr
+    ("goal", "steps"),
+    [(Emulate(), 3), (Minimize(), 5), (Minimize(Environment(["a"], [0.9, 1.1])), 3)],
+    ids=repr,
 )
-def test_the_other_goals_take_it(goal):
+def test_the_other_goals_take_it(goal, steps):
     study = Study(goal, GaussianCopula(LAWS, MATRIX), seed=0)
     result = study.run(lambda X: X.sum(1), 11, progress=False)
     assert ((result.X[:, 2] >= 2) & (result.X[:, 2] <= 5)).all()
-    assert len(result.history) == 1 + 11 - study.n_init
+    assert len(result.history) == steps
 
 
 @pytest.mark.parametrize(

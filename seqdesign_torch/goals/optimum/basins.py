@@ -17,7 +17,6 @@ from .best_run import Ranking
 # near to where a basin was exhausted has found nothing new.
 _SAME_BASIN, _SAME_PLACE = 0.1, 0.003
 _GOOD = 0.25
-_CPU = torch.device("cpu")
 
 Marks = Sequence[Sequence[float]]  # in the unit cube, where basins were exhausted
 
@@ -38,7 +37,9 @@ def open_basin(state: State, sign: float, ranking: Ranking, exhausted: Marks) ->
     surrogate, space, order, first = state.surrogates[0], state.space, ranking.order, 0
     valued = surrogate.valued[order]
     may_lead = valued & ranking.feasible[order]
-    order_here, valued, leads, free = together([order, valued, may_lead, space.free], _CPU)
+    rows, has_value, leads, free = (
+        x.numpy() for x in together([order, valued, may_lead, space.free], torch.device("cpu"))
+    )
     if not leads[0]:
         return np.arange(0)
     if exhausted:
@@ -50,7 +51,7 @@ def open_basin(state: State, sign: float, ranking: Ranking, exhausted: Marks) ->
         may_lead &= gaps.isinf() | (parted & (gaps > _SAME_BASIN * root))
         may_lead &= distances(unit, unit.new_tensor(exhausted)).amin(1) > _SAME_PLACE * root
         first = int(torch.cat([may_lead, may_lead.new_ones(1)]).nonzero()[0])
-    rows = order_here[first:][valued[first:]].numpy()
+    rows = rows[first:][has_value[first:]]
     return rows if len(rows) >= int(free.sum()) + 2 else rows[:0]
 
 

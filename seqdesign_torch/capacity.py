@@ -9,3 +9,8 @@ MAX_BATCH = 1000
 MAX_JOURNAL_BYTES = 256 * 2**20
 # A cause can be a simulator's whole error output.
 MAX_CAUSE_CHARACTERS = 2000
+# Each category of an input is one more length scale to fit.
+MAX_CATEGORIES = 50
+MAX_CONSTRAINTS = 100
+# Of one constraint's text: its characters, and its brackets, signs and powers within each other.
+MAX_FORMULA_CHARACTERS, MAX_FORMULA_DEPTH = 2000, 32

@@ -118,6 +118,7 @@ class LogPseudoExpectedImprovement(MomentCriterion):
             0, group, scores, "mean", include_self=False
         )
         width, start = self._transform(self._given.bounds).diff(dim=0)[0].abs(), self._start
+        width = width.where(width > 0, 1)  # as on the axis of a category that is at neither end
         limits = (LEAST_LENGTHSCALE * width, LENGTHSCALE_RANGE[1] * width)
         second = Kriging(
             distinct,

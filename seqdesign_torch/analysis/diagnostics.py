@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..inputs.columns import Columns
 from ..inputs.naming import listed
 from ..models.inflation import local_mean
 from ..models.leave_one_out import misses, standardised_squared_errors
@@ -22,8 +23,6 @@ _SURPRISE, _SURPRISE_SIZE = 4.0, 0.5
 _NEAR = 0.1
 # Outputs within this share of their range differ in their last digits only.
 _LAST_DIGITS = 1e-12
-# An input whose runs span less than this share of its 5% to 95% range.
-_HELD = 0.02
 # A range whose ends differ by this factor, and the share of it that is too small to search.
 _DECADES, _CORNER = 1e4, 1e-3
 
@@ -49,10 +48,7 @@ def _no_run_inside(surrogate: Surrogate) -> str | None:
 
 def unvaried(surrogate: Surrogate) -> list[int]:
     """The inputs that the runs have held nearly fixed, though their distribution does not."""
-    inputs = surrogate.inputs
-    low, high = inputs.in_box(inputs.typical).quantile(inputs.typical.new_tensor([0.05, 0.95]), 0)
-    least, most = inputs.in_box(surrogate.X.cpu()).aminmax(dim=0)
-    return (most - least < _HELD * (high - low)).nonzero()[:, 0].tolist()
+    return surrogate.inputs.unvaried_in(surrogate.X.cpu())
 
 
 def _never_varied(surrogate: Surrogate) -> str | None:
@@ -61,6 +57,20 @@ def _never_varied(surrogate: Surrogate) -> str | None:
     return (
         f"The runs hardly vary {listed(names)}, so the effect is unknown, and the answer and its "
         "interval leave it out. Make runs at other values."
+    )
+
+
+def _never_run(surrogate: Surrogate) -> str | None:
+    inputs = surrogate.inputs
+    unseen = [
+        f"{inputs.names[i]} = {inputs.marginals[i].labels[int(k)]}"
+        for i, k in inputs.missing_from(surrogate.X.cpu())
+    ]
+    if not unseen:
+        return None
+    return (
+        f"No run with an output has {listed(unseen)}, so the answer and its interval only guess "
+        "at it from the other categories. Make runs there."
     )
 
 
@@ -158,8 +168,7 @@ def surprises(surrogate: Surrogate) -> list[str]:
     ratio, row = (standardised_squared_errors(moments).sqrt() * large).max(0)
     if ratio < _SURPRISE or surrogate.kind.is_flag:
         return []
-    pairs = zip(surrogate.inputs.names, moments.X[row].tolist(), strict=True)
-    at = ", ".join(f"{name} = {x:.4g}" for name, x in pairs)
+    at = Columns.of(surrogate.inputs).assigned(moments.X[row].tolist(), digits=4)
     return [
         f"The other runs miss the one at {at} by {ratio:.0f} times what the model expects. If the "
         "output has a kink or a jump there, more of the tail may lie beyond it. Make more runs."
@@ -174,6 +183,7 @@ def diagnose(
     said = [_equal_outputs(surrogate), _no_run_inside(surrogate), _extrapolated(surrogate, output)]
     said += [
         _never_varied(surrogate),
+        _never_run(surrogate),
         _overlapping(surrogate),
         _beyond_bounds(surrogate, [*levels, *filter(None, [output])]),
     ]

@@ -118,4 +118,5 @@ def likeliest_failure(
     }
     end = minimize(lambda u: (u @ u / 2, u), start, jac=True, method="SLSQP", constraints=beyond).x
     better = np.isfinite(end).all() and end @ end < start @ start and margin(end[None])[0] > -1e-4
+    better = better and normal.allows(end[None])[0]
     return normal((end if better else start)[None])[0].to(sample.X)

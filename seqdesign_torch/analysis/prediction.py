@@ -50,6 +50,8 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     unit, (low, high) = in_box(X), in_box(surrogate.X).aminmax(dim=0)
     margin = _MARGIN * (high - low) + 1e-6
     flags = ((unit < low - margin) | (unit > high + margin)).any(1)
+    for i in surrogate.inputs.categories:
+        flags |= (X[:, i, None] != surrogate.X[:, i]).all(1)
     points = marginal_moments(moments, X)
     unknown = points.variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
     if surrogate.kind.is_clipped:  # deep in a clip, the value before it does not matter
@@ -100,7 +102,10 @@ class Prediction:
 @torch.no_grad()
 def predict(surrogate: Surrogate, inputs: Inputs, X: Any, name: str) -> Prediction:
     rows = inputs.points(X, "X").to(surrogate.X)
-    columns = (*band(surrogate, rows), outside(surrogate, rows))
+    flags = outside(surrogate, rows)
+    if (constraints := surrogate.inputs.constraints) is not None:
+        flags |= ~torch.from_numpy(constraints.hold(rows.cpu().numpy(), told=True)).to(rows.device)
+    columns = (*band(surrogate, rows), flags)
     return Prediction(*(_like(X, column, name) for column in columns))
 
 

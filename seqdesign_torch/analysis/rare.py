@@ -6,7 +6,7 @@ simulation". Unit normals centred on them then give an importance sample.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from scipy.special import log_ndtr
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
+from ..inputs.normal_space import NormalSpace
 from ..inputs.sample import REPLICATES, Sample
 from ..inputs.space import Space
 from ..models.limits import LimitState
@@ -29,6 +30,8 @@ _KEPT, _MOVES, _MOST_STAGES = 0.15, 3, 20
 _CLUSTERS = 12
 # The parts of an importance sample: around the particles, plain, and far and wide.
 _LOCAL, _PLAIN, _WIDE = 92, 12, 24
+# More is drawn to make up for what constraints reject, up to so many numbers.
+_MOST_DRAWS = 2**22
 
 
 class Cloud(NamedTuple):
@@ -58,10 +61,15 @@ def _next_level(
 
 
 def particles(
-    margin: Margin, dim: int, size: int, rng: np.random.Generator, mass: float | None = None
+    margin: Margin,
+    dim: int,
+    size: int,
+    rng: np.random.Generator,
+    mass: float | None = None,
+    within: NormalSpace | None = None,
 ) -> Cloud:
     """Of the density φ(u) Φ(margin / sd); or, given `mass`, above the level that leaves so much."""
-    U = sobol_normal(size, dim, rng)
+    U = sobol_normal(size, dim, rng) if within is None else within.allowed(size, rng)
     value, sd = margin(U)
     level, logs, reached, step = float((value - 6 * sd).min()), np.zeros(size), 1.0, 0.7
     for _ in range(_MOST_STAGES):
@@ -84,6 +92,8 @@ def particles(
             new_value, new_sd = margin(moved)
             new_logs = log_ndtr((new_value - level) / new_sd)
             taken = -rng.exponential(size=size) < new_logs - logs
+            if within is not None:
+                taken &= within.allows(moved)
             for old, new in ((U, moved), (value, new_value), (sd, new_sd), (logs, new_logs)):
                 old[taken] = new[taken]
             step = min(step * math.exp(taken.mean() - 0.35), 0.95)
@@ -129,11 +139,14 @@ def importance_sample(
     spread = max(float(np.average([np.square(c.U).mean() for c in clouds], weights=roots)), 1.0)
     total = len(centres) + _WIDE
     # A power of two, so that each centre has an even set of Sobol points.
+    size = int(min(size / normal.share, max(size, _MOST_DRAWS / inputs.dim)))
     each = 2 ** max(round(math.log2(size / REPLICATES / total)), 0)
     U = np.stack([sobol_normal(each * total, inputs.dim, rng) for _ in range(REPLICATES)], 1)
     U[: each * len(centres)] += centres.repeat(each, 0)[:, None]
     U[each * len(centres) :] *= spread**0.5
-    U = U.reshape(-1, inputs.dim)
+    U, drawn, factors = U.reshape(-1, inputs.dim), each * total * REPLICATES, 1.0
+    if normal.share < 1:
+        U, factors = _allowed(normal, U, rng, like)
     distinct, times = (like.new_tensor(x) for x in np.unique(centres, axis=0, return_counts=True))
     offsets, points = times.log() - distinct.square().sum(1) / 2, like.new_tensor(U)
     # The mixture's density over the distribution's.
@@ -141,7 +154,25 @@ def importance_sample(
     ratio = _WIDE * ratio.exp()
     ratio += by_rows(lambda x: offsets.addmm(x, distinct.T).exp_().sum(1), len(distinct), points)
     X = by_rows(lambda x: normal(x.numpy()), inputs.dim, torch.from_numpy(U))
-    return Sample(X.to(like), total / len(U) / ratio, REPLICATES, _PLAIN * each * REPLICATES, U)
+    plain = max(int(_PLAIN * each * REPLICATES * normal.share), 1)
+    return Sample(X.to(like), factors * total / drawn / ratio, REPLICATES, plain, U)
+
+
+def _allowed(
+    normal: NormalSpace, U: np.ndarray, rng: np.random.Generator, like: Tensor
+) -> tuple[np.ndarray, Any]:
+    """The rows of interleaved replicates that meet the constraints, and factors on their weights.
+
+    Each replicate has its own estimate of the share that does, so their spread shows that error
+    too. The shorter ones are filled up with a row of no weight.
+    """
+    flags = normal.allows(U).reshape(-1, REPLICATES)
+    order = np.argsort(~flags, axis=0, kind="stable")[: flags.sum(0).max()]
+    rows, real = order * REPLICATES + np.arange(REPLICATES), np.take_along_axis(flags, order, 0)
+    size = max(len(flags), 2**14)
+    shares = [normal.allows(sobol_normal(size, normal.dim, rng)).mean() for _ in range(REPLICATES)]
+    factors = np.where(real, 1 / np.array(shares), 1e-100)
+    return U[np.where(real, rows, flags.argmax()).ravel()], like.new_tensor(factors.ravel())
 
 
 @torch.no_grad()
@@ -160,7 +191,7 @@ def cloud_of(
         value = mode.margin(X).cpu().numpy()
         return value, 1e-12 * np.abs(value) + 1e-100
 
-    return particles(margin, space.inputs.dim, _PARTICLES, space.rng, mass)
+    return particles(margin, normal.dim, _PARTICLES, space.rng, mass, normal)
 
 
 class Sampler:

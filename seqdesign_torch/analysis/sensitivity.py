@@ -1,6 +1,8 @@
-"""Which inputs matter: Sobol indices and main effects of an emulator, with their uncertainty."""
+"""Which inputs matter: an emulator's indices and main effects, with their uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from ..models.surrogate import Surrogate
 from .diagnostics import unseen_warnings, unvaried
 from .interval import interval
 from .pairs import Pairs, PairSampler
+from .shapley import chains, effects
 
 # Independent samples, whose spread is the sampling error, and the most evaluations in all.
 _REPLICATES, _EVALUATIONS = 8, 2**17
@@ -21,40 +24,59 @@ _REPLICATES, _EVALUATIONS = 8, 2**17
 _PATHS, _PAIRS = 256, 128
 # No interval is narrower. The model cannot tell an input that matters so little from an idle one.
 _RESOLUTION = 1e-4
+# From the replicates' standard deviation to half an interval.
+_STUDENT = float(stats.t.ppf(0.975, _REPLICATES - 1)) / _REPLICATES**0.5
+# A table only samples how its inputs depend on each other. Over the root of its rows, this is the
+# error that the replicates all share.
+_FEW_ROWS = 1.0
+
+Outputs = Callable[[Tensor], Tensor]  # `n x d` to `n`, NaN where there is none
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity:
     """Shares of an output's variance under the inputs' distribution.
 
+    Independent inputs get Sobol indices, and dependent ones Shapley effects. The others are None.
+
     Attributes:
         first: `d`, what each input explains alone.
         total: `d`, the same with all its interactions. Near 0, the input can be fixed.
-        first_interval, total_interval: `d x 2`, 95%, for the model's and the sample's error.
+        shapley: `d`, each input's own part, and an even share of what it has in common with others.
+            They add up to 1.
+        first_interval, total_interval, shapley_interval: `d x 2`, 95%, for the model's and the
+            sample's error.
     """
 
     names: list[str]
-    first: Tensor
-    total: Tensor
-    first_interval: Tensor
-    total_interval: Tensor
+    first: Tensor | None
+    total: Tensor | None
+    first_interval: Tensor | None
+    total_interval: Tensor | None
+    shapley: Tensor | None = None
+    shapley_interval: Tensor | None = None
+
+    @property
+    def _kinds(self) -> dict[str, Any]:
+        """The shares and their intervals, by heading. The last kind ranks the inputs."""
+        if self.shapley is not None:
+            return {"Shapley effect": (self.shapley, self.shapley_interval)}
+        return {
+            "Alone": (self.first, self.first_interval),
+            "With interactions": (self.total, self.total_interval),
+        }
+
+    @property
+    def _ranking(self) -> tuple[Tensor, Tensor]:
+        return list(self._kinds.values())[-1]
 
     def __repr__(self) -> str:
         width, cell = max(map(len, [*self.names, "Input"])), "{:.3f} ({:.3f} to {:.3f})"
-        lines = [f"{'Input':{width}}  {'Alone':23}With interactions"]
-        for i in self.total.argsort(descending=True, stable=True).tolist():
-            alone = cell.format(self.first[i], *self.first_interval[i])
-            total = cell.format(self.total[i], *self.total_interval[i])
-            lines.append(f"{self.names[i]:{width}}  {alone} {total}")
+        lines = [f"{'Input':{width}}  {''.join(f'{kind:23}' for kind in self._kinds)}".rstrip()]
+        for i in self._ranking[0].argsort(descending=True, stable=True).tolist():
+            cells = (cell.format(shares[i], *ends[i]) for shares, ends in self._kinds.values())
+            lines.append(f"{self.names[i]:{width}}  {' '.join(cells)}")
         return "\n".join(lines)
-
-
-def require_independent(inputs: Inputs) -> None:
-    if not inputs.is_independent:
-        raise ValueError(
-            f"Sobol indices need independent inputs, and these are a {type(inputs).__name__}. "
-            "Tell the runs to a Study with a distribution for each input, if that is near enough."
-        )
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:
@@ -91,6 +113,22 @@ def _paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> Tensor:
     return surrogate.outputs(surrogate.paths(X, _PATHS, rng, over=surrogate.inputs, rank=len(X)))
 
 
+def _on_paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The outputs by the mean and then on each path, and flags of those that are in no region."""
+    outputs = torch.cat([surrogate.predict(X)[None], _paths(surrogate, X, rng)])
+    kept = ~surrogate.in_regions(X).repeat(len(outputs), 1)
+    kept[1:] = True
+    for region in surrogate.regions:
+        kept[1:] &= region.paths(X, _PATHS, rng) <= 0
+    return outputs, kept
+
+
+def _unknown(outputs: Tensor, weights: Tensor) -> Tensor:
+    """From those outputs, the share of the variance that the runs leave unknown."""
+    unknown = _average((outputs[1:] - outputs[0]).square(), weights).median()
+    return unknown / (unknown + _variance(outputs[0], weights)).clamp_min(1e-300)
+
+
 def _shifts(
     surrogate: Surrogate, sampler: PairSampler, column: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
@@ -100,17 +138,11 @@ def _shifts(
     """
     pairs = Pairs(*(x.to(surrogate.X) for x in sampler.draw(_PAIRS, rng)))
     X = torch.cat([*pairs.X, pairs.mixed(column)])
-    outputs = torch.cat([surrogate.predict(X)[None], _paths(surrogate, X, rng)])
-    kept = ~surrogate.in_regions(X).repeat(len(outputs), 1)
-    kept[1:] = True
-    for region in surrogate.regions:
-        kept[1:] &= region.paths(X, _PATHS, rng) <= 0
+    outputs, kept = _on_paths(surrogate, X, rng)
     weights = _weights(pairs, torch.stack(kept.chunk(3, 1)), column)
     shares = _shares(torch.stack(outputs.chunk(3, 1)), weights)
     both, own = outputs[:, : 2 * _PAIRS], pairs.weights.prod(2).flatten() * kept[0, : 2 * _PAIRS]
-    unknown = _average((both[1:] - both[0]).square(), own).median()
-    unknown /= (unknown + _variance(both[0], own)).clamp_min(1e-300)
-    return (shares[:, 1:] - shares[:, :1]).T, unknown
+    return (shares[:, 1:] - shares[:, :1]).T, _unknown(both, own)
 
 
 def _warn_of_gaps(surrogate: Surrogate, lost: float, held: list[str]) -> None:
@@ -128,6 +160,57 @@ def _warn_of_gaps(surrogate: Surrogate, lost: float, held: list[str]) -> None:
         )
 
 
+def _ends(shares: Tensor, shifts: Tensor, error: Tensor, unknown: Tensor) -> Tensor:
+    """`... x 2`."""
+    # Few runs can make an input look idle to every path. What is unknown may belong to any.
+    down, up = interval(0.0, shifts, error.cpu() + _RESOLUTION).to(shares)
+    low, high = shares - down.hypot(unknown * shares), shares + up.hypot(unknown * (1 - shares))
+    return torch.stack([low, high], -1).clamp(0, 1)
+
+
+def _sobol(
+    surrogate: Surrogate, f: Outputs, inputs: Inputs, varied: list[int], rng: np.random.Generator
+) -> tuple[Tensor, Tensor, float]:
+    """`2 x d` first-order and total indices, their ends, and the share of cases with no output."""
+    size = 2 ** max(int(np.log2(_EVALUATIONS / _REPLICATES / (len(varied) + 2))), 8)
+    sampler = PairSampler.leaning_to(lambda X: f(X).cpu(), inputs, rng)
+    samples = zip(*(sampler.draw(size, rng) for _ in range(_REPLICATES)), strict=True)
+    pairs = Pairs(*(torch.cat(x, 1).to(surrogate.X) for x in samples))
+    a, b = map(f, pairs.X)
+    shares, ends = a.new_zeros(2, inputs.dim), a.new_zeros(2, inputs.dim, 2)
+    for i in varied:
+        outputs = torch.stack([a, b, f(pairs.mixed(i))])
+        parts = outputs.nan_to_num(), _weights(pairs, ~outputs.isnan(), i)
+        shares[:, i] = share = _shares(*parts).clamp(0, 1)
+        each = _shares(*(x.unflatten(1, (_REPLICATES, -1)) for x in parts))
+        shifts, unknown = _shifts(surrogate, sampler, i, rng)
+        ends[:, i] = _ends(share, shifts, _STUDENT * each.std(1), unknown)
+    shares[0] = shares[0].minimum(shares[1])
+    ends[0, :, 0].clamp_max_(shares[0])
+    return shares, ends, float(_average(a.isnan(), pairs.weights[0].prod(1)))
+
+
+def _shapley(
+    surrogate: Surrogate, f: Outputs, inputs: Inputs, varied: list[int], rng: np.random.Generator
+) -> tuple[Tensor, Tensor, float]:
+    """The same for `1 x d` Shapley effects."""
+    each, length = [], len(varied) + 1
+    for _ in range(_REPLICATES):
+        X, orders = chains(inputs, varied, 4 * _EVALUATIONS // _REPLICATES // length, rng)
+        outputs = f(X.flatten(0, 1)).view(X.shape[:2])
+        each.append(effects(outputs, orders.to(outputs.device), inputs.dim))
+    rows = slice(max(min(_PAIRS, 8 * _PAIRS // length), 8))
+    few, orders = X[rows].flatten(0, 1).to(surrogate.X), orders[rows].to(outputs.device)
+    paths, kept = _on_paths(surrogate, few, rng)
+    along = paths.masked_fill(~kept, torch.nan).unflatten(1, (-1, length))
+    found = effects(along, orders, inputs.dim)
+    error, shares = _STUDENT * torch.stack(each).std(0), torch.stack(each).mean(0).clamp(0, 1)
+    error += _FEW_ROWS / inputs.size**0.5
+    ends = _ends(shares, found[1:] - found[0], error, _unknown(paths, kept[0].double()))
+    ends[[i for i in range(inputs.dim) if i not in varied]] = 0
+    return shares[None], ends[None], float(outputs[:, 0].isnan().double().mean())
+
+
 @torch.no_grad()
 def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) -> Sensitivity:
     """Over the cases that have an output."""
@@ -136,56 +219,43 @@ def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) 
         X = X.to(surrogate.X)
         return surrogate.predict(X).masked_fill(surrogate.in_regions(X), torch.nan)
 
-    require_independent(inputs)
     if not surrogate.moments.y.std() > 0:
         raise ValueError("Every run gave the same output, so no input is known to matter.")
     varied = [i for i, name in enumerate(inputs.names) if name not in inputs.constants]
-    size = 2 ** max(int(np.log2(_EVALUATIONS / _REPLICATES / (len(varied) + 2))), 8)
-    sampler = PairSampler.leaning_to(lambda X: f(X).cpu(), inputs, rng)
-    samples = zip(*(sampler.draw(size, rng) for _ in range(_REPLICATES)), strict=True)
-    pairs = Pairs(*(torch.cat(x, 1).to(surrogate.X) for x in samples))
-    a, b = map(f, pairs.X)
-    for words in unseen_warnings(surrogate, inputs.typical.to(a), "the indices"):
+    method = _sobol if inputs.is_independent else _shapley
+    shares, ends, lost = method(surrogate, f, inputs, varied, rng)
+    for words in unseen_warnings(surrogate, inputs.typical.to(shares), "the indices"):
         warn(words)
     held = unvaried(surrogate)
-    lost = float(_average(a.isnan(), pairs.weights[0].prod(1)))
     _warn_of_gaps(surrogate, lost, [inputs.names[i] for i in held])
-    shares, ends = a.new_zeros(2, inputs.dim), a.new_zeros(2, inputs.dim, 2)
-    student = stats.t.ppf(0.975, _REPLICATES - 1)
-    for i in varied:
-        outputs = torch.stack([a, b, f(pairs.mixed(i))])
-        parts = outputs.nan_to_num(), _weights(pairs, ~outputs.isnan(), i)
-        shares[:, i] = share = _shares(*parts).clamp(0, 1)
-        each = _shares(*(x.unflatten(1, (_REPLICATES, -1)) for x in parts))
-        error = student * each.std(1) / _REPLICATES**0.5 + _RESOLUTION
-        shifts, unknown = _shifts(surrogate, sampler, i, rng)
-        down, up = interval(0.0, shifts, error.cpu()).to(share)
-        # Few runs can make an input look idle to every path. What is unknown may belong to any.
-        ends[:, i, 0] = share - down.hypot(unknown * share)
-        ends[:, i, 1] = share + up.hypot(unknown * (1 - share))
     if held:
         ends[..., 0], ends[:, held, 1] = 0, 1
-    first = shares[0].minimum(shares[1])
-    ends[0, :, 0].clamp_max_(first)
-    return Sensitivity(list(inputs.names), first, shares[1], *ends.clamp(0, 1))
+    if inputs.is_independent:
+        return Sensitivity(list(inputs.names), shares[0], shares[1], ends[0], ends[1])
+    return Sensitivity(list(inputs.names), None, None, None, None, shares[0], ends[0])
 
 
 @torch.no_grad()
 def main_effect(
     surrogate: Surrogate, inputs: Inputs, column: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Values of one input; at each, the output's mean over the others, and its 95% band.
+    """Values of one input; at each, the output's mean given that value, and its 95% band.
 
     The mean is over the cases that have an output; NaN if few do, or if no run has varied it.
     """
-    require_independent(inputs)
     levels = torch.linspace(0.002, 0.998, 21, dtype=torch.float64, device="cpu")
     values = inputs.typical[:, column].quantile(levels, interpolation="nearest").unique()
     values = values.to(surrogate.X)
 
     def rows(count: int) -> tuple[Tensor, Tensor]:
-        X = inputs.sample(count, rng).to(values).repeat(len(values), 1, 1)
-        X[..., column] = values[:, None]
+        if column in inputs.dependent:
+            cases = inputs.sample(2**16, rng).to(values)
+            gaps = (cases[:, column] - values[:, None]).abs()
+            nearest = gaps.argsort(stable=True)[:, : min(512, max(len(cases) // 20, 2))]
+            X = cases[nearest[:, rng.permutation(nearest.shape[1])[:count]]]
+        else:
+            X = inputs.sample(count, rng).to(values).repeat(len(values), 1, 1)
+            X[..., column] = values[:, None]
         return X.flatten(0, 1), ~surrogate.in_regions(X.flatten(0, 1)).view(len(values), -1)
 
     (many, kept), (few, kept_of_few) = rows(512), rows(32)

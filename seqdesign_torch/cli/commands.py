@@ -31,12 +31,14 @@ if TYPE_CHECKING:
     from ..study.study import Study
 
 
-def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None:
+def run(path: Path, out: Path, amend: bool, variants: list[str], workers: int | None) -> None:
     config = load(path)
     machines = config.machines if isinstance(config, Replications) else config
     if workers is not None:
         machines = validate(Machines, {"workers": workers}, "--workers")
     if isinstance(config, Replications):
+        if amend:
+            raise UserError("--amend serves one study; a variant that changes starts afresh.")
         replicates = plan(config.variants, path.parent, out)
         broken = run_replicates(select(replicates, variants), machines, note)
         _sum_up(replicates, path, out)
@@ -46,7 +48,7 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     if variants:
         raise UserError(f"--variant: {path} has no [replications].")
 
-    builder = Builder(config, path.parent, local=not machines.scheduler)
+    builder = Builder(config, path.parent, local=not machines.scheduler, amend=amend)
     simulator, budget = builder.simulator(out), config.budget or 0
     batch_size = config.batch_size or min(machines.workers, MAX_BATCH)
     if batch_size < machines.workers:
@@ -68,8 +70,8 @@ def run(path: Path, out: Path, variants: list[str], workers: int | None) -> None
     print(result)
 
 
-def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> None:
-    builder = _single(path, "ask")
+def ask(path: Path, out: Path, amend: bool, number: int, pending: bool, numbered: bool) -> None:
+    builder = _single(path, "ask", amend)
     study = _opened(builder, out)
     points = study.pending if pending else study.ask(number, reissue=False)
     earlier = len(study.pending) - len(points)
@@ -84,8 +86,8 @@ def ask(path: Path, out: Path, number: int, pending: bool, numbered: bool) -> No
         note(f"{count(earlier, 'earlier run')} still pending; --pending lists them all.")
 
 
-def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
-    builder = _single(path, "tell")
+def tell(path: Path, out: Path, amend: bool, file: Path, **how: Any) -> None:
+    builder = _single(path, "tell", amend)
     check_decimal(how["decimal"], "--decimal")
     study = _opened(builder, out)
     outputs = study.outputs or [UNNAMED]
@@ -112,7 +114,7 @@ def tell(path: Path, out: Path, file: Path, **how: Any) -> None:
         )
 
 
-def retract(path: Path, out: Path, words: list[str]) -> None:
+def retract(path: Path, out: Path, amend: bool, words: list[str]) -> None:
     ranges = []
     for word in " ".join(words).replace(",", " ").split():
         ends = re.fullmatch(r"([0-9]{1,9})(?:[-–]([0-9]{1,9}))?", word)
@@ -121,7 +123,7 @@ def retract(path: Path, out: Path, words: list[str]) -> None:
             raise UserError(
                 f"{word!r:.60} is not a run's number, such as 7, or a range, such as 0-4."
             )
-    builder = _single(path, "retract")
+    builder = _single(path, "retract", amend)
     _require_study(out)
     # Not `_opened`: this may be the very cure for runs that cannot be read again.
     study = builder.study(out)
@@ -130,14 +132,14 @@ def retract(path: Path, out: Path, words: list[str]) -> None:
     _print_counts(study)
 
 
-def accept(path: Path, out: Path) -> None:
-    builder = _single(path, "accept")
+def accept(path: Path, out: Path, amend: bool) -> None:
+    builder = _single(path, "accept", amend)
     _require_study(out)
     numbers = _opened(builder, out, quiet=True).accept()
     print(f"Accepted {runs_named(numbers)}." if numbers else "No run is from an earlier simulator.")
 
 
-def report(path: Path, out: Path, as_json: bool) -> None:
+def report(path: Path, out: Path, amend: bool, as_json: bool) -> None:
     config = load(path)
     if isinstance(config, Replications):
         replicates = plan(config.variants, path.parent, out)
@@ -147,7 +149,7 @@ def report(path: Path, out: Path, as_json: bool) -> None:
             _sum_up(replicates, path, out)
         return
     _require_study(out)
-    result = _opened(Builder(config, path.parent), out, quiet=True).result()
+    result = _opened(Builder(config, path.parent, amend=amend), out, quiet=True).result()
     if as_json:
         print(json.dumps(study_json(result), indent=2))
     else:
@@ -158,15 +160,17 @@ def report(path: Path, out: Path, as_json: bool) -> None:
         note(f"Report: {page}")
 
 
-def predict(path: Path, out: Path, file: Path, outputs: list[str], decimal: str | None) -> None:
-    builder = _single(path, "predict")
+def predict(
+    path: Path, out: Path, amend: bool, file: Path, outputs: list[str], decimal: str | None
+) -> None:
+    builder = _single(path, "predict", amend)
     check_decimal(decimal, "--decimal")
     _require_study(out)
     print_predictions(_opened(builder, out, quiet=True), builder.columns, file, outputs, decimal)
 
 
-def export(path: Path, out: Path) -> None:
-    builder = _single(path, "export")
+def export(path: Path, out: Path, amend: bool) -> None:
+    builder = _single(path, "export", amend)
     _require_study(out)
     print(_opened(builder, out).to_csv(), end="")
 
@@ -178,11 +182,11 @@ def _words(config: Config) -> str | None:
     return simulator.function or simulator.problem or shlex.join(simulator.command or ())
 
 
-def _single(path: Path, command: str) -> Builder:
+def _single(path: Path, command: str, amend: bool) -> Builder:
     config = load(path)
     if isinstance(config, Replications):
         raise UserError(f"{command} serves one study; remove [replications] from {path}.")
-    return Builder(config, path.parent)
+    return Builder(config, path.parent, amend=amend)
 
 
 def _require_study(out: Path) -> None:

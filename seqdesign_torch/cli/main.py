@@ -27,6 +27,9 @@ Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="The study's folder; by default NAME.study beside NAME.toml."),
 ]
+Amend = Annotated[
+    bool, typer.Option("--amend", help="Go on from the journal's runs, though the inputs differ.")
+]
 Decimal = Annotated[
     str | None, typer.Option(metavar="MARK", help="The decimal mark, if the file is ambiguous.")
 ]
@@ -74,6 +77,7 @@ def _command(config: Path, out: Path | None, interrupted: str = "Interrupted.") 
 def run(
     config: ConfigPath,
     out: Out = None,
+    amend: Amend = False,
     variant: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Run only this variant of the replications; repeatable."),
@@ -88,16 +92,17 @@ def run(
 
     options = [("--out", out), *(("--variant", v) for v in variant or []), ("--workers", workers)]
     words = [str(word) for option in options if option[1] is not None for word in option]
-    again = shlex.join(["seqdesign", "run", str(config), *words])
+    again = shlex.join(["seqdesign", "run", str(config), *words, *(["--amend"] if amend else [])])
     message = f"Interrupted. Every finished run is saved. To resume:\n    {again}"
     with _command(config, out, message) as folder:
-        commands.run(config, folder, variant or [], workers)
+        commands.run(config, folder, amend, variant or [], workers)
 
 
 @app.command()
 def ask(
     config: ConfigPath,
     out: Out = None,
+    amend: Amend = False,
     number: Annotated[
         int, typer.Option("-n", "--number", min=1, max=MAX_BATCH, metavar="N", help="How many.")
     ] = 1,
@@ -112,7 +117,7 @@ def ask(
     from . import commands
 
     with _command(config, out) as folder:
-        commands.ask(config, folder, number, pending, numbered)
+        commands.ask(config, folder, amend, number, pending, numbered)
 
 
 @app.command()
@@ -122,6 +127,7 @@ def tell(
         Path, typer.Argument(help="CSV: the inputs, and a column y or one for each output.")
     ],
     out: Out = None,
+    amend: Amend = False,
     column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column of a study's only output.")
     ] = None,
@@ -138,7 +144,14 @@ def tell(
 
     with _command(config, out) as folder:
         commands.tell(
-            config, folder, file, column=column, decimal=decimal, exact=exact, replace=replace
+            config,
+            folder,
+            amend,
+            file,
+            column=column,
+            decimal=decimal,
+            exact=exact,
+            replace=replace,
         )
 
 
@@ -147,27 +160,29 @@ def retract(
     config: ConfigPath,
     numbers: Annotated[list[str], typer.Argument(help="Run numbers or ranges, such as 3 7-9.")],
     out: Out = None,
+    amend: Amend = False,
 ) -> None:
     """Withdraw finished or pending runs. The journal keeps what they were."""
     from . import commands
 
     with _command(config, out) as folder:
-        commands.retract(config, folder, numbers)
+        commands.retract(config, folder, amend, numbers)
 
 
 @app.command()
-def accept(config: ConfigPath, out: Out = None) -> None:
+def accept(config: ConfigPath, out: Out = None, amend: Amend = False) -> None:
     """Vouch for the runs that were made before the simulator changed."""
     from . import commands
 
     with _command(config, out) as folder:
-        commands.accept(config, folder)
+        commands.accept(config, folder, amend)
 
 
 @app.command()
 def report(
     config: ConfigPath,
     out: Out = None,
+    amend: Amend = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the answer as JSON, and write no page.")
     ] = False,
@@ -176,7 +191,7 @@ def report(
     from . import commands
 
     with _command(config, out) as folder:
-        commands.report(config, folder, as_json)
+        commands.report(config, folder, amend, as_json)
 
 
 @app.command()
@@ -184,6 +199,7 @@ def predict(
     config: ConfigPath,
     file: Annotated[Path, typer.Argument(help="CSV: a column for each input.")],
     out: Out = None,
+    amend: Amend = False,
     output: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="In place of the goal's outputs; repeatable."),
@@ -194,13 +210,13 @@ def predict(
     from . import commands
 
     with _command(config, out) as folder:
-        commands.predict(config, folder, file, output or [], decimal)
+        commands.predict(config, folder, amend, file, output or [], decimal)
 
 
 @app.command()
-def export(config: ConfigPath, out: Out = None) -> None:
+def export(config: ConfigPath, out: Out = None, amend: Amend = False) -> None:
     """Print every run as CSV, in a form that tell reads back."""
     from . import commands
 
     with _command(config, out) as folder:
-        commands.export(config, folder)
+        commands.export(config, folder, amend)

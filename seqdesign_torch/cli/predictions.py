@@ -20,8 +20,9 @@ def print_predictions(
 ) -> None:
     own = Outputs.of(study.outputs or None, study.names)
     names = [own.name_of(name) for name in outputs]
+    known = inputs.constants, inputs.units
     sheet = read_sheet(
-        file, study.names, decimal, _MOST_ROWS, inputs.constants, inputs.units, keep_others=True
+        file, study.names, decimal, _MOST_ROWS, *known, keep_others=True, texts=inputs.labels
     )
     if not sheet.rows:
         raise UserError(f"{file} has no rows below its header.")

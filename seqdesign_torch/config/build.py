@@ -16,7 +16,15 @@ from ..simulators.outputs import Outputs
 from ..simulators.program import JOURNAL, Program
 from ..tables.files import read_bytes
 from ..tables.sheets import read_sheet
-from .distributions import Correlation, Distribution, JointNormal, JointPoints, Observed, Points
+from .distributions import (
+    Correlation,
+    Distribution,
+    JointDirichlet,
+    JointNormal,
+    JointPoints,
+    Observed,
+    Points,
+)
 from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
@@ -30,6 +38,7 @@ class Builder:
     config: Config
     base: Path
     local: bool = True  # whether the runs are made on this machine
+    amend: bool = False
 
     def study(self, out: Path | None, seed: int | None = None) -> "Study":
         """The study whose journal is in `out`; without one, it only checks the config."""
@@ -45,6 +54,8 @@ class Builder:
             path=out and out / JOURNAL,
             device=self.config.device,
             model=model,
+            constraints=self.config.constraints,
+            amend=self.amend,
         )
 
     @property
@@ -92,7 +103,7 @@ class Builder:
             return _names_of(self.problem)
         if isinstance(section, Observed):
             return self._observed[0]
-        return section.names if isinstance(section, JointNormal) else list(section)
+        return section.names if not isinstance(section, dict) else list(section)
 
     @cached_property
     def columns(self) -> Columns:
@@ -114,6 +125,10 @@ class Builder:
             correlation = self.config.correlation
             return _correlated(marginals, correlation) if correlation else marginals
         names = self.names
+        if isinstance(section, JointDirichlet):
+            from scipy import stats
+
+            return {tuple(names): stats.dirichlet(section.alpha)}
         from ..inputs.distributions import MultivariateNormal, Table
 
         with blame("inputs"):
@@ -286,4 +301,6 @@ def _environmental(section: Distribution | Points, key: str) -> Any:
         return section.points, section.weights
     if section.values is not None:
         return section.values, section.weights
+    if section.alpha is not None:
+        raise UserError(f"{key}: a Dirichlet distribution belongs in [inputs]; here, list points.")
     return _marginal(section, key)

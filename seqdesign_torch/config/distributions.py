@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from ..capacity import MAX_INPUTS
 from .section import BadKey, NonNegative, Positive, Section, Text, check_choice
 
-# The required and the optional parameters. Every distribution also takes low and high.
+# The required and the optional parameters. All but the last also take low and high.
 PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "uniform": (("low", "high"), ()),
     "normal": (("mean", "sd"), ()),
@@ -20,9 +20,22 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "gamma": (("shape", "scale"), ("location",)),
     "exponential": (("scale",), ("location",)),
     "beta": (("a", "b"), ()),
+    "dirichlet": (("alpha",), ()),
 }
 
+_EXTRAS = ("step", "unit", "earlier")
+
+
+def _number_or_text(value: Any) -> Any:
+    if type(value) in (int, float) and math.isfinite(value):
+        return float(value)
+    if not isinstance(value, str):
+        raise ValueError(f"should be a number or text in quotes, not {value!r:.80}.")
+    return value
+
+
 Numbers = Annotated[list[float], Field(min_length=1)]
+Value = Annotated[Any, AfterValidator(_number_or_text)]
 
 
 def _check_names(names: Any) -> Any:
@@ -65,33 +78,37 @@ class Distribution(Section):
     mode: float | None = None
     a: Positive | None = None
     b: Positive | None = None
-    values: Numbers | None = None
+    alpha: Positive | None = None
+    values: Annotated[list[Value], Field(min_length=1)] | None = None
     weights: list[NonNegative] | None = None
+    ordered: bool | None = None
     value: float | None = None
     step: Positive | None = None
     unit: Text | None = None
+    earlier: Value | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.value is not None:
-            self.allow_only(["value", "unit"], "a fixed value")
+            self.allow_only(["value", "unit", "earlier"], "a fixed value")
             return self
         if self.values is not None:
-            self.allow_only(["values", "weights", "unit"], "a list of values")
+            self.allow_only(["values", "weights", "ordered", "unit", "earlier"], "a list of values")
             _check_weights(self.weights, len(self.values))
             if len(set(self.values)) < max(len(self.values), 2):
                 raise BadKey(
-                    "values", "should be two or more numbers, all different. For one, write value."
+                    "values", "should be two or more, all different. For one, write value."
                 )
             return self
         name, given = self.distribution, self.model_fields_set
         check_choice("distribution", name, PARAMETERS)
-        if "distribution" not in given and given - {"low", "high", "step", "unit"}:
+        if "distribution" not in given and given - {"low", "high", *_EXTRAS}:
             raise BadKey("distribution", f"is missing. Choose from: {', '.join(PARAMETERS)}.")
         required, optional = PARAMETERS[name]
         if name == "lognormal" and given & {"log_mean", "log_sd"}:
             required = ("log_mean", "log_sd")
-        keys = dict.fromkeys(["distribution", *required, *optional, "low", "high", "step", "unit"])
+        others = ("unit", "earlier") if name == "dirichlet" else ("low", "high", *_EXTRAS)
+        keys = dict.fromkeys(["distribution", *required, *optional, *others])
         self.allow_only(keys, f"this {name} distribution")
         for key in required:
             if key not in given:
@@ -118,19 +135,19 @@ class Distribution(Section):
 
     def build(self) -> Any:
         """As `Study` takes it."""
-        if self.value is not None:
+        if self.value is not None or self.values is not None:
             return self.given()
-        extras = {key: x for key, x in self.given().items() if key in ("step", "unit")}
+        extras = {key: x for key, x in self.given().items() if key in _EXTRAS}
         return {"distribution": self._marginal(), **extras} if extras else self._marginal()
 
     def _marginal(self) -> Any:
         """`(low, high)` or a frozen SciPy distribution."""
         from scipy import stats
 
-        if self.values is not None:
-            weights = self.weights or [1.0] * len(self.values)
-            chances = [weight / sum(weights) for weight in weights]
-            return stats.rv_discrete(values=(self.values, chances))()
+        if self.alpha is not None:
+            from ..inputs.mixtures import Part
+
+            return Part(self.alpha, "inputs")
         low, high = self._ends(0.0, 1.0)
         p = dict(self)
         # For these four, low and high are the support; they truncate the others.
@@ -183,6 +200,20 @@ class JointNormal(Section):
         return self
 
 
+class JointDirichlet(Section):
+    """The parts of a mixture, with no other input."""
+
+    distribution: Literal["dirichlet"]
+    names: Names
+    alpha: list[Positive]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.alpha) != len(self.names):
+            raise BadKey("alpha", f"should have {len(self.names)} numbers, one for each name.")
+        return self
+
+
 class Correlation(Section):
     """Of the normal scores of the inputs in `names`, or of them all."""
 
@@ -208,7 +239,7 @@ class Observed(Section):
 class Points(Section):
     """The values that one environmental input takes."""
 
-    points: Numbers
+    points: Annotated[list[Value], Field(min_length=1)]
     weights: list[NonNegative] | None = None
 
     @model_validator(mode="after")
@@ -221,7 +252,7 @@ class JointPoints(Section):
     """The values that the environmental inputs take together."""
 
     names: Names
-    points: Annotated[list[Numbers], Field(min_length=1)]
+    points: Annotated[list[list[Value]], Field(min_length=1)]
     weights: list[NonNegative] | None = None
 
     @model_validator(mode="after")
@@ -248,8 +279,9 @@ def _form(**tag_by_key: str) -> Discriminator:
 Inputs = Annotated[
     Annotated[dict[str, Distribution], AfterValidator(_check_names), Tag("<each>")]
     | Annotated[Observed, Tag("<table>")]
-    | Annotated[JointNormal, Tag("<joint>")],
-    _form(table="<table>", distribution="<joint>", covariance="<joint>"),
+    | Annotated[JointNormal, Tag("<joint>")]
+    | Annotated[JointDirichlet, Tag("<mixture>")],
+    _form(table="<table>", alpha="<mixture>", distribution="<joint>", covariance="<joint>"),
 ]
 _Marginal = Annotated[
     Annotated[Distribution, Tag("<each>")] | Annotated[Points, Tag("<points>")],

@@ -183,7 +183,8 @@ def _conclude(replicate: Replicate, simulator: Any) -> Row:
         batch_size = config.batch_size or 1
         result = study.run(simulator, config.budget, batch_size=batch_size, progress=False)
     # A problem's known answer holds only for its own inputs and environment.
-    problem = builder.problem if config.inputs is config.goal.environment is None else None
+    is_own = config.inputs is config.goal.environment is None and not config.constraints
+    problem = builder.problem if is_own else None
     goal = builder.goal()
     error = None if problem is None else problem.error(goal, result)
     return {

@@ -171,6 +171,7 @@ class Config(Machines):
     seed: Seed | None = None
     n_init: Runs | None = None
     device: Text | None = None
+    constraints: Texts = Field(default_factory=list)
     goal: GoalSection
     model: ModelSection = ModelSection()
     inputs: Inputs | None = None

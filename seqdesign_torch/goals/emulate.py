@@ -19,6 +19,7 @@ from ..analysis.diagnostics import unseen_warnings
 from ..analysis.excursion import Excursion
 from ..analysis.interval import percentiles
 from ..analysis.prediction import leave_one_out_outputs, spans_decades
+from ..inputs.categories import embedded
 from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
@@ -149,6 +150,10 @@ class Emulate(Goal):
         mean, variance = moments.leave_one_out()
         ratios = (moments.y - mean).square() / variance
         y, predicted = leave_one_out_outputs(surrogate)
+        if space.constraints is not None:  # told runs may lie where no prediction is wanted
+            inside = space.inputs.admits(moments.X)
+            if inside.sum() > 2:
+                y, predicted, ratios = y[inside], predicted[inside], ratios[inside]
         squared = (y - predicted).square()
         rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
         points = moments.project_sample(sample)
@@ -210,6 +215,6 @@ def _pseudo_improvement(surrogate: Surrogate, space: Space, last: Any) -> tuple[
         X_initial=runs[: surrogate.n_init],
         X_pending=surrogate.spent,
         start=last["start"],
-        input_transform=space.scale,
+        input_transform=embedded(space.scale, space.categories),
     )
     return criterion, last | {"start": criterion.hyperparameters}

@@ -13,7 +13,6 @@ from ..analysis.excursion import Excursion
 from ..inputs.space import Space
 from ..models.limits import CAUTION, LimitState
 from ..models.regions import Region
-from ..numerics.normal import sobol_normal
 from ..search.ascent import best_point
 from ..search.greedy import greedy
 from ..search.limits_variance import log_limits_variance
@@ -89,11 +88,16 @@ def _unexplored(state: State, probability: float) -> Tensor:
     # A slope hints at failures further on. A flat output shows them only to a run among them.
     if any(own.kind.is_clipped or own.regions for own in state.surrogates):
         radius = min(radius / _REACH, 7.0)
-    U = sobol_normal(_DIRECTIONS, normal.dim, space.rng)
-    X = space.allowed(normal(radius * U / np.linalg.norm(U, axis=1, keepdims=True)).to(runs))
+    X = space.allowed(normal.shell(radius, _DIRECTIONS, space.rng).to(runs))
     centre = space.to_unit(normal(np.zeros((1, normal.dim))).to(runs))
     ways, tried = space.to_unit(X) - centre, space.to_unit(runs) - centre
-    return X[(ways @ tried.T).amax(1) < _REACH * ways.square().sum(1)]
+    if kinds := list(space.categories):  # a run explores its own categories only
+        ways[:, kinds] = 0
+        is_alike = (X[:, None, kinds] == runs[:, kinds]).all(2)
+        reached = (ways @ tried.T).where(is_alike, -1)
+    else:
+        reached = ways @ tried.T
+    return X[reached.amax(1) < _REACH * ways.square().sum(1)]
 
 
 def _all_runs(state: State) -> Tensor:

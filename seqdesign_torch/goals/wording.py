@@ -33,10 +33,7 @@ class Terms(NamedTuple):
 
     def assigned(self, values: Tensor, names: Sequence[str] | None = None, digits: int = 6) -> str:
         """Of all inputs, or of `names`."""
-        return ", ".join(
-            f"{name} = {f'{x:.{digits}g}' if isinstance(x, float) else x}{self.unit(name)}"
-            for name, x in self.inputs.written(values.tolist(), names).items()
-        )
+        return self.inputs.assigned(values.tolist(), names, digits)
 
 
 def _told_apart(

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .labels import Label
+
 if TYPE_CHECKING:
     from .distributions import Inputs
 
@@ -14,16 +16,29 @@ class Columns(NamedTuple):
     units: Mapping[str, str] = {}
     whole: Collection[str] = ()  # the inputs that take whole numbers only
     constants: Mapping[str, float] = {}
+    labels: Mapping[str, Sequence[Label]] = {}  # of the inputs whose values are indices of those
 
     @classmethod
     def of(cls, inputs: "Inputs") -> "Columns":
-        return cls(inputs.names, dict(inputs.units), inputs.whole_names(), inputs.constants)
+        whole = inputs.whole_names()
+        return cls(inputs.names, dict(inputs.units), whole, inputs.constants, inputs.labels)
 
     def written(self, row: Iterable[float], names: Sequence[str] | None = None) -> dict[str, Any]:
         """The values of all inputs, or of `names`. Only a float may be rounded for display."""
         pairs = zip(names or self.names, map(float, row), strict=True)
-        return {name: int(x) if name in self.whole and x.is_integer() else x for name, x in pairs}
+        return {name: self._written(name, x) for name, x in pairs}
 
-    def meant_by(self, name: str, text: str) -> float | None:
-        """The value of a cell that holds no number, if it has one."""
-        return None if text else self.constants.get(name)
+    def assigned(
+        self, row: Iterable[float], names: Sequence[str] | None = None, digits: int = 6
+    ) -> str:
+        """The same in words, with units."""
+        return ", ".join(
+            f"{name} = {f'{x:.{digits}g}' if isinstance(x, float) else x}"
+            + (f" {self.units[name]}" if self.units.get(name) else "")
+            for name, x in self.written(row, names).items()
+        )
+
+    def _written(self, name: str, x: float) -> Label:
+        if name in self.labels:
+            return self.labels[name][round(x)]
+        return int(x) if name in self.whole and x.is_integer() else x

@@ -16,6 +16,9 @@ from torch.distributions import Distribution
 from ..capacity import MAX_INPUTS
 from ..numerics.checks import as_double, as_points
 from ..numerics.normal import sobol_uniform
+from .categories import Counts, position
+from .constraints import Constraints
+from .labels import Label
 from .marginals import (
     TAIL,
     Marginal,
@@ -26,10 +29,13 @@ from .marginals import (
     seeded_sample,
     torch_identity,
 )
-from .naming import in_order
+from .naming import in_order, listed
 from .normal_space import NormalSpace
 from .scale import Scale
 from .space_filling import maximin_latin_hypercube
+
+# An input whose runs span less than this share of its 5% to 95% range has not been varied.
+_HELD = 0.02
 
 
 def checked_names(names: Sequence[str] | None, dim: int, most: float = MAX_INPUTS) -> list[str]:
@@ -52,6 +58,7 @@ class Inputs:
         units: by name, of the inputs that have one.
         has_gaps: whether a column that is not fixed has parts of its range with no mass.
         size: the number of rows of a table; infinite for any other distribution.
+        constraints: between the columns, which every draw meets.
     """
 
     bounds: Tensor
@@ -62,6 +69,7 @@ class Inputs:
     grid: Tensor | None = None
     units: Mapping[str, str] = MappingProxyType({})
     marginals: Sequence[Marginal] = ()  # of each column, if they can be chosen apart
+    constraints: Constraints | None = None
     _most: float = MAX_INPUTS
 
     def __init__(self, names: Sequence[str] | None, dim: int) -> None:
@@ -70,6 +78,31 @@ class Inputs:
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         raise NotImplementedError
+
+    def draws(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        """One for each point of the unit cube, and from it if the distribution has quantiles."""
+        return self._from_unit(unit, rng)
+
+    @property
+    def base(self) -> "Inputs":
+        """The distribution before any constraints."""
+        return self
+
+    @property
+    def labels(self) -> Mapping[str, Sequence[Label]]:
+        """By name, of the inputs whose values are written as text, or have no order."""
+        return {
+            name: m.labels for name, m in zip(self.names, self.marginals, strict=False) if m.labels
+        }
+
+    @property
+    def categories(self) -> Counts:
+        return {i: len(m.labels) for i, m in enumerate(self.marginals) if m.is_category}
+
+    @property
+    def dependent(self) -> list[int]:
+        """The columns that may depend on another."""
+        return [] if self.is_independent else list(range(self.dim))
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """`n x d` even draws; all of a table that has fewer rows."""
@@ -91,7 +124,9 @@ class Inputs:
 
     @cached_property
     def scale(self) -> Scale:
-        return Scale.of(self.typical)
+        sample = self.typical.clone()
+        sample[:, list(self.categories)] = 0
+        return Scale.of(sample)
 
     @cached_property
     def normal_space(self) -> NormalSpace | None:
@@ -102,10 +137,13 @@ class Inputs:
         """A design that reaches into the tails, which draws from the distribution never do."""
         if self.normal_space is None:
             return self.design(n, rng)
-        reach = 4 / max(1, ((self.dim - len(self.constants)) / 3) ** 0.5)
-        return self.normal_space.evenly(
-            maximin_latin_hypercube(n, self.dim, rng), reach, self.scale
-        )
+        unit = maximin_latin_hypercube(n, self.dim, rng)
+        return self.normal_space.evenly(unit, self._reach, self.scale)
+
+    @property
+    def _reach(self) -> float:
+        """Of a wide design, in normal deviates."""
+        return 4 / max(1, ((self.dim - len(self.constants)) / 3) ** 0.5)
 
     @property
     def constants(self) -> dict[str, float]:
@@ -114,18 +152,35 @@ class Inputs:
         return {name: low for name, low, high in ends if low == high}
 
     @property
+    def stepped(self) -> Tensor:
+        """`d` flags of the columns that take listed values or steps only."""
+        return self.fixed if self.grid is None else self.fixed | (self.grid[1] > 0)
+
+    @property
     def is_discrete(self) -> bool:
-        """Whether every column takes listed values or steps only."""
-        return bool((self.fixed if self.grid is None else self.fixed | (self.grid[1] > 0)).all())
+        return bool(self.stepped.all())
 
     def points(self, value: Any, argument: str) -> Tensor:
         """A user's rows as `n x d`, with any names matched to ours."""
-        ordered = in_order(value, self.names, argument, self.units, self.constants)
-        return as_points(ordered, argument, self.dim, "cpu")
+        labels = self.labels
+        ordered = in_order(value, self.names, argument, self.units, self.constants, labels)
+        X = as_points(ordered, argument, self.dim, "cpu")
+        for name, own in labels.items():
+            column = X[:, self.names.index(name)]
+            for x in column[(column % 1 != 0) | (column < 0) | (column >= len(own))][:1]:
+                raise ValueError(
+                    f"{argument} has {x:g} for {name}. In a tensor or an array, that is an index "
+                    f"from 0 to {len(own) - 1}; in a frame or a dict, one of {listed(own)}."
+                )
+        return X
 
     def in_box(self, X: Tensor) -> Tensor:
         """`X` on the inputs' own scale, with `bounds` as the unit cube."""
         return self.scale.in_box(X, self.bounds)
+
+    def position(self, X: Tensor) -> Tensor:
+        """`in_box`, but with all categories equally far apart."""
+        return position(self.in_box(X), X, self.categories)
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each point is in the support: `... x d` to `...`, on X's device."""
@@ -142,8 +197,30 @@ class Inputs:
             meant = torch.where(bound.float().double() == rows, bound, meant)
         return (self._contains(rows) | self._contains(meant)).to(X.device)
 
+    def offers(self, X: Tensor) -> Tensor:
+        """Whether `n x d` runs could have been proposed: admitted, and on every input's steps."""
+        flags = self.admits(X)
+        if self.grid is None:
+            return flags
+        each = [m.is_on_a_step(x) for m, x in zip(self.marginals, X.cpu().numpy().T, strict=True)]
+        return flags & torch.from_numpy(np.all(each, 0)).to(X.device)
+
     def _contains(self, X: Tensor) -> Tensor:
         return X.isfinite().all(1)
+
+    def unvaried_in(self, X: Tensor) -> list[int]:
+        """The columns that `n x d` runs have held nearly fixed, though they are not."""
+        low, high = self.in_box(self.typical).quantile(self.typical.new_tensor([0.05, 0.95]), 0)
+        least, most = self.in_box(X).aminmax(dim=0)
+        return (most - least < _HELD * (high - low)).nonzero()[:, 0].tolist()
+
+    def missing_from(self, X: Tensor) -> list[tuple[int, float]]:
+        """The column and the index of each category that may be run, and that no row has."""
+        return [
+            (i, k)
+            for i in self.categories
+            for k in sorted({*self.typical[:, i].tolist()} - {*X[:, i].tolist()})
+        ]
 
     def outside(self, x: Tensor) -> str:
         """In words, why the distribution does not contain a point."""
@@ -178,6 +255,12 @@ class Independent(Inputs):
     def _with_marginals(self, marginals: Sequence[Marginal]) -> "Independent":
         return Independent(marginals, self.names)
 
+    @property
+    def dependent(self) -> list[int]:
+        if self._factor is None:
+            return []
+        return np.flatnonzero(np.count_nonzero(self._factor @ self._factor.T, 0) > 1).tolist()
+
     @cached_property
     def normal_space(self) -> NormalSpace | None:
         sampled = any(isinstance(m, SampledMarginal) for m in self.marginals)
@@ -196,14 +279,16 @@ class Independent(Inputs):
         for name, m, value in zip(self.names, self.marginals, x.tolist(), strict=True):
             low, high = m.support
             if not m.contains(np.array([value])).all():
-                listed = low == high or low <= value <= high
-                why = "not a value that it takes" if listed else f"outside {low:g} to {high:g}"
-                reasons.append(f"{name} = {value:.12g} is {why}")
+                between = low == high or low <= value <= high
+                why = "not a value that it takes" if between else f"outside {low:g} to {high:g}"
+                shown = m.labels[int(value)] if m.labels else f"{value:.12g}"
+                reasons.append(f"{name} = {shown} is {why}")
         return ", and ".join(reasons)
 
     def whole_names(self) -> list[str]:
         u, pairs = np.linspace(1e-9, 1 - 1e-9, 4096), zip(self.names, self.marginals, strict=True)
-        return [name for name, m in pairs if m.discrete and not (m.quantile(u) % 1).any()]
+        counted = ((name, m) for name, m in pairs if m.discrete and not m.labels)
+        return [name for name, m in counted if not (m.quantile(u) % 1).any()]
 
     def _identity(self) -> Any:
         return [m.describe() for m in self.marginals]
@@ -262,7 +347,7 @@ class MultivariateNormal(Inputs):
         }
 
 
-def _nearest_in_rank(rows: Tensor, n: int, rng: np.random.Generator) -> Tensor:
+def nearest_in_rank(rows: Tensor, n: int, rng: np.random.Generator) -> Tensor:
     """The rows whose ranks are closest to a Latin hypercube with their correlation."""
     ranks = (rankdata(rows.numpy(), axis=0) - 0.5) / len(rows)
     scores = ndtri(ranks)
@@ -290,8 +375,11 @@ class Sampled(Inputs):
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         return seeded_sample(self.law, n, rng).reshape(n, -1)
 
+    def draws(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
+        return self.sample(len(unit), rng)
+
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
-        return _nearest_in_rank(self.sample(max(2**13, 4 * n), rng), n, rng)
+        return nearest_in_rank(self.sample(max(2**13, 4 * n), rng), n, rng)
 
     def _contains(self, X: Tensor) -> Tensor:
         return in_support(self.law, X.reshape(-1, *self.shape))
@@ -316,7 +404,7 @@ class Table(Inputs):
         return self.rows[rng.choice(len(self.rows), min(n, len(self.rows)), replace=False)]
 
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
-        return _nearest_in_rank(self.sample(max(2**13, 4 * n), rng).unique(dim=0), n, rng)
+        return nearest_in_rank(self.sample(max(2**13, 4 * n), rng).unique(dim=0), n, rng)
 
     @cached_property
     def _listed(self) -> set[tuple[float, ...]]:

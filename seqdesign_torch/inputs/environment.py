@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +15,11 @@ from torch import Tensor
 from ..numerics.checks import as_count, as_double, as_points
 from ..numerics.modes import outside_inference
 from ..numerics.normal import sobol_normal
+from .conditioned import Displaced
 from .distributions import Independent, Inputs
+from .labels import Label, as_label, indices_of
 from .marginals import Marginal, as_marginal, rounded
-from .naming import Labelled, check_rows_agree, columns_of, in_order
+from .naming import Labelled, check_rows_agree, columns_of, found_in, in_order
 from .parsing import as_inputs
 from .sample import Sample
 from .scale import Scale
@@ -75,6 +78,36 @@ def _marginal_of(spec: Any, column: Any) -> Marginal:
     return as_setting(spec, f"marginals[{column!r}]")
 
 
+def _indexed(marginals: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Sequence[Label]]]:
+    """With each list of categories as a table of their indices; and those lists."""
+    tables = dict(marginals)
+    texts: dict[Any, Sequence[Label]] = {}
+    for column, spec in marginals.items():
+        if (table := _as_table(spec)) and any(isinstance(x, str) for x in table[0]):
+            spec = {"values": table[0], "weights": table[1]}
+        if isinstance(spec, Mapping) and "values" in spec:
+            marginal = as_setting(spec, f"marginals[{column!r}]")
+            if marginal.labels and marginal.mass:
+                texts[column], indices = marginal.labels, np.arange(len(marginal.labels))
+                tables[column] = indices, marginal.mass(indices)
+    return tables, texts
+
+
+def _texts_in(points: Any, names: Sequence[str]) -> dict[str, Sequence[Label]]:
+    """The values of each named column that has text."""
+    if columns := columns_of(points, names):
+        found = found_in(columns, names, "points", {})
+    elif isinstance(points, list | tuple):
+        rows = (
+            np.array(points, dtype=object).reshape(len(points), -1) if points else np.empty((0, 0))
+        )
+        found = dict(zip(names, rows.T, strict=False))
+    else:
+        return {}
+    texts = {k: x for k, x in found.items() if np.ndim(x) and any(isinstance(v, str) for v in x)}
+    return {k: list(dict.fromkeys(as_label(v, "points") for v in x)) for k, x in texts.items()}
+
+
 class Environment:
     """Environmental inputs, as a weighted table of their values.
 
@@ -90,6 +123,9 @@ class Environment:
     _law: tuple[Inputs, list[int]] | None = None
     errors: int = 0  # how many of the leading `dims` are errors that are added to controls
     _labels: Sequence[str] = ()  # of the points' columns, until a study gives the inputs' names
+    _texts: Mapping[Any, Sequence[Label]] = MappingProxyType(
+        {}
+    )  # by column, whose indices it holds
 
     @outside_inference
     def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
@@ -99,7 +135,11 @@ class Environment:
             raise ValueError(f"dims must list one or more columns, each once; got {self.dims}.")
         check_rows_agree(points=points, weights=weights)
         if all(isinstance(column, str) for column in self.dims):
-            points = in_order(points, [str(column) for column in self.dims], "points")
+            names = [str(column) for column in self.dims]
+            if texts := _texts_in(points, names):
+                self._texts = texts
+                points = {names[0]: points} if np.ndim(points) == 1 == len(names) else points
+            points = in_order(points, names, "points", texts=texts)
         elif columns := columns_of(points):
             self._labels = [label for label, _ in columns]
             points = in_order(points, self._labels, "points")
@@ -127,7 +167,10 @@ class Environment:
             num_nodes: of each Gauss rule. If the product of such rules would pass 1,024 points,
                 that many Sobol points replace it.
         """
-        num_nodes = as_count(num_nodes, "num_nodes", most=64)
+        num_nodes, (marginals, texts) = (
+            as_count(num_nodes, "num_nodes", most=64),
+            _indexed(marginals),
+        )
         environment = cls._product(marginals, num_nodes, scaled=True)
         # Journals know it by its rule in linear units, which later methods must not change.
         environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
@@ -135,7 +178,7 @@ class Environment:
         if not all(dist.fixed and dist.discrete for dist in dists.values()):
             joint = Independent([dists[column] for column in environment.dims], None)
             environment._law = joint, list(range(joint.dim))
-        return environment
+        return environment._with_texts(texts)
 
     @classmethod
     def tolerances(
@@ -153,7 +196,8 @@ class Environment:
             )
         if not isinstance(conditions, Mapping | None):
             raise ValueError(f"conditions must be a dict like errors; got {conditions!r:.200}.")
-        given = [*errors.items(), *(conditions or {}).items()]
+        conditions, texts = _indexed(conditions or {})
+        given = [*errors.items(), *conditions.items()]
         joint = Independent([_marginal_of(spec, column) for column, spec in given], None)
         points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))
         environment = cls([column for column, _ in given], points)
@@ -163,7 +207,12 @@ class Environment:
             "errors": len(errors),
             "law": joint.describe()["law"],
         }
-        return environment
+        return environment._with_texts(texts)
+
+    def _with_texts(self, texts: Mapping[Any, Sequence[Label]]) -> Self:
+        if texts:
+            self._texts = texts
+        return self
 
     def weighted(self, size: int, tail: float) -> tuple[Tensor, Tensor, bool]:
         """Up to `size` points that show such a tail, their weights, and whether they are all.
@@ -190,13 +239,30 @@ class Environment:
         uncontrolled = self.columns(dim, names)[self.errors :]
         return [i for i in range(dim) if i not in uncontrolled]
 
+    def _rows(self, inputs: Inputs, points: Tensor) -> Tensor:
+        """Its `points` as whole rows, with zeros for the controls and the inputs' own indices."""
+        rows, columns = (
+            points.new_zeros(len(points), inputs.dim),
+            self.columns(inputs.dim, inputs.names),
+        )
+        rows[:, columns] = points
+        for dim, column in zip(self.dims, columns, strict=True):
+            name, texts = inputs.names[column], self._texts.get(dim)
+            if name in inputs.labels:
+                found, index = rows[:, column].unique(return_inverse=True)
+                values = [texts[int(x)] if texts else x for x in found.tolist()]
+                own = indices_of(values, inputs.labels[name], f"environment: the input {name}")
+                rows[:, column] = rows.new_tensor(own)[index]
+            elif texts:
+                raise ValueError(f"environment has categories for {name}; list them in inputs too.")
+        return rows
+
     def _conditions(self, inputs: Inputs, size: int | None = None, tail: float = 0.5) -> Sample:
         """Whole rows, to which the controls are to be added. With no `size`, of all its points."""
         points, weights, whole = (
             (self.points, self.weights, True) if size is None else self.weighted(size, tail)
         )
-        rows = points.new_zeros(len(points), inputs.dim)
-        rows[:, self.columns(inputs.dim, inputs.names)] = points
+        rows = self._rows(inputs, points)
         # Each stretch of a Sobol sequence is even by itself, and so serves as a replicate.
         replicates = 1 if whole else math.gcd(len(rows), 8)
         order = torch.arange(len(rows), device="cpu").view(replicates, -1).T.flatten()
@@ -206,17 +272,25 @@ class Environment:
         """The inputs that the simulator sees: those with tolerances reach past their range."""
         if not self.errors:
             return inputs
+        nominal, inputs = inputs, inputs.base
         if not isinstance(inputs, Independent) or inputs._factor is not None or not self._law:
             raise ValueError(
                 "With tolerances, inputs must be bounds, or a dict of ranges and values."
             )
         columns = self.columns(inputs.dim, inputs.names)[: self.errors]
         marginals, errors = list(inputs.marginals), self._law[0].bounds.T.tolist()
+        added = torch.zeros_like(inputs.bounds)
         for column, (least, most) in zip(columns, errors, strict=False):
+            if marginals[column].labels:
+                raise ValueError(
+                    f"The tolerances add an error to {inputs.names[column]}, which is a category."
+                )
+            added[0, column], added[1, column] = least, most
             (low, high), unit = marginals[column].box(), marginals[column].unit
             marginals[column] = as_marginal((low + min(least, 0), high + max(most, 0)), "inputs")
             marginals[column].unit = unit
-        return inputs._with_marginals(marginals)
+        wide = inputs._with_marginals(marginals)
+        return wide if nominal.constraints is None else Displaced(wide, nominal, added)
 
     @classmethod
     def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:
@@ -253,7 +327,7 @@ class Environment:
         environment = cls(dims, Labelled(joint.names, points.numpy()) if named else points)
         same = (environment.points[:, :, None] == points[:, None]).all(0)
         environment._law = joint, same.int().argmax(1).tolist()
-        return environment
+        return environment._with_texts(joint.labels)
 
     def columns(self, dim: int, names: Sequence[str] = ()) -> list[int]:
         """The indices of `dims` among `dim` inputs, checked to leave a control."""
@@ -278,8 +352,10 @@ class Environment:
 
     def describe(self) -> dict[str, Any]:
         """Plain data that tells environments apart without listing their points."""
-        if self._fingerprint is not None:
-            return self._fingerprint
+        texts = [[dim, list(labels)] for dim, labels in self._texts.items()]
+        return (self._fingerprint or self._summary()) | ({"categories": texts} if texts else {})
+
+    def _summary(self) -> dict[str, Any]:
         points, weights = self.points.numpy(), self.weights.numpy()
         mean, spread = weights @ points, np.ptp(points, axis=0)
         unit = (points - mean) / np.where(spread > 0, spread, 1)

@@ -19,6 +19,7 @@ from torch.distributions import (
 
 from ..numerics.arrays import as_float
 from ..numerics.modes import seeded_torch
+from .labels import Label
 
 # An unbounded input is searched between these quantiles.
 TAIL = 1e-4
@@ -78,6 +79,9 @@ class Marginal:
     family = ""  # what its library calls the distribution
     from_top: Callable[[np.ndarray], np.ndarray] | None = None  # the quantile at 1 - u
     grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
+    labels: tuple[Label, ...] = ()  # if it has any, its values are their indices
+    is_category = False  # whether those have no order
+    earlier: Label | None = None  # its value in the runs from before it was an input
 
     def __init__(
         self,
@@ -123,6 +127,14 @@ class Marginal:
             return self.mass(x) > 0
         inside = (x >= self.support[0]) & (x <= self.support[1])
         return inside if self.density is None else inside & (self.density(x) > 0)
+
+    def is_on_a_step(self, x: np.ndarray) -> np.ndarray:
+        """To the digits of a float32."""
+        origin, step = self.grid
+        if not step:
+            return np.ones_like(x, dtype=bool)
+        gap = np.abs(x - origin - step * np.rint((x - origin) / step))
+        return gap <= np.minimum(1e-9 * step + 1e-7 * np.abs(x), 1e-2 * step)
 
     def box(self) -> np.ndarray:
         """The range to search: the support if that is finite, else all but the tails."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import warn
 from ..numerics.arrays import as_array
+from .labels import Label, indices_of
 
 NamedColumns = list[tuple[str, Any]]
 
@@ -189,16 +190,25 @@ def in_order(
     argument: str,
     units: Mapping[str, str] | None = None,
     defaults: Mapping[str, float] | None = None,
+    texts: Mapping[str, Sequence[Label]] | None = None,
 ) -> Any:
-    """`value` with its columns in the order of `names`; `value` itself if position must decide."""
+    """`value` with its columns in the order of `names`; `value` itself if position must decide.
+
+    A column that has `texts` becomes their indices.
+    """
+
+    def numbers(known: Mapping[str, Any]) -> np.ndarray:
+        own = {k: indices_of(known[k], x, f"{argument}: {k}") for k, x in (texts or {}).items()}
+        return side_by_side({name: own.get(name, known[name]) for name in names}, argument)
+
     columns = columns_of(value, names)
     if columns is None:
-        return value
+        return _with_indices(value, names, texts, argument) if texts else value
     labels, found = [label for label, _ in columns], found_in(columns, names, argument, units or {})
     known = {**(defaults or {}), **found}
     missing = [name for name in names if name not in known]
     if found and not missing:
-        return side_by_side({name: known[name] for name in names}, argument)
+        return numbers(known)
     if has_no_order(value) or (found and len(labels) != len(names)):
         raise ValueError(
             f"{argument} has no {listed(missing)}. It needs {listed(names)}; it has "
@@ -212,7 +222,25 @@ def in_order(
         )
     else:
         check_position(labels, names, argument)
+    if texts and len(columns) == len(names):
+        return numbers({name: column for name, (_, column) in zip(names, columns, strict=True)})
     return value
+
+
+def _with_indices(
+    rows: Any, names: Sequence[str], texts: Mapping[str, Sequence[Label]], argument: str
+) -> Any:
+    """Rows without names, in which a number is an index already, but text is not."""
+    if not isinstance(rows, list | tuple | np.ndarray):
+        return rows
+    table = np.array(rows, dtype=object) if not any(hasattr(x, "detach") for x in rows) else None
+    if table is None or table.shape[1:] != (len(names),):
+        return rows
+    for name, labels in texts.items():
+        column = table[:, names.index(name)]
+        is_text = np.array([isinstance(x, str) for x in column], dtype=bool)
+        column[is_text] = indices_of(column[is_text], labels, f"{argument}: {name}")
+    return table
 
 
 def check_position(labels: Sequence[str], names: Sequence[str], argument: str) -> None:

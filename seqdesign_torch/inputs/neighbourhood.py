@@ -34,7 +34,9 @@ class Neighbourhood(nn.Module):
         return (self.scale(X) - self.origin) @ self.to_ball
 
     def holds(self, X: Tensor) -> Tensor:
-        return self(X).norm(dim=-1) <= self.radius
+        """Only points that share the centre's values of the inputs that cannot move."""
+        is_level = (self.scale(X) - self.origin).abs() <= 1e-6 * self.origin.abs()
+        return (self(X).norm(dim=-1) <= self.radius) & (is_level | self.to_ball.any(1)).all(-1)
 
     def widened(self, factor: float) -> "Neighbourhood":
         frame = self.origin, self.to_ball, self.from_ball

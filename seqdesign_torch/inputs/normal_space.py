@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
+from ..numerics.normal import sobol_normal
 from .marginals import Marginal
 
 # Beyond this, a probability of 1e-16, 1 - Φ is lost in rounding.
@@ -15,7 +17,13 @@ _NODES = np.linspace(-REACH, REACH, 8193)
 
 
 class NormalSpace:
-    """Each column is its marginal's quantile at Φ of a normal. `factor` correlates those."""
+    """Each column is its marginal's quantile at Φ of a normal. `factor` correlates those.
+
+    Under constraints, only the `share` of the normals that it `allows` are cases of the inputs.
+    """
+
+    share = 1.0
+    categories: Sequence[int] = ()  # the columns in which no value is further out than another
 
     def __init__(self, marginals: Sequence[Marginal], factor: np.ndarray | None = None) -> None:
         self.dim, self.factor = len(marginals), factor
@@ -23,6 +31,7 @@ class NormalSpace:
         self.table = np.stack([marginal.from_normal(_NODES) for marginal in marginals])
         self.jumps = np.array([m.discrete or m.density is not None for m in marginals])
         self.slopes = np.diff(self.table) * ~self.jumps[:, None]
+        self.categories = [i for i, m in enumerate(marginals) if m.is_category]
 
     def __call__(self, U: np.ndarray) -> Tensor:
         """`n x d` independent normals to `n x d` inputs."""
@@ -34,6 +43,24 @@ class NormalSpace:
             self.table[columns, cell] + (place - cell) * self.slopes[columns, cell]
         )
 
+    def allows(self, U: np.ndarray) -> np.ndarray:
+        return np.ones(len(U), dtype=bool)
+
+    def allowed(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """`n x d` allowed normals."""
+        if self.share == 1:
+            return sobol_normal(n, self.dim, rng)
+        U = sobol_normal(int(1.25 * n / self.share), self.dim, rng)
+        return np.resize(U[self.allows(U)], (n, self.dim))
+
+    def shell(self, radius: float, n: int, rng: np.random.Generator) -> Tensor:
+        """n points so many normal deviates out, in any category. Some may not be allowed."""
+        U = sobol_normal(n, self.dim, rng)
+        ordered = np.delete(np.arange(self.dim), list(self.categories))
+        own = U[:, ordered]
+        U[:, ordered] = radius * own / np.linalg.norm(own, axis=1, keepdims=True)
+        return self(U)
+
     def evenly(self, unit: np.ndarray, reach: float, scale: torch.nn.Module) -> Tensor:
         """Points of the unit cube, spread evenly on `scale` between ± `reach` normal deviates."""
         inside = np.abs(_NODES) <= reach
@@ -42,4 +69,6 @@ class NormalSpace:
             np.interp(x[0] + u * (x[-1] - x[0]), x, _NODES[inside])
             for u, x in zip(unit.T, own, strict=True)
         ]
+        for i in self.categories:
+            columns[i] = ndtri(unit[:, i])
         return self(np.stack(columns, 1))

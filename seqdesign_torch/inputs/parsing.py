@@ -9,6 +9,7 @@ from ..errors import warn
 from ..numerics.checks import as_bounds, as_double
 from .distributions import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
 from .marginals import as_marginal
+from .mixtures import Part
 from .naming import columns_of, folded, is_series, side_by_side, without_names
 from .settings import as_setting
 
@@ -54,13 +55,36 @@ def _check_two_pairs(rows: Tensor) -> None:
         )
 
 
+def _is_dirichlet(spec: Any) -> bool:
+    return type(spec).__name__ == "dirichlet_frozen"
+
+
+def _with_parts(spec: Any) -> dict[Any, Any]:
+    """A tuple of names with a Dirichlet distribution becomes an input for each name."""
+    pairs: list[tuple[Any, Any]] = []
+    for key, own in spec.items():
+        if not _is_dirichlet(own):
+            pairs.append((key, own))
+        elif isinstance(key, tuple) and len(key) == len(own.alpha) > 1:
+            pairs += [(name, Part(float(x), key)) for name, x in zip(key, own.alpha, strict=True)]
+        else:
+            raise ValueError(
+                f"inputs[{key!r}] is a mixture of {len(own.alpha)} parts; its key must be a tuple "
+                "of as many names, and at least two."
+            )
+    checked_names([name for name, _ in pairs], len(pairs))
+    return dict(pairs)
+
+
 def as_inputs(spec: Any) -> Inputs:
     """A `2 x d` box, a dict of ranges and distributions, a joint one, or a table of 3+ rows."""
     if isinstance(spec, Inputs):
         return spec
+    if _is_dirichlet(spec):
+        spec = {tuple(checked_names(None, len(spec.alpha))): spec}
     if isinstance(spec, Mapping) or (is_series(spec) and spec.dtype == object):
-        names = checked_names(list(spec.keys()), len(spec))
-        return Independent([as_setting(spec[name], f"inputs[{name!r}]") for name in names], names)
+        spec = _with_parts(spec)
+        return Independent([as_setting(spec[x], f"inputs[{x!r}]") for x in spec], list(spec))
     if isinstance(spec, distributions.Distribution):
         return _from_torch(spec)
     if type(spec).__name__ == "multivariate_normal_frozen":

@@ -1,4 +1,4 @@
-"""Inputs as a laboratory has them: in steps, held at one value, and with a unit."""
+"""Inputs as a laboratory has them: in steps, from a list, held at one value, and with a unit."""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +10,20 @@ import numpy as np
 
 from ..errors import suggest
 from ..legacy import with_current_keys
+from .categories import listed_values
+from .labels import index_of
 from .marginals import Marginal, as_marginal
+from .mixtures import Part
 
-_KEYS = ("low", "high", "distribution", "step", "value", "unit")
+# The keys of each form of an input: those that it needs, and those that it may have.
+_FORMS = [
+    ({"low", "high"}, {"step"}),
+    ({"distribution"}, {"step"}),
+    ({"values"}, {"weights", "ordered"}),
+    ({"value"}, set()),
+]
+_SHARED = {"unit", "earlier"}
+_KEYS = sorted(_SHARED.union(*(keys for form in _FORMS for keys in form)))
 _MOST_STEPS = 1e12
 
 
@@ -80,18 +91,22 @@ def _stepped(spec: Any, step: float, name: str) -> Marginal:
 
 def as_setting(spec: Any, name: str) -> Marginal:
     """`as_marginal`, which also takes a dict of `_KEYS`."""
+    if isinstance(spec, Marginal):
+        return spec
+    if isinstance(spec, list | tuple) and any(isinstance(x, str) and x[:1].isalpha() for x in spec):
+        raise ValueError(
+            f'{name} has text. For categories, write {{"values": {list(spec)!r:.200}}}.'
+        )
     if not isinstance(spec, Mapping):
         return as_marginal(spec, name)
     spec = with_current_keys(spec)
     for key in spec.keys() - set(_KEYS):
         raise ValueError(f"{name} has the unknown key {key!r}. {suggest(str(key), _KEYS)}")
-    form, unit = spec.keys() - {"step", "unit"}, spec.get("unit") or ""
-    if (
-        form not in ({"low", "high"}, {"distribution"}, {"value"})
-        or {"value", "step"} <= spec.keys()
-    ):
+    unit = spec.get("unit") or ""
+    if not any(spec.keys() - _SHARED - optional == needed for needed, optional in _FORMS):
         raise ValueError(
-            f"{name} needs low and high or a distribution, with or without a step; or else a value."
+            f"{name} needs low and high or a distribution, with or without a step; or else a "
+            "value, or a list of values with or without weights."
         )
     if not isinstance(unit, str):
         raise ValueError(f"{name} must have text as its unit; got {unit!r:.200}.")
@@ -99,9 +114,18 @@ def as_setting(spec: Any, name: str) -> Marginal:
     dist = spec.get("distribution", (spec.get("low"), spec.get("high")))
     if "value" in spec:
         marginal = Constant(_number(spec["value"], f"{name}['value']"))
+    elif "values" in spec:
+        marginal = listed_values(spec["values"], spec.get("weights"), spec.get("ordered"), name)
+    elif isinstance(dist, Part) and "step" not in spec:
+        marginal = dist
     elif spec.get("step") is not None:
         marginal = _stepped(dist, _number(spec["step"], f"{name}['step']"), name)
     else:
         marginal = as_marginal(dist, name)
     marginal.unit = unit
+    if (earlier := spec.get("earlier")) is not None:
+        labels, what = marginal.labels, f"{name}['earlier']"
+        marginal.earlier = (
+            labels[index_of(earlier, labels, name)] if labels else _number(earlier, what)
+        )
     return marginal

@@ -8,9 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.linalg import null_space
 from torch import Tensor
 
 from ..numerics.transfer import moved, together
+from .categories import Counts, position
+from .constraints import Constraints
 from .distributions import Inputs
 from .marginals import Marginal
 from .neighbourhood import Neighbourhood
@@ -26,6 +29,8 @@ _REFERENCE_STREAM = 4
 # The most chance of a lost run. At a half, a search would bisect the edge of a failing region and
 # lose every other run to it.
 _WALL = 0.25
+# The share of the points around a run that draw a category afresh.
+_SWITCHED = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,9 @@ class Space:
         scale: on which steps and distances are taken.
         free: `d` flags of the columns that a search may move.
         discrete: by column, those that a search must then snap to their steps or listed values.
+        categories: by column, the number of values of those that have no order. They are not free,
+            but are `switched`.
+        constraints: which no run may break, whatever else is preferred.
         resolution: `d`, the least gap in the unit cube between different points.
         tried: `m x d` points that are not worth a new run.
         rng: makes every random choice; `seed` gives what is the same at every step.
@@ -53,6 +61,8 @@ class Space:
     scale: Scale
     free: Tensor
     discrete: Mapping[int, Marginal]
+    categories: Counts
+    constraints: Constraints | None
     resolution: Tensor
     tried: Tensor
     rng: np.random.Generator
@@ -71,6 +81,7 @@ class Space:
         rounding = inputs.in_box(box * (1 + torch.finfo(dtype).eps)) - inputs.in_box(box)
         # Only whole rows of a table, or of a distribution that can only be sampled, are allowed.
         free = (box[1] > box[0]) & (~inputs.fixed | bool(inputs.marginals))
+        free[list(inputs.categories)] = False
         discrete = {i: m for i, m in enumerate(inputs.marginals) if m.fixed or m.discrete}
         bounds, movable, resolution = together([box, free, _SAME + rounding.abs().amax(0)], device)
         return cls(
@@ -81,6 +92,8 @@ class Space:
             scale=moved(copy.deepcopy(inputs.scale), device),
             free=movable,
             discrete={i: marginal for i, marginal in discrete.items() if free[i]},
+            categories=inputs.categories,
+            constraints=inputs.constraints,
             resolution=resolution,
             tried=bounds[:0],
             rng=np.random.default_rng(seed),
@@ -97,15 +110,79 @@ class Space:
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.scale.from_box(unit, self.bounds)
 
+    def position(self, X: Tensor) -> Tensor:
+        """`to_unit`, but with all categories equally far apart."""
+        return position(self.to_unit(X), X, self.categories)
+
+    def widths(self, X: Tensor) -> Tensor:
+        """The change of each free input for a unit step of `to_unit`, near `X`; else 0."""
+        here, (low, high) = self.scale(X), self.scale(self.bounds)
+        step = 1e-4 * (high - low)
+        return (
+            (self.scale.inverse(here + step) - self.scale.inverse(here - step)) * self.free / 2e-4
+        )
+
+    def directions(self, free: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """`d x m`: orthonormal steps in the unit cube that keep to the equalities.
+
+        It takes the host's copies of `free`, and of the box's widths on the scale.
+        """
+        axes = np.eye(len(free))[:, free]
+        if self.constraints is None or not self.constraints.equalities:
+            return axes
+        return axes @ null_space((self.constraints.normals * widths) @ axes, 1e-9)
+
     def snapped(self, X: Tensor, at_random: bool = False) -> Tensor:
         """At the nearest steps and listed values; or at random, up or down by how near they are."""
-        if not self.discrete:
+        if not (self.discrete or self.categories):
             return X
         rows = X.detach().cpu().numpy().copy()
+        rows[..., list(self.categories)] = rows[..., list(self.categories)].round()
         for i, marginal in self.discrete.items():
             lean = self.rng.uniform(-0.499, 0.499, X.shape[:-1]) if at_random else 0.0
             rows[..., i] = marginal.snapped(rows[..., i], lean)
         return X.new_tensor(rows)
+
+    def projected(self, X: Tensor) -> Tensor:
+        """With the free columns moved to meet the constraints, where a short way can be found."""
+        if self.constraints is None or not X.numel():
+            return X
+        rows = X.detach().reshape(-1, X.shape[-1])
+        host = together([rows, self.widths(rows), self.bounds], torch.device("cpu"))
+        return X.new_tensor(self.constraints.projected(*(x.numpy() for x in host))).view(X.shape)
+
+    def settled(self, X: Tensor, at_random: bool = False) -> Tensor:
+        """`snapped`, and `projected` before and after. Some points may still not be permitted."""
+        if self.constraints is None:
+            return self.snapped(X, at_random)
+        return self.holding_discrete().projected(self.snapped(self.projected(X), at_random))
+
+    def switched(self, x: Tensor, most: int) -> Tensor:
+        """Up to so many points that differ from the `d` values of x in one category."""
+        changes = [(i, k) for i, count in self.categories.items() for k in range(1, count)]
+        if not changes:
+            return x[None][:0]
+        rows = np.tile(x.cpu().numpy(), (min(len(changes), most), 1))
+        for row, pick in zip(rows, self.rng.permutation(len(changes)), strict=False):
+            i, k = changes[pick]
+            row[i] = (row[i] + k) % self.categories[i]
+        return self._offered(self.settled(x.new_tensor(rows)))
+
+    def _offered(self, X: Tensor) -> Tensor:
+        """Without the categories that have no weight."""
+        for i in self.categories:
+            X = X[X.new_tensor(self._marginal(i).contains(X[:, i].cpu().numpy())) > 0]
+        return X
+
+    def _marginal(self, column: int) -> Marginal:
+        return self.inputs.marginals[self.columns[column]]
+
+    def permits(self, X: Tensor) -> Tensor:
+        """`... x d` to `...`: whether each point meets the constraints."""
+        if self.constraints is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        flags = self.constraints.hold(X.detach().reshape(-1, X.shape[-1]).cpu().double().numpy())
+        return torch.from_numpy(flags).view(X.shape[:-1]).to(X.device)
 
     @cached_property
     def _tried_in_gaps(self) -> Tensor:
@@ -121,14 +198,21 @@ class Space:
 
     def may_run(self, X: Tensor) -> Tensor:
         """`is_new`, and allowed."""
-        return self.is_new(X) if self.contains is None else self.is_new(X) & self.contains(X)
+        flags = self.is_new(X) if self.contains is None else self.is_new(X) & self.contains(X)
+        return flags if self.constraints is None else flags & self.permits(X)
 
     def fresh(self, X: Tensor) -> Tensor:
         """The rows of `X` that are not tried; all of them if none is left."""
         return _preferring(X, self.is_new(X[:, None])[:, 0])
 
     def allowed(self, X: Tensor) -> Tensor:
-        """The rows of `X` that the space contains; all of them if it contains none."""
+        """The rows of `X` that the space contains; all of them if it contains none.
+
+        No row breaks a constraint: if all do, draws of the inputs take their place.
+        """
+        if self.constraints is not None and len(X):
+            permitted = X[self.permits(X)]
+            X = permitted if len(permitted) else self.sample(len(X))
         return X if self.contains is None else _preferring(X, self.contains(X))
 
     def sample(self, n: int) -> Tensor:
@@ -157,8 +241,14 @@ class Space:
             return centres[:0]
         picked = centres[torch.arange(n, device=centres.device) % len(centres)]
         steps = self.rng.normal(size=picked.shape) * 10 ** self.rng.uniform(-2.5, -0.6, (n, 1))
-        near = self.snapped(self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps)))
+        near = self.from_unit(self.to_unit(picked) + self.bounds.new_tensor(steps))
         near = near.where(self.free, picked.clamp(*self.bounds))
+        for i in self.categories:
+            other = near.new_tensor(self._marginal(i).quantile(self.rng.uniform(size=n)))
+            is_kept = self.rng.uniform(size=n) > _SWITCHED / len(self.categories)
+            near[:, i] = near[:, i].where(near.new_tensor(is_kept) > 0, other)
+        near = self.settled(near)
+        near = near if self.constraints is None else near[self.permits(near)]
         return near if self.contains is None else near[self.contains(near)]
 
     def random(self, q: int) -> Tensor:
@@ -167,7 +257,7 @@ class Space:
 
     def farthest(self, X: Tensor, q: int) -> Tensor:
         """q rows of `X`, each farthest from what is tried and from those before it."""
-        return X[farthest_rows(self.to_unit(X), self.to_unit(self.tried), q)]
+        return X[farthest_rows(self.position(X), self.position(self.tried), q)]
 
     def excluding(self, X: Tensor) -> Self:
         return replace(self, tried=torch.cat([self.tried, X]))
@@ -199,8 +289,8 @@ class Space:
         box = near.bounds.clamp(*self.bounds).where(self.free, self.bounds)
         share = self.to_unit(box).diff(dim=0)[0]
         resolution = self.resolution / share.where(share > 0, 1)
-        pool = self.snapped(near.sample(n, self.rng).clamp(*box))
-        return replace(self.keeping(near.holds), bounds=box, resolution=resolution, pool=pool)
+        inside = replace(self.keeping(near.holds), bounds=box, resolution=resolution)
+        return replace(inside, pool=inside.settled(near.sample(n, self.rng).clamp(*box)))
 
     def avoiding(self, chance: Pointwise) -> Self:
         """Without the parts where the `chance` of losing a run is high."""
@@ -235,6 +325,10 @@ class Space:
             scale=whole.scale.columns(index),
             free=whole.free[index],
             discrete={j: whole.discrete[i] for j, i in enumerate(columns) if i in whole.discrete},
+            categories={
+                j: whole.categories[i] for j, i in enumerate(columns) if i in whole.categories
+            },
+            constraints=whole.constraints and whole.constraints.on(columns),
             resolution=whole.resolution[index],
             tried=whole.bounds[:0, index],
         )

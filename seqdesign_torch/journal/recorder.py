@@ -10,8 +10,10 @@ from typing import Any
 
 from ..capacity import MAX_RUNS
 from ..errors import StudyError
+from ..inputs.distributions import Inputs
 from ..simulators.base import Outcome
 from ..simulators.outputs import UNNAMED
+from .amendments import amend_record, changes
 from .file import FORMAT, JournalError, JournalFile, Record, as_stored
 from .records import Finished, outputs_record, study_record, tell_record, upgrade_record
 from .replay import Replay
@@ -54,17 +56,29 @@ class Recorder:
             if not self.known.size:
                 return {}
             assert self.file is not None
-            what = "inputs" if key == "names" else key
-            if key == "inputs":
-                change = _changed_inputs(header[key]["law"], value["law"], header["names"])
-            else:
-                change = f"{key} was {header[key]!r:.200} and is now {value!r:.200}"
+            what, cure = key, ""
+            change = f"{key} was {header[key]!r:.200} and is now {value!r:.200}"
+            if key in ("names", "inputs", "categories"):
+                what, change = "inputs", "; ".join(changes(header, as_stored(given)))
+                cure = " To go on from its runs with these inputs, pass amend=True, or --amend."
             raise JournalError(
                 f"The journal {self.file.path} belongs to a study with different {what}: "
                 f"{change}. Restore the {what} to resume it, or give another path to start a new "
-                "study."
+                f"study.{cure}"
             )
         return header
+
+    def amend(self, inputs: Inputs) -> list[str]:
+        """Stage these inputs in place of the journal's. Returns what has changed, in words."""
+        if (record := amend_record(self.known, inputs)) is None:
+            return []
+        self._upgrade()
+        self.stage(record)
+        return record["changes"]
+
+    def _upgrade(self) -> None:
+        if self.known.format < FORMAT:
+            self.stage(upgrade_record())
 
     def identify(self, outputs: Sequence[str] | None, **header: Any) -> None:
         """Stage the header, or what has changed since it was written."""
@@ -74,8 +88,7 @@ class Recorder:
         )
         if not known.header or not (known.size or (same and outputs == known.outputs)):
             return self.stage(study_record({**header, "outputs": outputs}))
-        if known.format < FORMAT:
-            self.stage(upgrade_record())
+        self._upgrade()
         if outputs and outputs != known.outputs:
             renamed = known.outputs is None and len(outputs) == 1 and outputs != [UNNAMED]
             self.stage(outputs_record(outputs, outputs[0] if renamed else None))
@@ -111,6 +124,8 @@ class Recorder:
                 self._append(self._staged[0])
                 del self._staged[0]
             for record in as_stored(records):
+                for run in record.get("runs", ()):
+                    run["x"] = list(self.known.by_name(run["x"]).values())
                 self._append(record)
                 self.known.apply(record)
 
@@ -145,34 +160,22 @@ class Recorder:
                 raise StudyError(
                     f"{error}{again}\nThese finished runs are not in the journal. This Study "
                     "object keeps them, and saves them at its next run, ask or tell:\n"
-                    + listing(self.known.header["names"], self.unsaved)
+                    + listing(self.known, self.unsaved)
                 ) from error.__cause__
             self.unsaved = []
 
 
-def listing(names: Sequence[str], runs: Iterable[Finished]) -> str:
+def listing(known: Replay, runs: Iterable[Finished]) -> str:
     """The runs at full precision, fit to be told again by hand."""
 
     def assigned(pairs: Iterable[tuple[str, float]]) -> str:
         return ", ".join(f"{name} = {value!r}" for name, value in pairs)
 
     return "\n".join(
-        f"  {'' if number is None else f'run {number}, '}{assigned(zip(names, x, strict=True))}: "
+        f"  {'' if number is None else f'run {number}, '}{assigned(known.by_name(x).items())}: "
         + (assigned(outcome.y.items()) or f"failed: {outcome.cause}")
         for number, x, outcome in runs
     )
-
-
-def _changed_inputs(old: Any, new: Any, names: Sequence[str]) -> str:
-    """Which inputs differ. Their fingerprints would mean nothing to the user."""
-    per_input = all(
-        isinstance(x, list) and len(x) == len(names) and all(isinstance(m, list) for m in x)
-        for x in (old, new)
-    )
-    if not per_input:
-        return "their distribution or table has changed"
-    changed = [name for name, was, now in zip(names, old, new, strict=True) if was != now]
-    return f"the range or distribution of {', '.join(changed)} has changed"
 
 
 @contextmanager

@@ -54,7 +54,8 @@ def _stamp() -> Record:
 
 
 def study_record(header: Record) -> Record:
-    return {"event": "study", **_stamp(), **header}
+    fields = {key: value for key, value in header.items() if value or key != "categories"}
+    return {"event": "study", **_stamp(), **fields}
 
 
 def upgrade_record() -> Record:

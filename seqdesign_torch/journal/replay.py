@@ -1,9 +1,12 @@
 """The state of a study that replaying its records gives. Each format only adds to the last."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ..inputs.columns import Columns
+from ..inputs.labels import index_of
 from ..simulators.base import Identity
 from ..simulators.outputs import UNNAMED
 from ..tables.numbers import read_output
@@ -65,6 +68,10 @@ class Replay:
         """All runs, finished or not."""
         return len(self.runs) + len(self.pending)
 
+    def by_name(self, x: Point) -> dict[str, Any]:
+        """With each category as its text."""
+        return Columns(self.header["names"], labels=self.header["categories"]).written(x)
+
     def track(self, question: Record) -> Track:
         return next((t for t in self.tracks if t.question == question), None) or Track(question)
 
@@ -78,12 +85,27 @@ class Replay:
 
     def _apply_study(self, record: Record) -> None:
         self.header = {key: record[key] for key in _HEADER}
+        self.header["categories"] = record.get("categories", {})
         self.format, self.outputs, self.simulator = record["format"], record.get("outputs"), None
         self.tracks = [Track({"goal": record["goal"], "of": record.get("of", [UNNAMED])})]
         self._forget_runs()
 
     def _apply_upgrade(self, record: Record) -> None:
         self.format = record["format"]
+
+    def _apply_amend(self, record: Record) -> None:
+        def moved(x: Point) -> Point:
+            return as_point({**record["earlier"], **self.by_name(x)}, record)
+
+        self.pending = {number: moved(x) for number, x in self.pending.items()}
+        self.runs = {number: run._replace(x=moved(run.x)) for number, run in self.runs.items()}
+        withdrawn, self.withdrawn = self.withdrawn, []
+        for number, run in withdrawn:
+            with suppress(ValueError):  # its category is gone, so no row can be told as it
+                self.withdrawn.append((number, run._replace(x=moved(run.x))))
+        self.header = self.header | {key: record[key] for key in ("names", "inputs", "categories")}
+        # The answers so far were to questions about other inputs.
+        self.tracks = [Track(track.question, notes=track.notes) for track in self.tracks]
 
     def _apply_outputs(self, record: Record) -> None:
         self.outputs = record["names"]
@@ -177,7 +199,16 @@ class Replay:
         if len(run["x"]) != len(self.header["names"]):
             raise ValueError(f"run {run['number']} has the wrong number of inputs")
         self.next_number += 1
-        return tuple(map(float, run["x"]))
+        return as_point(dict(zip(self.header["names"], run["x"], strict=True)), self.header)
+
+
+def as_point(values: Mapping[str, Any], header: Record) -> Point:
+    """From values by name, as a journal has them."""
+    labels = header["categories"]
+    return tuple(
+        float(index_of(values[k], labels[k], k) if k in labels else values[k])
+        for k in header["names"]
+    )
 
 
 def _outputs(run: Record) -> tuple[dict[str, float], str]:

@@ -8,6 +8,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..inputs.categories import Embedding
 from ..inputs.scale import Scale
 from ..numerics.checks import as_count
 from ..numerics.folding import spread
@@ -193,4 +194,5 @@ def bends_output(model: Any, output: int | None) -> bool:
 def input_scale_of(model: Model) -> Scale | None:
     """The scale on which a study's model sees its inputs, if some span decades."""
     scale = model.warp[0] if isinstance(model, Kriging) else None
+    scale = scale.first if isinstance(scale, Embedding) else scale
     return scale if isinstance(scale, Scale) and scale.decades.any() else None

@@ -1,6 +1,6 @@
 """The models among which `KrigingFitter` chooses, and what it remembers of its choice."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,10 +22,12 @@ class Choice(NamedTuple):
     input_scale: str
     output_scale: str
     rotation: list[list[float]] | None = None  # `d x d`, applied after the input scale
+    places: list[list[list[float]]] | None = None  # for each input that has categories, of those
 
     def is_like(self, other: "Choice") -> bool:
-        """Whether they differ at most in the angles of a rotation."""
-        return self[:4] == other[:4] and (self.rotation is None) == (other.rotation is None)
+        """Whether they differ at most in the numbers of a rotation, or of the places."""
+        pairs = zip(self[4:], other[4:], strict=True)
+        return self[:4] == other[:4] and all((a is None) == (b is None) for a, b in pairs)
 
 
 class Memory(NamedTuple):
@@ -40,13 +42,14 @@ class Memory(NamedTuple):
         # Journals of release 0.1.0 say `unskew`, and know no other output scale.
         input_scale = data.get("input_scale", "own" if data.get("unskew") else "plain")
         output_scale = data.get("output_scale", "plain")
-        choice = Choice(data["kernel"], data["trend"], input_scale, output_scale, data.get("frame"))
+        learnt = data.get("frame"), data.get("places")
+        choice = Choice(data["kernel"], data["trend"], input_scale, output_scale, *learnt)
         return cls(choice, data["chosen_at"], data["start"])
 
     def written(self) -> dict[str, Any]:
         data = self.choice._asdict() | {"chosen_at": self.chosen_at, "start": self.start}
-        rotation = data.pop("rotation")
-        return data if rotation is None else data | {"frame": rotation}
+        learnt = {"frame": data.pop("rotation"), "places": data.pop("places")}
+        return data | {key: value for key, value in learnt.items() if value is not None}
 
 
 class Candidates(NamedTuple):
@@ -93,7 +96,23 @@ def pins_enough(bounds: Tensor | None, dim: int) -> bool:
     return len(closed.unique(dim=0)) >= max(len(bounds) / 2, 2 * dim + 6) if len(closed) else False
 
 
+def sloped(sample: Tensor, columns: list[int]) -> list[int]:
+    """Those of the columns that do not follow from the ones before, as a mixture's last does."""
+    rows = sample[:256, columns].cpu().numpy()
+    if len(rows) <= len(columns) or not columns:
+        return columns
+    rows = (rows - rows.mean(0)) / rows.std(0).clip(1e-300)
+    if np.linalg.matrix_rank(rows, 1e-9) == len(columns):
+        return columns
+    ranks = [np.linalg.matrix_rank(rows[:, : i + 1], 1e-9) for i in range(len(columns))]
+    # So few rows may all have one value of an input that varies.
+    adds = (np.diff(ranks, prepend=0) > 0) | ~rows.any(0)
+    return [column for column, flag in zip(columns, adds, strict=True) if flag]
+
+
 def trends(setting: str, X: Tensor) -> list[str]:
+    if not X.shape[1]:
+        return ["constant"]
     if setting != "auto":
         return [setting]
     runs, dim = X.unique(dim=0).shape
@@ -102,9 +121,12 @@ def trends(setting: str, X: Tensor) -> list[str]:
     return ["linear", "constant"] if determined and runs >= 2 * dim + 8 else ["constant"]
 
 
-def input_scales(setting: str, X: Tensor, sample: Tensor | None) -> dict[str, Scale | None]:
+def input_scales(
+    setting: str, X: Tensor, sample: Tensor | None, categories: Collection[int] = ()
+) -> dict[str, Scale | None]:
     """Those that differ. Without a `sample`, runs alone do not show a distribution's skew."""
     points = (X if sample is None else sample).detach().cpu().double().numpy()
+    points = points * ~np.isin(np.arange(X.shape[1]), list(categories))
     return _input_scales(setting, points.tobytes(), X.shape[1], sample is not None)
 
 

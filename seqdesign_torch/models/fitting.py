@@ -11,6 +11,7 @@ from botorch.models.transforms import Normalize, Standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from ..inputs.categories import Embedding
 from ..numerics.checks import as_count, as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
@@ -19,10 +20,11 @@ from .candidates import INPUT_SCALES, Candidates, Memory
 from .in_step import Fitting, alone
 from .kernels import KERNELS
 from .kriging import OUTPUT_SCALES, TRENDS, Kriging, fitting_device
+from .likeness import best_places
 from .needs import FitOptions
 from .rotation import best_rotation
 from .selection import Fit, Trials, select
-from .training_data import as_bounds, as_positive
+from .training_data import as_bounds, as_categories, as_positive
 
 # The choice is made again when the runs have grown by this factor; in a hurry, by its square.
 _GROWTH = 1.2
@@ -70,14 +72,22 @@ class KrigingFitter:
             )
 
     @outside_inference
-    def __call__(self, X: Tensor, Y: Tensor, *, train_bounds: Tensor | None = None) -> Kriging:
-        """`train_bounds` are `Kriging`'s, for runs that were clipped or rounded."""
+    def __call__(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        *,
+        train_bounds: Tensor | None = None,
+        categories: Mapping[int, int] | None = None,
+    ) -> Kriging:
+        """`train_bounds` and `categories` are `Kriging`'s."""
         X = as_points(X, "X")
         Y = as_outputs(Y, "Y", len(X), X.device)
         bounds = None if train_bounds is None else as_bounds(train_bounds, Y)
         if bounds is not None and (bounds[:, 0] == bounds[:, 1]).all():
             bounds = None
-        return self.refit(X, Y, None, None, hints=FitOptions(bounds=bounds))[0]
+        options = FitOptions(bounds=bounds, categories=as_categories(categories, X))
+        return self.refit(X, Y, None, None, hints=options)[0]
 
     @property
     def interpolates(self) -> bool:
@@ -134,23 +144,28 @@ class KrigingFitter:
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
         keep_plain = self.input_scale == "auto" and not self.unskew
         is_pinned = candidates.pins_enough(options.bounds, len(columns))
+        kinds, setting = options.categories, "plain" if keep_plain else self.input_scale
+        sloped = [i for i in columns if i not in kinds]
+        sloped = sloped if sample is None else candidates.sloped(sample, sloped)
+        seen = torch.cat([X[:, columns], Embedding.corners(kinds).to(X)(X)[:, X.shape[1] :]], 1)
         offered = Candidates(
-            candidates.kernels(self.kernel, X[:, columns], options),
-            candidates.trends(self.trend, X[:, columns]) if is_pinned else ["constant"],
-            candidates.input_scales("plain" if keep_plain else self.input_scale, X, sample),
+            candidates.kernels(self.kernel, seen, options),
+            candidates.trends(self.trend, X[:, sloped]) if is_pinned else ["constant"],
+            candidates.input_scales(setting, X, sample, kinds),
             candidates.output_scales(self.output_scale, Y, options),
         )
         # The user may have changed the model's settings since the last fit.
         if last and not offered.include(last.choice):
             last = None
-        return Trials(X, Y, columns, self.noise_variance, offered, last, options.bounds)
+        noise = self.noise_variance
+        return Trials(X, Y, columns, noise, offered, last, options.bounds, sloped, kinds)
 
     def _scheduled_fit(
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool
     ) -> Fitting[tuple[Fit, int]]:
         """The fit, and the number of runs at which its model was chosen."""
         last, runs = trials.last, len(trials.X)
-        is_free = self.kernel == self.input_scale == "auto"
+        is_free = self.kernel == self.input_scale == "auto" and trials.sloped == trials.columns
         is_pinned = candidates.pins_enough(options.bounds, len(trials.columns))
         may_rotate = options.may_rotate and is_free and is_pinned and sample is not None
         if last and not thorough and (options.idle or not _is_due(last, runs, options.hurry)):
@@ -160,7 +175,7 @@ class KrigingFitter:
         fit = yield from select(trials, options.by_rmse)
         if may_rotate and sample is not None:
             fit = yield from best_rotation(trials, fit, sample.to(trials.X))
-        return fit, runs
+        return (yield from best_places(trials, fit)), runs
 
 
 def _as_sample(sample: Tensor | None, quantiles: Tensor | None) -> Tensor | None:

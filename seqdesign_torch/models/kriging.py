@@ -15,6 +15,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
 from torch import Tensor, nn
 
+from ..inputs.categories import embedded
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import double_copy, moved
@@ -27,7 +28,7 @@ from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
 from .posterior import posterior_of
 from .propagation import BoundedLikelihood, Sites, settled_sites
 from .reml import Estimate, RestrictedLikelihood, Search
-from .training_data import as_positive, check_trend, distinct_runs
+from .training_data import as_categories, as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
 TRENDS = ("constant", "linear")
@@ -71,6 +72,8 @@ class Kriging(Model, GP, FantasizeMixin):
             was clipped or rounded. One end may be infinite, and equal ends are an exact run. The
             model is then of the output before that. Use the kernel "quadratic_matern52" if few
             runs have two ends.
+        categories: by column, the number of values of an input that has no order, and holds their
+            indices. Each gets a length scale, after those of the inputs, and no slope.
     """
 
     train_X: Tensor
@@ -103,12 +106,16 @@ class Kriging(Model, GP, FantasizeMixin):
         output_origin: float = 0.0,
         trend_columns: Sequence[int] | None = None,
         train_bounds: Tensor | None = None,
+        categories: Mapping[int, int] | None = None,
     ) -> None:
         super().__init__()
         require_choice(output_scale, "output_scale", OUTPUT_SCALES)
         require_choice(trend, "trend", TRENDS)
         X, y, noise, bounds = distinct_runs(train_X, train_Y, noise_variance, train_bounds)
-        dim = X.shape[1]
+        dim, categories = X.shape[1], as_categories(categories, X)
+        if categories and trend_columns is None:
+            trend_columns = [i for i in range(dim) if i not in categories]
+            trend = trend if trend_columns else "constant"
         self.trend, self.output_scale = trend, output_scale
         if trend_columns is not None:
             self.trend_columns = sorted(
@@ -129,14 +136,16 @@ class Kriging(Model, GP, FantasizeMixin):
             self.register_buffer("_sites", None, persistent=False)
         variance = 1.0 if variance is None else variance
         self.register_buffer("amplitude", as_positive(variance, "variance", 1, X)[0])
+        first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
+        first = embedded(first, categories)
+        warped = first.to(X).eval().requires_grad_(False)(X)
+        require_finite(warped, "input_transform(train_X)")
+        dim = warped.shape[1]
         with X.device:
             self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
             self.covar_module = _own_kernel(kernel, dim).to(X)
         self.likelihood.to(X).requires_grad_(False)
 
-        first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
-        warped = first.to(X).eval().requires_grad_(False)(X)
-        require_finite(warped, "input_transform(train_X)")
         low, high = warped.aminmax(dim=0)
         unit = torch.where(high > low, high - low, 1)
         check_trend(self._basis((warped - low) / unit), trend, bool(self._estimated))

@@ -139,8 +139,11 @@ def fit_local(
     low, high = space.scale(space.bounds)
     host = together([space.scale(whole.X), whole.y, high - low, space.free], torch.device("cpu"))
     X, y, widths, free = (x.numpy() for x in host)
-    to_unit = np.eye(len(free))[:, free] / widths[free]
-    metric, origin = _recalled(memory, int(free.sum())), X[rows[0]]
+    directions = space.directions(free, widths)
+    if not directions.size:
+        return None
+    to_unit = directions / np.where(free, widths, 1)[:, None]
+    metric, origin = _recalled(memory, directions.shape[1]), X[rows[0]]
     U = (X[rows] - origin) @ to_unit @ metric
     nearest = _nearest(U, np.abs(y[rows] - y[rows[0]]))
     U, rows, y = U[nearest], rows[nearest], y[rows[nearest]]
@@ -156,7 +159,7 @@ def fit_local(
     trial = min(trials.values(), key=lambda x: x.losses[better].sum())
     axes = metric @ trial.fit.turn / reach
     radius = float(np.median(np.linalg.norm(U @ trial.fit.turn, axis=1))) / reach
-    from_ball = np.linalg.solve(axes, np.eye(len(free))[free] * widths)
+    from_ball = np.linalg.solve(axes, directions.T * widths)
     centre, forth, back = _on(space.device, origin, to_unit @ axes, from_ball)
     near = Neighbourhood(space.scale, centre, forth, back, radius)
     learnt = {name: each.fit.logs.round(6).tolist() for name, each in trials.items()}

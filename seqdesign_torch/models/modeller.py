@@ -13,7 +13,7 @@ from ..inputs.distributions import Inputs
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .fitters import as_fitter, refitting
-from .fitting import KrigingFitter
+from .fitting import KrigingFitter, fit_single_task_gp
 from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
@@ -76,6 +76,12 @@ class Modeller:
                     f"outputs gives {name!r} a floor, ceiling or step, which its model cannot "
                     "take. Use the default model or a KrigingFitter, or declare none."
                 )
+        several = [inputs.names[i] for i, count in inputs.categories.items() if count > 2]
+        if several and any(model is fit_single_task_gp for _, model in models):
+            raise ValueError(
+                f"model is BoTorch's single-task GP, which would put the categories of "
+                f"{several[0]} in order. Use the default model."
+            )
         self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
         self.interpolates = all(fitter.interpolates for fitter in self.fitters.values())
 
@@ -208,4 +214,5 @@ class Modeller:
         origins = [x for x in first if all(x in offered for offered in rest)]
         # Many outputs take turns to choose their models, so that no step is much slower.
         waiting = (self.names.index(name) + len(y)) % math.ceil(len(self.fitters) / 3) > 0
-        return FitOptions(origins, self.needs.seeks_tail, waiting, self.needs.by_rmse)
+        needs, categories = self.needs, self.inputs.categories
+        return FitOptions(origins, needs.seeks_tail, waiting, needs.by_rmse, categories=categories)

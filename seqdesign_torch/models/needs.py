@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ..inputs.categories import Counts
 from .sentinels import Sentinel
 
 
@@ -80,3 +82,4 @@ class FitOptions(NamedTuple):
     by_rmse: bool = False  # whether the aim is a small error everywhere, in the user's units
     bounds: Tensor | None = None  # `n x 2`, of the outputs, if any run gave only those
     idle: bool = False  # whether to keep the last model and its hyperparameters, if there is one
+    categories: Counts = MappingProxyType({})

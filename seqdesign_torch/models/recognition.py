@@ -68,9 +68,8 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, X: Tensor, y: Tensor) -> "Evidence":
         rows = np.sort(np.unique(X.numpy(), axis=0, return_index=True)[1])
-        stepped = inputs.fixed if inputs.grid is None else inputs.fixed | (inputs.grid[1] > 0)
-        continuous, varied = ~stepped.numpy(), (X[:1] != X).any(0).numpy()
-        for i in np.flatnonzero(~continuous & varied):
+        continuous, varied = ~inputs.stepped.numpy(), (X[:1] != X).any(0).numpy()
+        for i in set(np.flatnonzero(~continuous & varied).tolist()) - inputs.categories.keys():
             own, made = (np.unique(x[:, i].numpy()) for x in (inputs.typical, X))
             continuous[i] = len(own) > 1 and _common_step(made) > 1.5 * _common_step(own)
         continuous &= varied

@@ -10,6 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..inputs.categories import embedded
 from ..inputs.distributions import Inputs
 from ..inputs.space_filling import distances
 from ..numerics.chunks import by_rows
@@ -52,10 +53,11 @@ class Region(Surrogate):
         runs = X = torch.cat([outside, inside])
         flags = y = torch.cat([-torch.ones_like(outside[:, 0]), torch.ones_like(inside[:, 0])])
         if len(X) > _MOST_RUNS:
-            rows = _telling_rows(inputs.in_box(X), y > 0)
+            rows = _telling_rows(inputs.position(X), y > 0)
             X, y = X[rows], y[rows]
+        warp = embedded(inputs.scale, inputs.categories)
         model = Kriging(
-            X, y, kernel=quadratic.NAME, input_transform=inputs.scale, train_bounds=_FLAG.cell(y)
+            X, y, kernel=quadratic.NAME, input_transform=warp, train_bounds=_FLAG.cell(y)
         )
         runs, flags = together([runs, flags], device)
         return cls.of(model.fit(num_starts=1)._on(device), inputs, X=runs, y=flags, kind=_FLAG)

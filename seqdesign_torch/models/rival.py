@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from ..inputs.categories import Embedding
 from .kernels import quadratic
 from .kriging import Kriging
 from .leave_one_out import misses
@@ -37,12 +38,15 @@ def rival_of(model: Kriging) -> Rival | None:
     """Each of the two is weighted by the other's squared errors in cross-validation."""
     if model.covar_module.name == quadratic.NAME:
         return None
+    # Before any rotation, or any placing of categories.
     warp = model.warp[0]
+    if isinstance(warp, Embedding):
+        warp = Embedding.corners(warp.counts, warp.first)
     rival = Kriging(
         model.train_X,
         model.train_Y,
         kernel=quadratic.NAME,
-        input_transform=warp[0] if isinstance(warp, nn.Sequential) else warp,  # before any rotation
+        input_transform=warp[0] if isinstance(warp, nn.Sequential) else warp,
         output_scale=model.output_scale,
         output_origin=model.output_origin,
         train_bounds=model.train_bounds,

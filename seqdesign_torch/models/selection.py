@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from ..inputs.categories import Counts, Embedding, embedded
 from .candidates import Candidates, Choice, Memory
 from .in_step import Fitting
 from .kernels import KERNELS
@@ -37,7 +38,14 @@ class Trials(NamedTuple):
     noise_variance: float | None
     candidates: Candidates
     last: Memory | None
-    bounds: Tensor | None = None  # `n x 2`
+    bounds: Tensor | None  # `n x 2`
+    sloped: list[int]  # the inputs of a linear trend
+    categories: Counts
+
+    @property
+    def dim(self) -> int:
+        """Of the kernel's columns that vary."""
+        return len(self.columns) + sum(k - 1 for k in self.categories.values() if k > 2)
 
     def fit(
         self, choice: Choice, *, num_starts: int = 1, near: Fit | None = None, maxiter: int = 60
@@ -54,6 +62,11 @@ class Trials(NamedTuple):
         warp: nn.Module | None = self.candidates.input_scales[choice.input_scale]
         if choice.rotation is not None:
             warp = nn.Sequential(warp or nn.Identity(), Rotate(self.X.new_tensor(choice.rotation)))
+        if choice.places is None:
+            warp = embedded(warp, self.categories)
+        else:
+            tables = map(self.X.new_tensor, choice.places)
+            warp = Embedding(dict(zip(self.categories, tables, strict=True)), warp)
         return Kriging(
             self.X,
             self.Y,
@@ -63,7 +76,7 @@ class Trials(NamedTuple):
             input_transform=warp,
             output_scale="plain" if choice.output_scale == "plain" else "log",
             output_origin=self.candidates.output_scales[choice.output_scale],
-            trend_columns=self.columns if len(self.columns) < self.X.shape[1] else None,
+            trend_columns=self.sloped if len(self.sloped) < self.X.shape[1] else None,
             train_bounds=self.bounds,
         )
 
@@ -110,9 +123,7 @@ def _rmse_score(model: Kriging) -> float:
 
 def select(trials: Trials, by_rmse: bool) -> Fitting[Fit]:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
-    base = (
-        trials.last.choice._replace(rotation=None) if trials.last else trials.candidates.favourite
-    )
+    base = Choice(*trials.last.choice[:4]) if trials.last else trials.candidates.favourite
     first = yield from _best_kernel(trials, base)
     best = yield from _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
     if best.choice.output_scale != first.choice.output_scale:
@@ -124,13 +135,13 @@ def _best_kernel(trials: Trials, base: Choice) -> Fitting[Fit]:
     favourite, *others = trials.candidates.kernels
     first = yield from trials.fit(base._replace(kernel=favourite), num_starts=2 if others else 3)
     fits = {favourite: first}
-    scores = {favourite: _kernel_score(fits[favourite], len(trials.columns))}
+    scores = {favourite: _kernel_score(fits[favourite], trials.dim)}
     for name in others:
         spec = KERNELS[name]
         if spec.is_promising(scores):
             near = fits[spec.starts_from] if spec.starts_from else None
             fits[name] = yield from trials.fit(base._replace(kernel=name), near=near)
-            scores[name] = _kernel_score(fits[name], len(trials.columns))
+            scores[name] = _kernel_score(fits[name], trials.dim)
     return fits[min(scores, key=scores.__getitem__)]
 
 

@@ -1,11 +1,13 @@
 """The checks of the runs and hyperparameters that `Kriging` is given."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..numerics.checks import as_double, as_outputs, as_points, require_finite
+from ..capacity import MAX_CATEGORIES
+from ..numerics.checks import as_count, as_double, as_outputs, as_points, require_finite
 
 
 class UnfitRunsError(ValueError):
@@ -44,6 +46,24 @@ def as_bounds(value: Any, y: Tensor) -> Tensor:
             "upper one. Drop the runs that say nothing, or add one that gave a value."
         )
     return bounds
+
+
+def as_categories(given: Any, X: Tensor) -> dict[int, int]:
+    """By column, the number of categories, whose indices that column of `X` must hold."""
+    if not isinstance(given, Mapping | None):
+        raise ValueError(
+            f"categories must be a dict from columns to numbers of values; got {given!r:.200}."
+        )
+    counts = {}
+    for key, count in (given or {}).items():
+        column = as_count(key, "Each column of categories", 0, X.shape[1] - 1)
+        counts[column] = count = as_count(count, f"categories[{key}]", 2, MAX_CATEGORIES)
+        if not torch.equal(X[:, column], X[:, column].round().clamp(0, count - 1)):
+            raise ValueError(
+                f"categories gives column {column} {count} values, so it must hold whole numbers "
+                f"from 0 to {count - 1}."
+            )
+    return counts
 
 
 def distinct_runs(

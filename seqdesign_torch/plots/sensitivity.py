@@ -7,26 +7,25 @@ from ..analysis.prediction import spans_decades
 from ..analysis.sensitivity import Sensitivity, main_effect
 from ..study.result import Result
 from .design import column_indices
-from .style import BLUE, INK, ORANGE, axes_or_new, label_axes, legend_below, to_numpy
+from .style import BLUE, INK, ORANGE, axes_or_new, label_axes, legend_below, name_ticks, to_numpy
 from .surface import scale_axes
 
 _MOST_SHOWN = 12
 
 
 def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
-    """The inputs ranked by their total Sobol index, with 95% intervals; the first twelve only."""
+    """The inputs ranked by total Sobol index or Shapley effect, with 95% intervals; 12 at most."""
     if not isinstance(sensitivity, Sensitivity):
         raise ValueError(
             f"sensitivity must be result.sensitivity(); got a {type(sensitivity).__name__}."
         )
-    varied = np.flatnonzero(to_numpy(sensitivity.total_interval[:, 1]))
-    rows = varied[np.argsort(-to_numpy(sensitivity.total)[varied], kind="stable")][:_MOST_SHOWN]
+    ranking, reach = map(to_numpy, sensitivity._ranking)
+    varied, kinds = np.flatnonzero(reach[:, 1]), sensitivity._kinds
+    rows = varied[np.argsort(-ranking[varied], kind="stable")][:_MOST_SHOWN]
     ax, places = axes_or_new(ax), np.arange(len(rows))
-    for shares, ends, shift, colour, label in (
-        (sensitivity.total, sensitivity.total_interval, -0.2, BLUE, "With interactions"),
-        (sensitivity.first, sensitivity.first_interval, 0.2, ORANGE, "Alone"),
-    ):
-        lengths = 100 * to_numpy(shares)[rows]
+    for i, (label, (shares, ends)) in enumerate(reversed(kinds.items())):
+        lengths, colour = 100 * to_numpy(shares)[rows], (BLUE, ORANGE)[i]
+        shift = 0.4 * i - 0.2 * (len(kinds) - 1)
         ax.barh(places + shift, lengths, 0.38, color=colour, alpha=0.75, label=label)
         ax.hlines(places + shift, *(100 * to_numpy(ends)[rows].T), color=INK, lw=1.2)
     ax.plot([], [], color=INK, lw=1.2, label="95% interval")
@@ -40,7 +39,7 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
 def plot_main_effect(
     result: Result, column: int | str, *, output: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The output against one input, averaged over the others' distributions, with its 95% band.
+    """The output against one input, averaged over the others given that one, with its 95% band.
 
     Args:
         column: the input, by name or index.
@@ -53,8 +52,13 @@ def plot_main_effect(
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))
     if spans_decades(own.y) and own.y.min() > 0 and not own.sentinels:
         ax.set_yscale("log")
-    ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
-    ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    if labels := (result.categories or {}).get(result.names[index]):
+        ax.plot(x, mean, "o", color=BLUE, label="Main effect")
+        ax.vlines(x, low, high, color=BLUE, alpha=0.3, lw=6, label="95% interval")
+        name_ticks(ax.xaxis, labels)
+    else:
+        ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
+        ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
     name = behind.name_of(output) if result.outputs else "Output"
     label_axes(ax, *map(result._heading, (result.names[index], name)))
     return ax

@@ -1,5 +1,6 @@
 """What the pictures share: colours, markers, labels and legends. No global setting is changed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def name_ticks(axis: Axis, labels: Sequence[Any]) -> None:
+    """For an input whose values are the indices of those."""
+    texts = [str(label) for label in labels]
+    is_crowded = axis.axis_name == "x" and sum(map(len, texts)) > 24  # type: ignore[attr-defined]
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_crowded else {}
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, **slant)
 
 
 def plain_log_ticks(axis: Axis, values: np.ndarray) -> None:

@@ -17,6 +17,7 @@ def study_json(result: "Result") -> dict[str, Any]:
         "interval": list(result.interval),
         "best_x": None if result.best_x is None else result.best_x.tolist(),
         "best_names": result.best_names,
+        "best": result.best,
         "runs": result.runs,
         "failed": result.failed,
         "kinds": dict(result.kinds or {}),

@@ -23,14 +23,15 @@ def _picture(title: str, caption: str, plot: Callable[..., Any], *what: Any, **h
 
 
 def _effects(result: Result, output: str, found: Sensitivity, figure: Figure) -> None:
-    order = found.total.argsort(descending=True).tolist()[:_MOST_EFFECTS]
-    columns = [i for i in order if i == order[0] or found.total[i] > 0.01]
+    shares, _ = found._ranking
+    order = shares.argsort(descending=True).tolist()[:_MOST_EFFECTS]
+    columns = [i for i in order if i == order[0] or shares[i] > 0.01]
     first = None
     for place, column in enumerate(columns):
         shape = (len(columns) + 1) // 2, min(len(columns), 2)
         ax = figure.add_subplot(*shape, place + 1, sharey=first)
         plots.plot_main_effect(result, column, output=output, ax=ax)
-        if ax.get_xscale() == "linear":
+        if ax.get_xscale() == "linear" and result.names[column] not in (result.categories or {}):
             ax.locator_params(axis="x", nbins=3)
         if place % 2:
             ax.set_ylabel("")
@@ -48,6 +49,8 @@ def _what_matters(result: Result, output: str, name: str) -> Iterator[str]:
         f"Each input's share of the variance of the {name}, over the inputs' distributions and "
         "ranges. A long line means that the runs say little about it."
     )
+    if found.shapley is not None:
+        caption += " Inputs that depend on each other share what they have in common."
     notes = "".join(f" {x.message}" for x in caught if issubclass(x.category, StudyWarning))
     yield _picture(
         f"What matters most to the {name}", caption + notes, plots.plot_sensitivity, found

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import __version__
 from ..inputs.columns import Columns
-from ..inputs.distributions import Independent, Inputs, MultivariateNormal, Table
+from ..inputs.distributions import Inputs, MultivariateNormal, Table
 from ..study.listing import run_table
 from ..study.result import Result
 from ..tables.numbers import side_of
@@ -67,10 +67,17 @@ def _written(value: float) -> str:
 
 def _summary(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
     """Its name, mean and standard deviation, and the ends that it has."""
+    if (labels := inputs.labels.get(inputs.names[column])) is not None:
+        shares = np.bincount(sample.astype(int), minlength=len(labels)) / len(sample)
+        words = (f"{label} ({share:.0%})" for label, share in zip(labels, shares, strict=True))
+        return [", ".join(words), None, None, None, None]
     if not np.ptp(sample):
         return ["fixed", float(sample[0]), None, None, None]
-    family, ends = "normal" if isinstance(inputs, MultivariateNormal) else "joint", [math.inf] * 2
-    if isinstance(inputs, Independent):
+    family, ends = (
+        "normal" if isinstance(inputs.base, MultivariateNormal) else "joint",
+        [math.inf] * 2,
+    )
+    if inputs.marginals:
         marginal = inputs.marginals[column]
         family = marginal.family or ("in steps" if marginal.grid[1] else "listed values")
         ends = list(marginal.support)
@@ -92,8 +99,12 @@ def _inputs(result: Result) -> Iterator[str]:
     yield html.table(
         [["Input", "Distribution", "Mean", "Standard deviation", "From", "To"], *rows], _written
     )
+    if inputs.constraints is not None:
+        words = "; ".join(dict.fromkeys(x.words for x in inputs.constraints.each))
+        yield html.element("p", f"Only the cases count that meet these constraints: {words}.")
     if not inputs.is_independent:
-        pairs = combinations(np.flatnonzero(np.ptp(sample, axis=1)), 2)
+        varied = np.flatnonzero(np.ptp(sample, axis=1)).tolist()
+        pairs = combinations([i for i in varied if i not in inputs.categories], 2)
         words = "; ".join(
             f"{inputs.names[i]} and {inputs.names[j]}, {r:.2f}"
             for i, j in pairs
@@ -116,7 +127,8 @@ def _runs(result: Result) -> str:
         behind.runs, {}, Columns.of(behind.inputs), behind.outputs.names, None
     )
     for i, column in enumerate(zip(*rows, strict=True)):
-        if numbers := [x for x in column if isinstance(x, float)]:
+        numbers = [x for x in column if isinstance(x, float)]
+        if numbers and header[i] not in behind.inputs.labels:
             # Between the quartiles, since a sentinel would cost the other runs all their digits.
             spread = float(np.subtract(*np.percentile(numbers, [75, 25])))
             for row in (row for row in rows if row[i] is not None):

@@ -18,6 +18,7 @@ from ..models.adapter import empty_like_model, input_scale_of
 from ..numerics.checks import as_bounds, as_count
 from ..numerics.lbfgs import minimize_each
 from ..numerics.transfer import moved, together
+from .sliding import descended
 
 Score = Callable[[Tensor], Tensor]  # `b x q x d` to `b`
 
@@ -62,13 +63,36 @@ def relaxed(
     ends = climb(space, starts)
     if not space.discrete:
         return ends
-    roundings = space.snapped(ends.expand(_ROUNDINGS, *ends.shape), at_random=True)
-    roundings[0] = space.snapped(ends)
-    return climb(space.holding_discrete(), torch.cat([best(roundings), starts]))
+    roundings = space.settled(ends.expand(_ROUNDINGS, *ends.shape), at_random=True)
+    roundings[0] = space.settled(ends)
+    return climb(space.holding_discrete(), torch.cat([best(roundings), space.snapped(starts)]))
+
+
+def _slid(score: Score, space: Space, start: Tensor, maxiter: int) -> Tensor:
+    """From `q x d` points, along the constraints."""
+    low, high = space.scale(space.bounds)
+
+    @torch.enable_grad()
+    def fall(unit: Tensor) -> tuple[Tensor, Tensor]:
+        unit = unit.clone().requires_grad_()
+        X = space.scale.inverse(low + unit * (high - low)).where(space.free, start)
+        loss = -score(X[None]).double()
+        slopes = torch.autograd.grad(loss.sum(), unit)[0].nan_to_num(0.0, 0.0, 0.0)
+        return loss.detach().nan_to_num(1e300, 1e300, 1e300), slopes[None]
+
+    size = fall(space.to_unit(start).clamp(0, 1))[1].norm().clamp_min(1e-3)
+
+    def terms(unit: Tensor) -> tuple[Tensor, Tensor]:
+        loss, slopes = fall(unit)
+        return loss / size, slopes / size
+
+    return descended(terms, space, start, maxiter)
 
 
 def _climbed(score: Score, space: Space, starts: Tensor, maxiter: int, ftol: float) -> Tensor:
-    """By L-BFGS-B, in the free columns."""
+    """In the free columns; by L-BFGS-B, unless there are constraints."""
+    if space.constraints is not None:
+        return torch.stack([_slid(score, space, start, maxiter) for start in starts])
     free, shape, (low, high) = space.free, starts.shape[1:], space.scale(space.bounds)
     # The others ride along as variables with no gradient, so each start keeps its own.
     start_unit = torch.where(free, space.to_unit(starts).clamp(0, 1) * _STRETCH, starts)
@@ -134,7 +158,7 @@ def _evolved(score: Score, space: Space, X: Tensor, values: Tensor) -> tuple[Ten
         mixes = rng.normal(size=(_CHILDREN, count)) * 10 ** rng.uniform(-0.6, 0.2, (_CHILDREN, 1))
         mixes = (mixes - mixes.mean(1, keepdims=True)) / count**0.5
         mixes[np.arange(_CHILDREN), rng.integers(count // 4 + 1, size=_CHILDREN)] += 1
-        children = space.snapped(space.from_unit(X.new_tensor(mixes) @ space.to_unit(X)))
+        children = space.settled(space.from_unit(X.new_tensor(mixes) @ space.to_unit(X)))
         X = torch.cat([X, children])
         values = torch.cat([values, _values(score, space, children[:, None])])
     return X, values

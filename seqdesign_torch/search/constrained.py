@@ -10,6 +10,9 @@ from .ascent import Score, best_point
 from .greedy import greedy
 from .problem import Problem
 
+# What is better in another category lies along its own limits, where random points rarely fall.
+_SWITCHES = 4
+
 
 def log_chances(problem: Problem, X: Tensor, best: float | None) -> Tensor:
     """At `b x d` runs, log EI on the objective's excess `best` and each limit's log probability."""
@@ -38,7 +41,8 @@ def _next_run(problem: Problem, space: Space, leaders: Tensor, best: float | Non
     uncertain = scoring(problem.only(logs[rows].amin(0) < -1e-6))
     climbed = best_point(uncertain, space, spread[rows], num_starts=2, maxiter=8, ftol=1e-3)[0]
     # Ascent crawls along limits that bind, where a constrained solver does not.
-    ends = [problem.cautious(0.0, 1.0).ends(torch.cat([leaders[:1], climbed]), 12)]
+    starts = torch.cat([leaders[:1], climbed, space.switched(leaders[0], _SWITCHES)])
+    ends = [problem.cautious(0.0, 1.0).ends(starts, 12)]
     ends.append(problem.cautious(0.0, 0.1).ends(ends[0][:1], 4))
     candidates = space.allowed(torch.cat([climbed, *ends, spread[rows]]))
     return best_point(scoring(problem), space, candidates, num_starts=0)[0]

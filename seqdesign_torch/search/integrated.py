@@ -29,7 +29,7 @@ def controls_of(space: Space, environment: Environment) -> Space:
 
 def control_candidates(controls: Space, response: Averaged, sign: float, n: int) -> Tensor:
     """About n controls: half spread out, half near the best of those run so far."""
-    run = controls.allowed(response.moments.runs.X[:, response.controls])
+    run = controls.allowed(controls.snapped(response.moments.runs.X[:, response.controls]))
     leaders = run[(sign * response.project_sample(run).mean).topk(min(5, len(run))).indices]
     return torch.cat([controls.candidates(n // 2), controls.around(leaders, n // 2)])
 

@@ -3,11 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from ..inputs.sample import Sample
@@ -17,13 +15,12 @@ from ..models.moments import Projection
 from ..models.panel import Panel
 from ..models.surrogate import Surrogate
 from ..numerics.chunks import by_rows
-from ..numerics.threads import one_blas_thread
 from .ascent import anywhere, ascend, relaxed
+from .sliding import SLACK, descended
 
 Span = tuple[float, float]
 MEAN = (0.0, 1.0)
-# In the unit box: how far inside each limit a search aims, and from where it ignores one.
-_SLACK = 1e-7
+# In the unit box: from where a search ignores a limit.
 _FAR = 0.1
 
 
@@ -168,7 +165,7 @@ class Problem:
 
     def resolution(self, controls: Tensor) -> float:
         """How much better the objective may be than a descent can find, near `dc` controls."""
-        return 10 * _SLACK * float(self.steepness(controls)[0])
+        return 10 * SLACK * float(self.steepness(controls)[0])
 
     def _alone(self, index: int) -> Self:
         """With that term as the only one."""
@@ -219,9 +216,13 @@ class Problem:
             within = replace(self, space=space)
             return torch.stack([within._end(start, maxiter) for start in C])
 
-        return relaxed(
-            descend, lambda C: self.ranked(C.flatten(0, 1), len(starts)), self.space, starts
-        )
+        def best(C: Tensor) -> Tensor:
+            C = C.flatten(0, 1)
+            return self.ranked(
+                C if self.space.constraints is None else self.space.allowed(C), len(starts)
+            )
+
+        return relaxed(descend, best, self.space, starts)
 
     def _end(self, start: Tensor, maxiter: int) -> Tensor:
         """Limits that are far away are left out, unless the descent then breaks them."""
@@ -236,40 +237,11 @@ class Problem:
             kept |= broken
 
     def _descended(self, start: Tensor, sizes: Tensor, maxiter: int) -> Tensor:
-        space, free = self.space, self.space.free
-        if not free.any():
-            return start
-        unit, seen = space.to_unit(start).clamp(0, 1), {}
+        def terms(unit: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = self.slopes(unit[0])
+            return values / sizes, (slopes / sizes[:, None])[:, None]
 
-        def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if (key := x.tobytes()) not in seen:
-                values, slopes = self.slopes(unit.masked_scatter(free, unit.new_tensor(x)))
-                table = torch.cat([values[:, None], slopes[:, free]], 1) / sizes[:, None]
-                # In tenths of the box, the first step stays local.
-                table[0] /= 10
-                seen[key] = table.nan_to_num().cpu().numpy()
-            return seen[key][:, 0], seen[key][:, 1:]
-
-        limits = {
-            "type": "ineq",
-            "fun": lambda x: -at(x)[0][1:] - _SLACK,
-            "jac": lambda x: -at(x)[1][1:],
-        }
-        options: Any = {"maxiter": maxiter, "ftol": 1e-8}
-        with one_blas_thread():
-            minimize(
-                lambda x: (at(x)[0][0], at(x)[1][0].copy()),
-                unit[free].cpu().numpy(),
-                jac=True,
-                method="SLSQP",
-                bounds=[(0, 1)] * int(free.sum()),
-                constraints=[limits] if len(self.states) > 1 else [],
-                options=options,
-            )
-        # However the search ended, its best point stands.
-        key = min(seen, key=lambda key: (seen[key][1:, 0].clip(0).sum(), seen[key][0, 0]))
-        end = space.from_unit(unit.masked_scatter(free, unit.new_tensor(np.frombuffer(key).copy())))
-        return end.where(free, start)
+        return descended(terms, self.space, start[None], maxiter)[0]
 
     def nearest(self, starts: Tensor) -> Tensor:
         """From `b x dc` starts, the controls that come closest to every limit."""
@@ -283,6 +255,6 @@ class Problem:
         return reached if len(reached) else starts
 
     def binding(self, controls: Tensor) -> list[bool]:
-        """For each limit, whether it holds the optimum near those controls where it is."""
-        end = self._end(controls, 30)
+        """For each limit, whether it holds the optimum where it is, with steps and choices held."""
+        end = replace(self, space=self.space.holding_discrete())._end(controls, 30)
         return (self.at(end) / self.steepness(end) > -1e-4)[1:].tolist()

@@ -25,7 +25,7 @@ def starts_for(problem: Problem, coarse: Sample, known: Tensor, count: int) -> T
     best = replace(problem, conditions=coarse).ranked(C, count)
     if not (problem.at(best[0])[1:] <= 0).all():
         best = problem.nearest(best)
-    return torch.cat([known[:1], best])
+    return torch.cat([known[:1], best, space.switched(known[0], 2 * count)])
 
 
 def _telling(problem: Problem, index: int, rows: Tensor, candidates: Tensor) -> tuple[Tensor, ...]:

@@ -21,7 +21,7 @@ from . import supervisor
 from .base import Identity, Outcome, Reading, RunFailed, Setting, Simulator
 from .outputs import Outputs
 from .reading import check_pattern, last_line, sources_of, tail
-from .templates import Template, fill, stays_inside, used_names
+from .templates import Template, check_labels, fill, stays_inside, used_names
 
 Name = str | os.PathLike[str]
 JOURNAL = "journal.jsonl"
@@ -152,7 +152,11 @@ class Program(Simulator):
         runs = self.folder or (_folder_for(setting.journal) if setting.journal else self._runs)
         folder = (runs or Path()) / f"{number:04d}"
         record = supervisor.read_record(folder) if runs else {}
-        if record.get("inputs") != dict(zip(setting.columns.names, row, strict=True)):
+        # An input that an amendment has added is not in the earlier folders.
+        inputs = record.get("inputs")
+        if not (
+            isinstance(inputs, dict) and inputs and inputs.items() <= _named(row, setting).items()
+        ):
             return None
         try:
             return Outcome.of_values(self._readings(record, folder, setting))
@@ -163,6 +167,7 @@ class Program(Simulator):
         sources_of(self.output, self.pattern, setting.outputs)
         if unused := self._check(setting.columns.names, setting.local):
             warn(f"the program is never given {', '.join(unused)}.")
+        check_labels(self.command, self._templates, setting.columns.labels)
         if self._setting is not None:  # an earlier call's order to stop must not reach these runs
             self._token = uuid.uuid4().hex
         self._setting, self._runs = setting, self.folder or _folder_for(setting.journal)
@@ -183,7 +188,7 @@ class Program(Simulator):
         return [first, *(str(self.base / word) if beside(word) else word for word in rest)]
 
     def _job(self, number: int, row: list[float], setting: Setting, runs: Path) -> dict[str, Any]:
-        inputs = dict(zip(setting.columns.names, map(float, row), strict=True))
+        inputs = _named(row, setting)
         values = {name: str(x) for name, x in setting.columns.written(row).items()}
         files = [template.filled(values) for template in self._templates]
         identity = json.dumps([inputs, self.command, files])
@@ -256,6 +261,10 @@ class Program(Simulator):
         if len(missing) == len(readings):
             raise RunFailed("; ".join(dict.fromkeys(x.note for x in missing.values())) + see)
         return readings | {name: x.noting(f"{name}: {x.note}{see}") for name, x in missing.items()}
+
+
+def _named(row: Sequence[float], setting: Setting) -> dict[str, Any]:
+    return setting.columns._replace(whole=()).written(row)
 
 
 def _failure(record: dict[str, Any], folder: Path) -> str | None:

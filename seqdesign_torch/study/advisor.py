@@ -70,7 +70,8 @@ class Advisor:
             dim = inputs.dim - len(inputs.constants)
             usual = max(2 * dim + 1 if self.needs.descends else 3 * dim, dim + 4)
             usual = max(2 * dim + 2, dim + 6) if self.needs.seeks_tail else usual
-            n_init = int(min(usual, dim + 20, max(inputs.size, self.least_runs)))
+            usual = max(min(usual, dim + 20), 2 * max(inputs.categories.values(), default=0))
+            n_init = int(min(usual, max(inputs.size, self.least_runs)))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(

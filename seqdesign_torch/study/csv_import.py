@@ -273,7 +273,8 @@ def _read(
     units |= {
         c: outputs.units[n] for c, n in zip(columns, names, strict=True) if n in outputs.units
     }
-    sheet = read_sheet(path, [*inputs.names, *columns], decimal, MAX_RUNS, optional, units)
+    wanted = [*inputs.names, *columns]
+    sheet = read_sheet(path, wanted, decimal, MAX_RUNS, optional, units, texts=inputs.labels)
     if sheet.summaries:
         line, label = sheet.summaries[0]
         raise sheet.error(

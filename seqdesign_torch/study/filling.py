@@ -12,7 +12,6 @@ from ..inputs.space import Space
 from ..models.modeller import Runs
 from ..models.needs import Needs
 from ..models.regions import Region
-from ..numerics.normal import sobol_normal
 
 # In standard deviations: how much further each run may go while all outputs are equal, and how far.
 _OUTWARDS, _FURTHEST = 0.2, 7.0
@@ -29,14 +28,36 @@ class Filler:
         inputs = self.inputs
         X = (inputs.wide_design if self.wide else inputs.design)(self.n_init, self.rng)
         if self.centred and inputs.marginals:
-            centre = inputs.typical.median(0).values
-            X[(inputs.in_box(X) - inputs.in_box(centre)).norm(dim=1).argmin()] = centre
+            centres = inputs.typical.median(0).values.repeat(len(X), 1)
+            centres[:, list(inputs.categories)] = X[:, list(inputs.categories)]
+            row = (inputs.in_box(X) - inputs.in_box(centres)).norm(dim=1).argmin()
+            if self.space.permits(centre := self.space.settled(centres[row][None])):
+                X[row] = centre[0]
         return X
 
     def starting(self, runs: Runs, q: int) -> Tensor:
         """Up to q more rows of the starting design. Runs told beforehand count towards it."""
         issued = len(runs.tried)
-        return self._design[issued : issued + q] if issued < self.n_init else runs.X[:0]
+        return self._design[issued : issued + q] if issued < self.n_init else self._unseen(runs, q)
+
+    def _unseen(self, runs: Runs, q: int) -> Tensor:
+        """Up to q runs in categories, or along inputs, of which a model could know nothing.
+
+        Told runs may leave those out, and so do the runs from before an amendment.
+        """
+        inputs, tried = self.inputs, runs.tried
+        for _ in range(q):
+            rows, missing = inputs.typical, inputs.missing_from(tried)
+            if missing:
+                news = torch.stack([rows[:, i] == k for i, k in missing]).sum(0)
+                rows = rows[news == news.max()]
+            elif held := inputs.unvaried_in(tried):
+                gaps = (inputs.in_box(rows) - inputs.in_box(tried[0]))[:, held].abs().sum(1)
+                rows = rows[gaps >= gaps.median()]
+            else:
+                break
+            tried = torch.cat([tried, self.space.excluding(tried).farthest(rows[:64], 1)])
+        return tried[len(runs.tried) :]
 
     def last_untried(self, runs: Runs, q: int) -> Tensor | None:
         """The runs that discrete inputs have left, if those are q or fewer."""
@@ -53,9 +74,12 @@ class Filler:
     def filled(
         self, X: Tensor, q: int, runs: Runs, repeats: bool, rng: np.random.Generator
     ) -> Tensor:
-        """q rows: those of `X` that are new or allowed as `repeats`, then space-filling ones."""
+        """q rows: those of `X` that are new or allowed as `repeats`, then space-filling ones.
+
+        Every proposal passes here, so none can break a constraint.
+        """
         X = self.space.snapped(X)
-        X = X[self.space.excluding(runs.failed if repeats else runs.tried).is_new(X)]
+        X = X[self.space.excluding(runs.failed if repeats else runs.tried).may_run(X)]
         if len(X) == q:
             return X
         space = replace(self.space, rng=rng).excluding(runs.tried).excluding(X)
@@ -72,8 +96,7 @@ class Filler:
         if (normal := self.inputs.normal_space) is None:
             return self.inputs.sample(16 * n, rng)
         radius = min((4.0 if self.wide else 3.0) + _OUTWARDS * (runs - self.n_init), _FURTHEST)
-        U = sobol_normal(n, normal.dim, rng)
-        return normal(radius * U / np.linalg.norm(U, axis=1, keepdims=True))
+        return normal.shell(radius, n, rng)
 
     def count_repeats(self, X: Tensor, runs: Runs) -> int:
         return int((~self.space.excluding(runs.tried).is_new(X)).sum())

@@ -154,6 +154,7 @@ class Question:
             ],
             wording=[*self.goal.words(answer, self.terms), *taken],
             kinds=kinds,
+            categories=dict(self.inputs.labels),
             sentence=self.goal.sentence(answer, self.terms),
             _background=context,
         )

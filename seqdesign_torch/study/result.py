@@ -15,6 +15,7 @@ from ..errors import warn
 from ..goals.base import Answer
 from ..goals.wording import estimate_words
 from ..inputs.columns import Columns
+from ..inputs.labels import Label
 from ..inputs.naming import heading
 from ..inputs.scale import Scale
 from ..journal.records import Failure, Step
@@ -54,6 +55,7 @@ class Result:
         scale: each input's own, on which it is searched and drawn.
         sentence, wording: the answer in the goal's own words: for anyone, and in full as lines.
         kinds: in words, what each output of `models` was taken for: "exact", "clipped below at 0".
+        categories: by name, the values of each input whose column holds their indices.
         details: whatever else the goal concludes, each readable as an attribute.
     """
 
@@ -85,6 +87,7 @@ class Result:
     sentence: str = ""
     _background: ResultContext | None = None  # under its released name
     kinds: Mapping[str, str] | None = None
+    categories: Mapping[str, Sequence[Label]] | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -92,6 +95,13 @@ class Result:
         return cls(
             answer.estimate, answer.interval, answer.best_x, **fields, details=answer.details
         )
+
+    @property
+    def best(self) -> dict[str, Any] | None:
+        """`best_x` by name, with each category as its text."""
+        if self.best_x is None:
+            return None
+        return Columns(self.best_names, labels=self.categories or {}).written(self.best_x.tolist())
 
     @property
     def runs(self) -> int:
@@ -115,7 +125,7 @@ class Result:
 
     @outside_inference
     def sensitivity(self, output: str | None = None) -> Sensitivity:
-        """The Sobol indices of an output, by default the goal's. Inputs must be independent."""
+        """Of an output, by default the goal's: Sobol indices, or if inputs depend, Shapley's."""
         behind = self._behind
         with threads_for(len(self.X)):
             return sensitivity(behind.surrogate(output), behind.nominal, behind.rng())

@@ -16,8 +16,10 @@ from torch import Tensor
 from ..capacity import MAX_BATCH, MAX_RUNS
 from ..errors import StudyError, StudyWarning, count, runs_named, warn
 from ..goals.base import Goal
+from ..inputs.conditioned import conditioned
 from ..inputs.naming import without_names
 from ..inputs.parsing import as_inputs
+from ..journal.amendments import inputs_header
 from ..journal.recorder import Recorder, listing
 from ..journal.records import (
     Failure,
@@ -67,6 +69,9 @@ class Study:
         device: where models are fitted and criteria optimised.
         model: a function from `(X, Y)` to a fitted model, in place of kriging; or a dict of them
             by output.
+        constraints: that every run must meet: texts such as "h1 <= h0" or "a + b + c == 1", and
+            functions of an `n x d` tensor that are at most 0 where it is allowed.
+        amend: let the journal go on with these inputs and constraints, though it had others.
 
     Example:
         >>> study = Study(Quantile(0.95), {"a": (0, 1), "b": (2, 5)}, path="journal.jsonl")
@@ -86,6 +91,8 @@ class Study:
         path: str | os.PathLike[str] | None = None,
         device: torch.device | str | None = None,
         model: Fit | Mapping[str, Fit] | None = None,
+        constraints: Sequence[str | Callable[[Tensor], Any]] | None = None,
+        amend: bool = False,
     ) -> None:
         require_goal(goal)
         if path is not None and not isinstance(path, str | os.PathLike):
@@ -94,13 +101,20 @@ class Study:
             n_init = as_count(n_init, "n_init", most=MAX_RUNS)
         if seed is not None:
             seed = as_count(seed, "seed", least=0)
+        if not isinstance(amend, bool):
+            raise ValueError(
+                f"amend must be True or False; got {amend!r:.200}. A new input's value in the "
+                "earlier runs goes among its settings, as 'earlier'."
+            )
         self._inputs = as_inputs(inputs)
         self._recorder = Recorder(path)
         known = self._known = self._recorder.known
         # Up to release 0.2.0, a table of named tuples gave its journal no names.
         if known.size and known.header["names"][0] == "x1" != self.names[0]:
             self._inputs = as_inputs(without_names(inputs))
-        header: dict[str, Any] = {"names": self.names, "inputs": self._inputs.describe()}
+        self._inputs = conditioned(self._inputs, constraints)
+        changes = self._recorder.amend(self._inputs) if amend else []
+        header = inputs_header(self._inputs)
         recorded = self._recorder.recall(**header, seed=seed, n_init=n_init)
         outputs = known.outputs if outputs is None and known.size else outputs
         self._outputs = Outputs.of(outputs, self.names)
@@ -119,9 +133,22 @@ class Study:
         self._device = self._question.advisor.device
         header |= {**self._question.record, "seed": self.seed, "n_init": self.n_init}
         self._recorder.identify(self.outputs or None, **header)
+        self._is_amended = bool(changes)
+        if changes:
+            self._take_up(changes)
         self._handed_out: set[int] = set()
         # The runs that a script which is run again may tell once more.
         self._inherited = {*known.runs, *known.retracted}
+
+    def _take_up(self, changes: list[str]) -> None:
+        """Retract the pending runs that an amendment rules out, and say what it has changed."""
+        flags = self._inputs.offers(self.pending).tolist()
+        if barred := [n for n, flag in zip(self._known.pending, flags, strict=True) if not flag]:
+            self._recorder.stage(numbers_record("retract", barred))
+        warn(
+            f"The journal is amended: {'; '.join(changes)}. Its finished runs all count."
+            + (f" No longer allowed, and so not pending: {runs_named(barred)}." if barred else "")
+        )
 
     @property
     def names(self) -> list[str]:
@@ -236,7 +263,7 @@ class Study:
                 stack.enter_context(self._recorder.writing())
             except StudyError as error:  # the caller may have no other copy of the outputs
                 runs = [Finished(None, row.x, Outcome.of_values(row.y, row.cause)) for row in rows]
-                error.add_note(f"Not taken, so tell these again:\n{listing(self.names, runs)}")
+                error.add_note(f"Not taken, so tell these again:\n{listing(self._known, runs)}")
                 raise
             # Telling again after a failed write must not count twice.
             self._inherited |= self._recorder.rescued
@@ -389,7 +416,7 @@ class Study:
         propose = partial(self._propose, may_stop=True)
         try:
             with self._recorder.writing():
-                if reconcile(f, self._recorder, self._setting(None)):
+                if reconcile(f, self._recorder, self._setting(None)) or self._is_amended:
                     self._recorder.commit()
                 for warning in simulator_warnings(self._known):
                     warn(warning)

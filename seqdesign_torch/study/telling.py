@@ -186,9 +186,9 @@ def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterat
     if len(outside := (~inputs.admits(X)).nonzero()[:, 0]):
         yield (
             f"{len(outside)} of the {len(imported)} imported runs lie outside the range or "
-            f"distribution of the inputs: in row {imported[outside[0]]}, "
-            f"{inputs.outside(X[outside[0]])}. They are recorded; check their units, and that the "
-            f"columns are in the order {', '.join(inputs.names)}."
+            f"{'constraints' if inputs.constraints else 'distribution'} of the inputs: in row "
+            f"{imported[outside[0]]}, {inputs.outside(X[outside[0]])}. They are recorded; check "
+            f"their units, and that the columns are in the order {', '.join(inputs.names)}."
         )
     if told.withdrawn:
         yield (

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..inputs.columns import Columns
+from ..inputs.labels import index_of
 from ..inputs.naming import folded, is_summary, places
 from .files import decode, read_bytes
 from .numbers import Shown, is_number, read_cell, side_of, split_bound, with_side
@@ -94,8 +95,20 @@ class Sheet:
 
     def point(self, row: Record, inputs: Columns) -> list[Shown]:
         """From the first cells, which are the inputs'."""
-        meant = map(inputs.meant_by, inputs.names, row[1])
-        return [self.finite(row, i) if x is None else Shown(x, 0.0) for i, x in enumerate(meant)]
+        return [self._input(row, column, inputs) for column in range(len(inputs.names))]
+
+    def _input(self, row: Record, column: int, inputs: Columns) -> Shown:
+        name, text = inputs.names[column], row[1][column]
+        if not text and name in inputs.constants:
+            return Shown(inputs.constants[name], 0.0)
+        if (labels := inputs.labels.get(name)) is None:
+            return self.finite(row, column)
+        text = text if text in labels else _unquoted(text)
+        number = None if text in labels else self.number(row, column)
+        try:
+            return Shown(float(index_of(number.value if number else text, labels, name)), 0.0)
+        except ValueError as error:
+            raise self.error(row[0], str(error)) from None
 
     def values(self) -> list[list[float]]:
         columns = range(len(self.names))
@@ -115,8 +128,9 @@ def read_sheet(
     optional: Collection[str] = (),
     units: Mapping[str, str] | None = None,
     keep_others: bool = False,
+    texts: Collection[str] = (),
 ) -> Sheet:
-    """Read the named columns, or all columns that have a name."""
+    """Read the named columns, or all columns that have a name. Those in `texts` hold words."""
     data = read_bytes(path)
     text = decode(data)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or "\0" in text:
@@ -136,6 +150,8 @@ def read_sheet(
     others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
     header_line, above = start, None
+    worded = {column for column, name in zip(columns, names, strict=True) if name in texts}
+    numeric = {name: unit for name, unit in (units or {}).items() if name not in texts}
     for line, cells in _records(path, text, delimiter, strict=True):
         if line == start and above:
             _check_above(*above, columns, names, units or {})
@@ -153,13 +169,12 @@ def read_sheet(
         wanted = ["" if column is None else cells[column] for column in columns]
         where = f"{path}, line {line}"
         at_top = not sheet.rows or sheet.rows[-1][0] < header_line
-        if any(wanted) and not is_row_of_units(wanted, names, units or {}, where, at_top):
+        if any(wanted) and not is_row_of_units(wanted, names, numeric, where, at_top):
             sheet.rows.append((line, wanted))
             for i, (_, kept) in zip(others, sheet.others, strict=True):
                 kept.append(_unquoted(cells[i]))
-            labels += [
-                (line, i, c) for i, c in enumerate(cells) if c[:1].isalpha() and is_summary(c)
-            ]
+            words = ((i, c) for i, c in enumerate(cells) if c[:1].isalpha() and i not in worded)
+            labels += [(line, i, c) for i, c in words if is_summary(c)]
         if len(sheet.rows) > max_rows:
             raise UserError(f"{path} has more than the limit of {max_rows:,} rows.")
     # A word that comes again and again in its column is a category, such as a rating.

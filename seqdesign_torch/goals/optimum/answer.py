@@ -85,9 +85,13 @@ def limit_details(
     }
 
 
-def moot_outputs(details: Mapping[str, Any]) -> list[int]:
-    """Those of the limits that a feasible answer is well within."""
-    binding = details["binding"] if details.get("feasible") else ()
+def moot_outputs(details: Mapping[str, Any], space: Space) -> list[int]:
+    """Those of the limits that a feasible answer is well within.
+
+    One that does not bind may yet rule out the next step, or another category.
+    """
+    is_smooth = not (space.discrete or space.categories)
+    binding = details["binding"] if details.get("feasible") and is_smooth else ()
     return [i for i, binds in enumerate(binding, 1) if not binds]
 
 

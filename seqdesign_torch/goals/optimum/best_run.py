@@ -10,6 +10,7 @@ from botorch.acquisition.objective import LinearMCObjective
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from ...errors import count
 from ...inputs.space import Space
 from ...models.adapter import empty_like_model
 from ...models.limits import Limit, LimitState
@@ -26,6 +27,12 @@ from .idle import with_idle_limits
 
 # With noise, a run counts as feasible if it is this likely to be.
 _LIKELY = 0.9
+# The other categories in which an interval looks for a better optimum along the limits.
+_SWITCHES = 8
+_NO_RUN = (
+    "No run keeps to the inputs' ranges, steps and constraints, so the answer is the model's "
+    "prediction. Make a run there."
+)
 
 
 class Ranking(NamedTuple):
@@ -35,6 +42,7 @@ class Ranking(NamedTuple):
     feasible: Tensor
     values: Tensor  # `n x outputs`, in the user's units
     chances: Tensor  # `n x limits`
+    offered: Tensor  # flags of those that the study could have proposed
 
 
 class Workings(NamedTuple):
@@ -42,6 +50,16 @@ class Workings(NamedTuple):
     ranking: Ranking
     leaders: Tensor  # the first runs of the ranking
     bar: float | None  # the objective's excess that a run must beat, if any is feasible
+
+
+def _barred(ranking: Ranking, sign: float, estimate: float) -> list[str]:
+    better = (sign * (ranking.values[:, 0] - estimate) > 0) & (ranking.chances.prod(1) >= _LIKELY)
+    if not (number := int((better & ~ranking.offered).sum())):
+        return []
+    return [
+        f"Left out of the answer: {count(number, 'better run')} outside the inputs' ranges or "
+        "constraints, or between their steps. If those inputs can be had, allow them."
+    ]
 
 
 class BestRun(NamedTuple):
@@ -79,13 +97,14 @@ class BestRun(NamedTuple):
             spread = gaps.median().where(gaps.median() > 0, gaps.mean()).clamp_min(1e-300)
             broken += ((y - y.clamp(*limit.ends)) / spread).square()
         # Imported runs inform the model wherever they lie, but cannot be the answer.
-        allowed = surrogates[0].inputs.admits(X)
-        allowed |= ~allowed.any()
+        offered = surrogates[0].inputs.offers(X)
+        allowed = offered | ~offered.any()
         likely = chances.prod(1) * allowed
         feasible = likely >= likely.max().clamp(0.5, _LIKELY)
         order = (-self.sign * values[:, 0]).argsort(stable=True)
         behind = (1 + broken - likely).masked_fill(feasible, -1).masked_fill(~allowed, math.inf)
-        return Ranking(order[behind[order].argsort(stable=True)], feasible, values, chances)
+        order = order[behind[order].argsort(stable=True)]
+        return Ranking(order, feasible, values, chances, offered)
 
     @property
     def _side_counts(self) -> list[int]:
@@ -102,6 +121,8 @@ class BestRun(NamedTuple):
         surrogates, space, _ = state
         objective, problem = surrogates[0], self.problem(surrogates, space)
         ranking = self._ranking(surrogates, problem)
+        if thorough and not ranking.offered.any():
+            return self._predicted(surrogates, problem)
         here = [ranking.order, ranking.values, ranking.feasible]
         order, outputs, meets = together(here, torch.device("cpu"))
         row, leaders = int(order[0]), objective.X[ranking.order[:5]]
@@ -126,9 +147,28 @@ class BestRun(NamedTuple):
             where,
             leaders[0].clone(),
             details,
-            moot=moot_outputs(details),
+            warnings=_barred(ranking, self.sign, estimate) if thorough else (),
+            moot=moot_outputs(details, space),
             workings=Workings(problem, ranking, leaders, bar),
         )
+
+    def _predicted(self, surrogates: Surrogates, problem: Problem) -> Answer:
+        """The model's optimum, for a study in which no run may be the answer."""
+        space, objective = problem.space, surrogates[0]
+        C, safe = space.candidates(1024), problem.cautious(0.0, 1.5)
+        best = safe.solved(safe.ranked(C, 4))[None]
+        estimate, *values = (float(own.predict(best)) for own in surrogates)
+        feasible = bool((problem.at(best[0])[1:] <= 0).all())
+        terms = problem.on_paths(torch.cat([best, C]), 1024, best)
+        paths, meets = objective.outputs(-self.sign * terms[..., 0]), (terms[..., 1:] <= 0).all(2)
+        spread = optimum_spread(self.sign, estimate, paths, meets, feasible)
+        details = {"posterior_mean": spread.mean}
+        if self.limits:
+            binding = safe.binding(best[0])
+            details |= limit_details(
+                self.limits, values, None, binding, self._side_counts, feasible
+            )
+        return Answer(estimate, spread.interval, best, best[0], details, warnings=[_NO_RUN])
 
     def spread(
         self,
@@ -148,7 +188,8 @@ class BestRun(NamedTuple):
             where = peak_of(objective.moments, self.sign, space, X, 8 if thorough else 0, 100)
             hopeful = torch.cat([where, hopeful])
         else:
-            where, starts = best, torch.cat([best.clamp(*space.bounds), hopeful[:1]])
+            others = space.switched(best[0], _SWITCHES if thorough and space.pool is None else 0)
+            where, starts = best, torch.cat([best.clamp(*space.bounds), hopeful[:1], others])
             for caution in (2.0, 0.0, -2.0, -4.0) if thorough else ():
                 ends = problem.cautious(0.0, caution).ends(starts)
                 hopeful = torch.cat([space.allowed(ends), hopeful])

@@ -18,7 +18,7 @@ from ...models.needs import Needs, OutputNeeds
 from ...numerics.checks import as_count, require_choice
 from ...search.batches import STRATEGIES
 from ..base import Answer, Goal, Proposal, State
-from ..wording import Terms, briefly
+from ..wording import Terms, briefly, percent
 from .answer import limit_lines
 from .basins import is_bounded
 from .best_run import BestRun
@@ -132,20 +132,26 @@ class _Optimum(Goal):
         return question
 
     def _inputs_for(self, inputs: Inputs) -> Inputs:
-        return self.environment._with_errors(inputs) if self.environment else inputs
+        if self.environment is None:
+            return inputs
+        _check_constraints(self.environment, inputs)
+        return self.environment._with_errors(inputs)
 
     def check(self, inputs: Inputs) -> None:
         if self.environment:
             _check_environment(self.environment, inputs)
-        elif self.criterion == "monte_carlo" and inputs.fixed.any():
-            raise ValueError("criterion='monte_carlo' needs continuous inputs; use the default.")
+        elif self.criterion == "monte_carlo" and (inputs.fixed.any() or inputs.constraints):
+            raise ValueError(
+                "criterion='monte_carlo' needs continuous inputs with no constraints; use the "
+                "default."
+            )
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         answer = self._solver_for(state).estimate(state, thorough)
         names = list(state.space.inputs.names)
         if self.environment:
             names = [names[i] for i in self.environment._controls(len(names), names)]
-        warnings = list(self._warnings(state, answer)) if thorough else []
+        warnings = [*answer.warnings, *self._warnings(state, answer)] if thorough else []
         own, details = state.surrogates[0], {"best_names": names, **answer.details}
         low, high = answer.interval
         if not own.sentinels or not self.environment:  # which a mean over conditions may include
@@ -251,6 +257,12 @@ class _Optimum(Goal):
         sds, lines = (weights @ (points - means).square()).sqrt(), []
         for i, column in enumerate(self.environment.columns(inputs.dim, inputs.names)):
             name, mean = inputs.names[column], means[i] * (means[i].abs() > 0.005 * sds[i])
+            if name in inputs.labels:
+                own = self.environment._rows(inputs, points)[:, column].long()
+                shares = zip(inputs.labels[name], own.bincount(weights).tolist(), strict=False)
+                words = ", ".join(f"{label} {percent(share)}" for label, share in shares if share)
+                lines.append(f"{name}, not controlled: {words}")
+                continue
             what = (
                 f"The error in {name}" if i < self.environment.errors else f"{name}, not controlled"
             )
@@ -284,6 +296,21 @@ def _narrowest(answer: Answer) -> tuple[float, float]:
     return answer.details.get("nearby_interval") or answer.interval
 
 
+def _check_constraints(environment: Environment, inputs: Inputs) -> None:
+    """The environment has a distribution of its own, which no constraint may change."""
+    controls = environment._controls(inputs.dim, inputs.names)
+    for constraint in inputs.constraints.each if inputs.constraints else ():
+        if not (names := [inputs.names[i] for i in constraint.columns if i not in controls]):
+            continue
+        rows = environment._rows(inputs, environment.points).numpy()
+        if len(names) < len(constraint.columns) or (constraint.excess(rows, told=True) > 0).any():
+            raise ValueError(
+                f"constraints has {constraint.words!r:.200}, but {names[0]} belongs to the "
+                "environment, and cannot be made to meet it. Write its worst value in its place, "
+                "or give an environment whose points all meet it."
+            )
+
+
 def _check_environment(environment: Environment, inputs: Inputs) -> None:
     columns, first = environment.columns(inputs.dim, inputs.names), environment.errors
     if inputs.size < math.inf:
@@ -292,7 +319,7 @@ def _check_environment(environment: Environment, inputs: Inputs) -> None:
             "ranges or distributions, and make the table the environment's points."
         )
     rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(environment.points), 1)
-    rows[:, columns[first:]] = environment.points[:, first:]
+    rows[:, columns[first:]] = environment._rows(inputs, environment.points)[:, columns[first:]]
     # A quadrature of an unbounded input may have a few light nodes outside.
     if (outside := float(environment.weights[~inputs.contains(rows)].sum())) > 0.05:
         raise ValueError(

@@ -22,8 +22,10 @@ class MeanResponse(NamedTuple):
     num_samples: int
 
     def _indexed(self, space: Space) -> Environment:
-        columns = self.environment.columns(space.inputs.dim, space.inputs.names)
-        return Environment(columns, self.environment.points, self.environment.weights)
+        environment, inputs = self.environment, space.inputs
+        columns = environment.columns(inputs.dim, inputs.names)
+        points = environment._rows(inputs, environment.points)[:, columns]
+        return Environment(columns, points, environment.weights)
 
     @torch.no_grad()
     def estimate(self, state: State, thorough: bool) -> Answer:
@@ -34,7 +36,7 @@ class MeanResponse(NamedTuple):
         environment = self._indexed(space)
         response = averaged(moments, *support_of(environment, moments.dim))
         controls = controls_of(space, environment)
-        run = controls.allowed(moments.X[:, response.controls])
+        run = controls.allowed(controls.snapped(moments.X[:, response.controls]))
         C = torch.cat([run, control_candidates(controls, response, self.sign, size)])
         peak = peak_of(response, self.sign, controls, C, *((8, 100) if thorough else (1, 10)))
         where, points = response.rows(peak[0], response.points), response.project_sample(C)

@@ -110,7 +110,7 @@ class Robust(NamedTuple):
 
     def _known(self, surrogate: Surrogate, controls: Space, last: Tensor | None) -> Tensor:
         """The last answer, and the controls of the latest runs."""
-        C = controls.snapped(surrogate.X[-6:, list(controls.columns)].clamp(*controls.bounds))
+        C = controls.settled(surrogate.X[-6:, list(controls.columns)].clamp(*controls.bounds))
         return C if last is None else torch.cat([last[None], C])
 
     def _in_units(self, problem: Problem, excess: Tensor) -> Tensor:
@@ -153,7 +153,7 @@ class Robust(NamedTuple):
             problem.rows(best)[weights.topk(min(64, len(weights))).indices],
             best,
             details | {"posterior_mean": spread.mean},
-            moot=moot_outputs(details),
+            moot=moot_outputs(details, controls),
             workings=(problem, coarse),
         )
 
@@ -219,7 +219,10 @@ def _rivals(problem: Problem, coarse: Sample, known: Tensor) -> Tensor:
     hopeful = problem.cautious(-_HOPE, -_HOPE)
     near, far = problem.solved(known[:1]), hopeful.solved(starts_for(hopeful, coarse, known, 2))
     shares = torch.linspace(0, 1, _RIVALS, dtype=near.dtype, device=near.device)[:, None]
-    line = problem.space.allowed(problem.space.snapped(near.lerp(far, shares)))
+    line = problem.space.allowed(problem.space.settled(near.lerp(far, shares)))
+    others = problem.space.switched(near, _RIVALS)
+    if len(others):
+        line = torch.cat([line, problem.space.allowed(problem.ends(others))])
     return torch.cat([known[:1], line])
 
 

@@ -50,10 +50,10 @@ class Turns(NamedTuple):
 
 
 def takes_turns(state: State) -> bool:
-    """Whether a local model may stand in for the objective's, and move every input."""
+    """Whether a local model may stand in for the objective's, and move all but categories."""
     whole, space = state.surrogates[0], state.space
-    varying = space.inputs.dim - len(space.inputs.constants)
-    is_free = int(space.free.sum()) == varying <= _MOST_INPUTS
+    varying = space.inputs.dim - len(space.inputs.constants) - len(space.categories)
+    is_free = 0 < int(space.free.sum()) == varying <= _MOST_INPUTS
     return whole.is_default and not whole.kind.levels and is_free
 
 
@@ -74,6 +74,8 @@ class ByTurns(NamedTuple):
         quick = solver.estimate(state, thorough=False, reach=0.0 if thorough else turns.reach)
         if not thorough:
             return quick
+        if not quick.workings.ranking.offered.any():
+            return solver.estimate(state, thorough)
         runs = state, solver.sign, quick.workings.ranking
         rows, going = open_basin(*runs, []), open_basin(*runs, turns.exhausted)
         learnt = turns.local if np.array_equal(going, rows) else turns.kept

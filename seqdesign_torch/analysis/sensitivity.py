@@ -204,8 +204,10 @@ def _shapley(
     paths, kept = _on_paths(surrogate, few, rng)
     along = paths.masked_fill(~kept, torch.nan).unflatten(1, (-1, length))
     found = effects(along, orders, inputs.dim)
-    error, shares = _STUDENT * torch.stack(each).std(0), torch.stack(each).mean(0).clamp(0, 1)
-    error += _FEW_ROWS / inputs.size**0.5
+    shares, spread = torch.stack(each).mean(0).clamp(0, 1), torch.stack(each).std(0)
+    # They add up to 1, so an error in one is an error in the others, and the bound is for all.
+    student = float(stats.t.ppf(1 - 0.025 / len(varied), _REPLICATES - 1))
+    error = student * spread / _REPLICATES**0.5 + _FEW_ROWS / inputs.size**0.5
     ends = _ends(shares, found[1:] - found[0], error, _unknown(paths, kept[0].double()))
     ends[[i for i in range(inputs.dim) if i not in varied]] = 0
     return shares[None], ends[None], float(outputs[:, 0].isnan().double().mean())

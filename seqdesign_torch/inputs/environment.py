@@ -78,7 +78,7 @@ def _marginal_of(spec: Any, column: Any) -> Marginal:
     return as_setting(spec, f"marginals[{column!r}]")
 
 
-def _indexed(marginals: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Sequence[Label]]]:
+def _as_indices(marginals: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Sequence[Label]]]:
     """With each list of categories as a table of their indices; and those lists."""
     tables = dict(marginals)
     texts: dict[Any, Sequence[Label]] = {}
@@ -123,9 +123,8 @@ class Environment:
     _law: tuple[Inputs, list[int]] | None = None
     errors: int = 0  # how many of the leading `dims` are errors that are added to controls
     _labels: Sequence[str] = ()  # of the points' columns, until a study gives the inputs' names
-    _texts: Mapping[Any, Sequence[Label]] = MappingProxyType(
-        {}
-    )  # by column, whose indices it holds
+    # By column, the categories whose indices it holds.
+    _texts: Mapping[Any, Sequence[Label]] = MappingProxyType({})
 
     @outside_inference
     def __init__(self, dims: Sequence[int | str], points: Any, weights: Any = None) -> None:
@@ -167,10 +166,8 @@ class Environment:
             num_nodes: of each Gauss rule. If the product of such rules would pass 1,024 points,
                 that many Sobol points replace it.
         """
-        num_nodes, (marginals, texts) = (
-            as_count(num_nodes, "num_nodes", most=64),
-            _indexed(marginals),
-        )
+        num_nodes = as_count(num_nodes, "num_nodes", most=64)
+        marginals, texts = _as_indices(marginals)
         environment = cls._product(marginals, num_nodes, scaled=True)
         # Journals know it by its rule in linear units, which later methods must not change.
         environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
@@ -196,7 +193,7 @@ class Environment:
             )
         if not isinstance(conditions, Mapping | None):
             raise ValueError(f"conditions must be a dict like errors; got {conditions!r:.200}.")
-        conditions, texts = _indexed(conditions or {})
+        conditions, texts = _as_indices(conditions or {})
         given = [*errors.items(), *conditions.items()]
         joint = Independent([_marginal_of(spec, column) for column, spec in given], None)
         points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))
@@ -241,12 +238,10 @@ class Environment:
 
     def _rows(self, inputs: Inputs, points: Tensor) -> Tensor:
         """Its `points` as whole rows, with zeros for the controls and the inputs' own indices."""
-        rows, columns = (
-            points.new_zeros(len(points), inputs.dim),
-            self.columns(inputs.dim, inputs.names),
-        )
+        columns = self.columns(inputs.dim, inputs.names)
+        rows = points.new_zeros(len(points), inputs.dim)
         rows[:, columns] = points
-        for dim, column in zip(self.dims, columns, strict=True):
+        for dim, column in zip(self.dims, columns, strict=True) if inputs.names else ():
             name, texts = inputs.names[column], self._texts.get(dim)
             if name in inputs.labels:
                 found, index = rows[:, column].unique(return_inverse=True)
@@ -256,6 +251,13 @@ class Environment:
             elif texts:
                 raise ValueError(f"environment has categories for {name}; list them in inputs too.")
         return rows
+
+    def _indexed(self, inputs: Inputs) -> "Environment":
+        """With its columns and categories by their indices in `inputs`, as a criterion needs."""
+        columns = self.columns(inputs.dim, inputs.names)
+        points, names = self._rows(inputs, self.points)[:, columns], inputs.names
+        texts = {i: inputs.labels[names[i]] for i in columns if names[i] in inputs.labels}
+        return Environment(columns, points, self.weights)._with_texts(texts)
 
     def _conditions(self, inputs: Inputs, size: int | None = None, tail: float = 0.5) -> Sample:
         """Whole rows, to which the controls are to be added. With no `size`, of all its points."""

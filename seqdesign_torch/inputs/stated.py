@@ -93,9 +93,8 @@ def _fingerprint(inputs: Inputs, function: _Function) -> str:
     X = low + unit * (high - low)
     for i, marginal in enumerate(inputs.marginals):
         X[:, i] = marginal.snapped(X[:, i])
-    values = function(X)
-    parts = np.nan_to_num(values, posinf=0, neginf=0)
-    return f"a function: {np.mean(values <= 0):.4g} {np.abs(parts).mean():.5g}"
+    values = np.nan_to_num(function(X), posinf=0, neginf=0)
+    return f"a function: {values.clip(0).mean():.7g} {values.clip(max=0).mean():.7g}"
 
 
 def _called(inputs: Inputs, given: Any, argument: str) -> Constraint:

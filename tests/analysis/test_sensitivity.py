@@ -70,16 +70,17 @@ def test_a_search_for_an_optimum_admits_that_it_knows_little_elsewhere():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "words"),
+    "inputs",
     [
-        (GaussianCopula(NORMALS, [[1, 0.5], [0.5, 1]]), "GaussianCopula"),
-        (stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]]), "MultivariateNormal"),
-        (np.random.default_rng(0).normal(size=(50, 2)), "Table"),
+        GaussianCopula(NORMALS, [[1, 0.5], [0.5, 1]]),
+        stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]]),
+        np.random.default_rng(0).normal(size=(50, 2)),
     ],
 )
-def test_dependent_inputs_are_refused_by_name(inputs, words):
-    with pytest.raises(ValueError, match=f"need independent inputs, and these are a {words}"):
-        after_design(lambda X: X.sum(1), inputs, 8).sensitivity()
+def test_dependent_inputs_get_no_sobol_indices(inputs):
+    found = after_design(lambda X: X.sum(1), inputs, 8).sensitivity()
+    assert found.first is found.total is None
+    assert ((found.shapley_interval - 0.5).prod(1) < 0).all()
 
 
 def test_a_joint_distribution_without_correlation_is_independent():

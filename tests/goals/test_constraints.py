@@ -179,7 +179,7 @@ def test_nor_is_one_between_the_steps_even_if_there_is_no_other():
     predicted = study.result()
     assert predicted.best == {"w": 4, "d": 40}
     assert "the model's prediction" in " ".join(predicted.warnings)
-    result = study.run(bar, 62, progress=False)
+    result = study.run(bar, 61, progress=False)
     assert (result.estimate, result.best) == (160, {"w": 4, "d": 40})
 
 

@@ -125,14 +125,15 @@ def test_a_released_journal_is_amended_and_survives_a_cut_anywhere(release, tmp_
     old, lines = path.read_bytes(), records(path)
     finished = [run["x"] for line in lines if line["event"] == "tell" for run in line["runs"]]
     inputs = dict.fromkeys(lines[0]["names"], (-20, 20)) | {"new": {"value": 4}}
+    goal = Minimize(output="u" if release == "0.2.0" else None)
     with pytest.warns(InputWarning, match="amended"):
-        study = Study(Minimize(), inputs, path=path, amend=True)
+        study = Study(goal, inputs, path=path, amend=True)
     study.retract(study.numbers[0])
     whole = path.read_bytes()
     assert [line["event"] for line in records(path)[len(lines) :]][:2] == ["upgrade", "amend"]
     for end in range(len(old), whole.index(b'"checksum', whole.index(b'"amend"')), 41):
         path.write_bytes(whole[:end])
         with pytest.warns(InputWarning, match="amended"):
-            again = Study(Minimize(), inputs, path=path, amend=True)
+            again = Study(goal, inputs, path=path, amend=True)
         rows = [*again.X.tolist(), *(list(failure.x) for failure in again.failures)]
         assert sorted(rows) == sorted([*x, 4] for x in finished)

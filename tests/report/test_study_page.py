@@ -113,13 +113,13 @@ def test_the_report(name, tmp_path):
         assert seen["folded"]
 
 
-def test_dependent_inputs_have_a_report_that_says_why_they_are_not_ranked(tmp_path):
+def test_dependent_inputs_have_a_report_that_ranks_them_by_shapley_effects(tmp_path):
     inputs = sd.GaussianCopula(
         {"a": stats.norm(47e3, 115), "b": (0, 1), "c": {"value": 2}},
         [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]],
     )
     result = sd.Study(sd.Emulate(), inputs, seed=0).run(lambda X: X.sum(1), 7, progress=False)
     page = sd.write_report(result, tmp_path / "r.html").read_text("utf-8")
-    assert "not ranked for the output. Sobol indices need independent inputs" in page
+    assert "Shapley effect" in page
     assert "<td class=text>normal</td><td>47,000</td><td>115</td>" in page
     assert "Correlations: a and b, 0.59." in page

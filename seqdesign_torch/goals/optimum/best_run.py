@@ -30,8 +30,8 @@ _LIKELY = 0.9
 # The other categories in which an interval looks for a better optimum along the limits.
 _SWITCHES = 8
 _NO_RUN = (
-    "No run keeps to the inputs' ranges, steps and constraints, so the answer is the model's "
-    "prediction. Make a run there."
+    "The runs that could be the answer are outside the inputs' ranges or constraints, or between "
+    "their steps, so it is the model's prediction. Make a run there."
 )
 
 
@@ -44,12 +44,19 @@ class Ranking(NamedTuple):
     chances: Tensor  # `n x limits`
     offered: Tensor  # flags of those that the study could have proposed
 
+    @property
+    def lacks_a_run(self) -> Tensor:
+        """Whether none of those will do, though the others show where one would."""
+        elsewhere = (self.chances.prod(1) >= _LIKELY).any() & ~(self.feasible & self.offered).any()
+        return elsewhere | ~self.offered.any()
+
 
 class Workings(NamedTuple):
     problem: Problem
     ranking: Ranking
     leaders: Tensor  # the first runs of the ranking
     bar: float | None  # the objective's excess that a run must beat, if any is feasible
+    lacks_a_run: bool
 
 
 def _barred(ranking: Ranking, sign: float, estimate: float) -> list[str]:
@@ -121,10 +128,10 @@ class BestRun(NamedTuple):
         surrogates, space, _ = state
         objective, problem = surrogates[0], self.problem(surrogates, space)
         ranking = self._ranking(surrogates, problem)
-        if thorough and not ranking.offered.any():
+        here = [ranking.order, ranking.values, ranking.feasible, ranking.lacks_a_run]
+        order, outputs, meets, lacks_a_run = together(here, torch.device("cpu"))
+        if thorough and lacks_a_run:
             return self._predicted(surrogates, problem)
-        here = [ranking.order, ranking.values, ranking.feasible]
-        order, outputs, meets = together(here, torch.device("cpu"))
         row, leaders = int(order[0]), objective.X[ranking.order[:5]]
         (estimate, *values), feasible = outputs[row].tolist(), bool(meets[row])
         bar = self.bar(objective, estimate) if feasible else None
@@ -141,6 +148,8 @@ class BestRun(NamedTuple):
             details |= limit_details(
                 self.limits, values, chances, sides, self._side_counts, feasible
             )
+        if lacks_a_run:  # any run is a gain, so the search is for the model's optimum
+            bar = float((-self.sign * objective.moments.y).max())
         return Answer(
             estimate,
             spread.interval,
@@ -149,7 +158,7 @@ class BestRun(NamedTuple):
             details,
             warnings=_barred(ranking, self.sign, estimate) if thorough else (),
             moot=moot_outputs(details, space),
-            workings=Workings(problem, ranking, leaders, bar),
+            workings=Workings(problem, ranking, leaders, bar, bool(lacks_a_run)),
         )
 
     def _predicted(self, surrogates: Surrogates, problem: Problem) -> Answer:
@@ -208,7 +217,7 @@ class BestRun(NamedTuple):
         return optimum_spread(self.sign, estimate, values, meets, bar is not None, error), where
 
     def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
-        problem, _, leaders, bar = answer.workings
+        problem, _, leaders, bar, _ = answer.workings
         X, gain = self.search(problem, leaders, bar, q)
         if bar is None:
             return Proposal(X, answer)

@@ -6,7 +6,6 @@ import torch
 
 from ...acquisition.integrated import require_plain
 from ...inputs.environment import Environment, support_of
-from ...inputs.space import Space
 from ...models.adapter import moments_of, read
 from ...models.averaged import averaged
 from ...models.inflation import widening
@@ -21,19 +20,13 @@ class MeanResponse(NamedTuple):
     environment: Environment
     num_samples: int
 
-    def _indexed(self, space: Space) -> Environment:
-        environment, inputs = self.environment, space.inputs
-        columns = environment.columns(inputs.dim, inputs.names)
-        points = environment._rows(inputs, environment.points)[:, columns]
-        return Environment(columns, points, environment.weights)
-
     @torch.no_grad()
     def estimate(self, state: State, thorough: bool) -> Answer:
         (surrogate,), space, _ = state
         # A mean does not carry over to another scale.
         require_plain(read(surrogate.fitted).scale)
         moments, size = moments_of(surrogate.fitted), 4096 if thorough else 256
-        environment = self._indexed(space)
+        environment = self.environment._indexed(space.inputs)
         response = averaged(moments, *support_of(environment, moments.dim))
         controls = controls_of(space, environment)
         run = controls.allowed(controls.snapped(moments.X[:, response.controls]))
@@ -56,7 +49,8 @@ class MeanResponse(NamedTuple):
     def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         (surrogate,), space, _ = state
         model, pending = surrogate.fitted, surrogate.pending
+        environment = self.environment._indexed(space.inputs)
         X, log_gain = search_integrated(
-            model, self._indexed(space), space, q, self.sign > 0, self.num_samples, pending
+            model, environment, space, q, self.sign > 0, self.num_samples, pending
         )
         return Proposal(X, answer, float(log_gain.exp()))

@@ -74,7 +74,7 @@ class ByTurns(NamedTuple):
         quick = solver.estimate(state, thorough=False, reach=0.0 if thorough else turns.reach)
         if not thorough:
             return quick
-        if not quick.workings.ranking.offered.any():
+        if quick.workings.lacks_a_run:
             return solver.estimate(state, thorough)
         runs = state, solver.sign, quick.workings.ranking
         rows, going = open_basin(*runs, []), open_basin(*runs, turns.exhausted)
@@ -90,7 +90,7 @@ class ByTurns(NamedTuple):
     def next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         whole, turns, workings = state.surrogates[0], Turns.of(state), answer.workings
         rows = open_basin(state, self.solver.sign, workings.ranking, turns.exhausted)
-        if not len(rows) or _resolves(whole, rows):
+        if not len(rows) or workings.lacks_a_run or _resolves(whole, rows):
             return turns._replace(reach=None).kept_in(self.solver.next_runs(state, answer, q))
         if turns.last == mark(state.space, workings.leaders[0]):
             turns = turns._replace(share=_MOST, last=None)

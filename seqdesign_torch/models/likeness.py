@@ -12,7 +12,7 @@ from .moments import Moments
 from .selection import Fit, Trials
 
 _POINTS = 32
-# Added to -2 log likelihood for each category that is placed, and once.
+# Added to -2 log likelihood, besides 2 for each category that is placed.
 _HANDICAP = 4.0
 
 

@@ -50,7 +50,7 @@ def _what_matters(result: Result, output: str, name: str) -> Iterator[str]:
         "ranges. A long line means that the runs say little about it."
     )
     if found.shapley is not None:
-        caption += " Inputs that depend on each other share what they have in common."
+        caption += " These are Shapley effects: dependent inputs share what they have in common."
     notes = "".join(f" {x.message}" for x in caught if issubclass(x.category, StudyWarning))
     yield _picture(
         f"What matters most to the {name}", caption + notes, plots.plot_sensitivity, found

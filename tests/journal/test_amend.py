@@ -123,7 +123,12 @@ def test_a_pending_run_that_is_ruled_out_is_not_issued_but_may_be_told(tmp_path)
 def test_a_released_journal_is_amended_and_survives_a_cut_anywhere(release, tmp_path):
     path = Path(shutil.copy(DATA / f"release_{release}/minimize.jsonl", tmp_path))
     old, lines = path.read_bytes(), records(path)
-    finished = [run["x"] for line in lines if line["event"] == "tell" for run in line["runs"]]
+    told = {run["number"]: run["x"] for x in lines if x["event"] == "tell" for run in x["runs"]}
+    gone = [number for x in lines if x["event"] == "retract" for number in x["numbers"]]
+    dismissed = [i for i, x in enumerate(lines) if x["event"] == "dismiss"]
+    for line in lines[: max(dismissed, default=0)]:
+        gone += [run["number"] for run in line.get("runs", ())]
+    finished = [x for number, x in told.items() if number not in gone]
     inputs = dict.fromkeys(lines[0]["names"], (-20, 20)) | {"new": {"value": 4}}
     goal = Minimize(output="u" if release == "0.2.0" else None)
     with pytest.warns(InputWarning, match="amended"):

@@ -100,6 +100,24 @@ def test_the_default_device_changes_no_distribution_and_no_study(second_device):
     assert all(map(torch.equal, found, chosen()))
 
 
+@pytest.mark.parametrize("name", ["quantile", "failure", "minimum", "limited", "tolerances"])
+def test_categories_and_constraints_are_taken_as_on_the_cpu(name, second_device):
+    def f(X):
+        return wave(X) + 0.3 * X[:, 2] * X[:, 3]
+
+    def run(device):
+        inputs = INPUTS | {"kind": {"values": ["x", "y", "z"]}, "c": (0, 1), "d": (0, 1)}
+        constraints = ["c + d == 1", "a * a <= c"]
+        study = Study(CASES[name][0], inputs, seed=0, device=device, constraints=constraints)
+        return study.run(f, study.n_init + 1, progress=False)
+
+    actual, expected = run(second_device), run(torch.device("cpu"))
+    assert actual.X.device == second_device
+    assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
+    if name == "minimum":
+        assert_close(*(x.sensitivity().shapley for x in (actual, expected)), 2e-2)
+
+
 ROUGH = {
     "clipped": lambda X: wave(X).clamp_max(1.6),
     "flag": lambda X: 3.0 * (wave(X) > 1.4),

@@ -65,6 +65,12 @@ def test_the_outputs_page_finds_how_often_it_overflows():
     assert names["result"].kinds == {"y": "clipped below at 0"}
 
 
+def test_the_inputs_page_finds_the_lightest_beam_on_its_constraint():
+    result = run_examples("docs/inputs.md")["result"]
+    assert result.best["metal"] == "al7075"
+    assert result.estimate == pytest.approx(2.8 * 4 * (120 / 250 / 16) ** (2 / 3), rel=0.01)
+
+
 def test_the_optimum_page_finds_the_lightest_beam():
     result = run_examples("docs/optimum.md")["result"]
     assert result.feasible

@@ -129,7 +129,7 @@ class Builder:
             from scipy import stats
 
             return {tuple(names): stats.dirichlet(section.alpha)}
-        from ..inputs.distributions import MultivariateNormal, Table
+        from ..inputs.joint import MultivariateNormal, Table
 
         with blame("inputs"):
             if isinstance(section, JointNormal):

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..numerics.normal import sobol_uniform
 from .chains import Chains
 from .constraints import Constraints
-from .distributions import Inputs, Table, nearest_in_rank
+from .distributions import Inputs
+from .joint import Table, nearest_in_rank
 from .mixtures import Rule, ways_to_meet
 from .naming import listed
 from .normal_space import NormalSpace
@@ -47,9 +48,8 @@ class _Derived(Inputs):
     def _contains(self, X: Tensor) -> Tensor:
         inside = self.base._contains(X)
         if self.constraints is not None:
-            inside[inside.clone()] = torch.from_numpy(
-                self.constraints.hold(X[inside].numpy(), True)
-            )
+            met = self.constraints.hold(X[inside].numpy(), told=True)
+            inside[inside.clone()] = torch.from_numpy(met)
         return inside
 
     def outside(self, x: Tensor) -> str:
@@ -133,9 +133,8 @@ class Conditioned(_Derived):
     def scale(self) -> Scale:
         """That of the base, since a corner of a box is no skew; but an equality stays flat."""
         sample = self.base.typical.clone()
-        sample[
-            :, [*self.categories, *(i for x in self.constraints.equalities for i in x.columns)]
-        ] = 0
+        tied = [i for x in self.constraints.equalities for i in x.columns]
+        sample[:, [*self.categories, *tied]] = 0
         return Scale.of(sample)
 
     @cached_property

@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy import stats
-from scipy.linalg import eigh_tridiagonal
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from torch import Tensor
 
 from ..numerics.checks import as_count, as_double, as_points
@@ -17,12 +16,12 @@ from ..numerics.modes import outside_inference
 from ..numerics.normal import sobol_normal
 from .conditioned import Displaced
 from .distributions import Independent, Inputs
-from .labels import Label, as_label, indices_of
+from .labels import Label, indices_of
 from .marginals import Marginal, as_marginal, rounded
-from .naming import Labelled, check_rows_agree, columns_of, found_in, in_order
+from .naming import Labelled, check_rows_agree, columns_of, in_order
+from .nodes import as_indices, as_table, gauss_rule, texts_in
 from .parsing import as_inputs
 from .sample import Sample
-from .scale import Scale
 from .settings import as_setting
 
 MAX_SUPPORT = 100_000
@@ -30,43 +29,8 @@ MAX_SUPPORT = 100_000
 _LARGEST_GRID = 1024
 
 
-def _gauss_rule(marginal: Marginal, count: int, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for a mean over one input; if `scaled`, a wide one on its own scale."""
-    if marginal.discrete:
-        values, counts = np.unique(
-            marginal.quantile((np.arange(2**16) + 0.5) / 2**16), return_counts=True
-        )
-        return values, counts if marginal.mass is None else marginal.mass(values)
-    if not np.isfinite(marginal.support).all():
-        # On the normal scale the nodes stay where the mass is, however heavy the tail.
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        return marginal.quantile(ndtr(nodes).clip(1e-15, 1 - 1e-15)), weights
-    # Its own Gauss rule: Stieltjes' recurrence on a fine grid, then Golub and Welsch.
-    z = np.linspace(-7, 7, 4001)
-    x, mass = marginal.quantile(ndtr(z)), np.exp(-0.25 * z**2)
-    scale = Scale.of(torch.from_numpy(marginal.quantile(np.linspace(0, 1, 1001)))[:, None])
-    scale = scale if scaled and scale.decades else Scale.linear(scale.unit)
-    x = scale(torch.from_numpy(x)).numpy()
-    previous, current, diagonal, beside = np.zeros_like(x), mass / np.linalg.norm(mass), [], [0.0]
-    for _ in range(count):
-        diagonal.append(current @ (x * current))
-        following = (x - diagonal[-1]) * current - beside[-1] * previous
-        beside.append(float(np.linalg.norm(following)))
-        previous, current = current, following / beside[-1]
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
-    return scale.inverse(torch.from_numpy(nodes)).numpy(), vectors[0] ** 2
-
-
-def _as_table(spec: Any) -> tuple[Any, Any] | None:
-    """The points and weights of a marginal that lists them."""
-    if isinstance(spec, list) and all(map(np.isscalar, spec)):
-        return spec, None
-    listed = isinstance(spec, tuple | list) and len(spec) == 2 and np.ndim(spec[0]) > 0
-    return (spec[0], spec[1]) if listed else None
-
-
 def _marginal_of(spec: Any, column: Any) -> Marginal:
-    if table := _as_table(spec):
+    if table := as_table(spec):
         listed = Environment([0], *table)
         values, index = np.unique(listed.points.numpy(), return_inverse=True)
         masses = np.bincount(index.ravel(), listed.weights.numpy())
@@ -76,36 +40,6 @@ def _marginal_of(spec: Any, column: Any) -> Marginal:
             else {"value": values[0]}
         )
     return as_setting(spec, f"marginals[{column!r}]")
-
-
-def _as_indices(marginals: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Sequence[Label]]]:
-    """With each list of categories as a table of their indices; and those lists."""
-    tables = dict(marginals)
-    texts: dict[Any, Sequence[Label]] = {}
-    for column, spec in marginals.items():
-        if (table := _as_table(spec)) and any(isinstance(x, str) for x in table[0]):
-            spec = {"values": table[0], "weights": table[1]}
-        if isinstance(spec, Mapping) and "values" in spec:
-            marginal = as_setting(spec, f"marginals[{column!r}]")
-            if marginal.labels and marginal.mass:
-                texts[column], indices = marginal.labels, np.arange(len(marginal.labels))
-                tables[column] = indices, marginal.mass(indices)
-    return tables, texts
-
-
-def _texts_in(points: Any, names: Sequence[str]) -> dict[str, Sequence[Label]]:
-    """The values of each named column that has text."""
-    if columns := columns_of(points, names):
-        found = found_in(columns, names, "points", {})
-    elif isinstance(points, list | tuple):
-        rows = (
-            np.array(points, dtype=object).reshape(len(points), -1) if points else np.empty((0, 0))
-        )
-        found = dict(zip(names, rows.T, strict=False))
-    else:
-        return {}
-    texts = {k: x for k, x in found.items() if np.ndim(x) and any(isinstance(v, str) for v in x)}
-    return {k: list(dict.fromkeys(as_label(v, "points") for v in x)) for k, x in texts.items()}
 
 
 class Environment:
@@ -135,7 +69,7 @@ class Environment:
         check_rows_agree(points=points, weights=weights)
         if all(isinstance(column, str) for column in self.dims):
             names = [str(column) for column in self.dims]
-            if texts := _texts_in(points, names):
+            if texts := texts_in(points, names):
                 self._texts = texts
                 points = {names[0]: points} if np.ndim(points) == 1 == len(names) else points
             points = in_order(points, names, "points", texts=texts)
@@ -167,7 +101,7 @@ class Environment:
                 that many Sobol points replace it.
         """
         num_nodes = as_count(num_nodes, "num_nodes", most=64)
-        marginals, texts = _as_indices(marginals)
+        marginals, texts = as_indices(marginals)
         environment = cls._product(marginals, num_nodes, scaled=True)
         # Journals know it by its rule in linear units, which later methods must not change.
         environment._fingerprint = cls._product(marginals, num_nodes, scaled=False).describe()
@@ -193,7 +127,7 @@ class Environment:
             )
         if not isinstance(conditions, Mapping | None):
             raise ValueError(f"conditions must be a dict like errors; got {conditions!r:.200}.")
-        conditions, texts = _as_indices(conditions or {})
+        conditions, texts = as_indices(conditions or {})
         given = [*errors.items(), *conditions.items()]
         joint = Independent([_marginal_of(spec, column) for column, spec in given], None)
         points = joint.sample(_LARGEST_GRID, np.random.default_rng(0))
@@ -296,12 +230,12 @@ class Environment:
 
     @classmethod
     def _product(cls, marginals: Mapping[Any, Any], num_nodes: int, scaled: bool) -> Self:
-        tables = {column: _as_table(spec) for column, spec in marginals.items()}
+        tables = {column: as_table(spec) for column, spec in marginals.items()}
         parts = [cls([column], *table) for column, table in tables.items() if table]
         dists = {
             c: as_setting(marginals[c], f"marginals[{c!r}]") for c in marginals if not tables[c]
         }
-        rules = [cls([c], *_gauss_rule(dist, num_nodes, scaled)) for c, dist in dists.items()]
+        rules = [cls([c], *gauss_rule(dist, num_nodes, scaled)) for c, dist in dists.items()]
         if math.prod(len(rule.points) for rule in rules) > _LARGEST_GRID:
             joint = Independent(list(dists.values()), None)
             rules = [cls(list(dists), joint.sample(_LARGEST_GRID, np.random.default_rng(0)))]

@@ -148,8 +148,7 @@ def _distinct(equalities: Sequence[Constraint]) -> list[Constraint]:
     kept: list[Constraint] = []
     for equality in (x for x in equalities if x.columns):
         lines = np.stack([x.line[:-1] for x in (*kept, equality) if x.line is not None])
-        if lines[-1].any() and np.linalg.matrix_rank(lines / np.abs(lines).max(1)[:, None]) > len(
-            kept
-        ):
+        sizes = np.abs(lines).max(1, keepdims=True)
+        if sizes[-1] > 0 and np.linalg.matrix_rank(lines / sizes) > len(kept):
             kept.append(equality)
     return kept

@@ -7,7 +7,8 @@ from torch import Tensor, distributions
 
 from ..errors import warn
 from ..numerics.checks import as_bounds, as_double
-from .distributions import Independent, Inputs, MultivariateNormal, Sampled, Table, checked_names
+from .distributions import Independent, Inputs, checked_names
+from .joint import MultivariateNormal, Sampled, Table
 from .marginals import as_marginal
 from .mixtures import Part
 from .naming import columns_of, folded, is_series, side_by_side, without_names

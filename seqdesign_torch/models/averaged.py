@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..inputs.scale import Scale
 from ..numerics.chunks import chunk_slices
 from ..numerics.folding import by_points
+from ..numerics.transfer import together
 from .kernels import NamedKernel
 from .mixture import Mixture
 from .moments import DoubleModule, FixedSet, Moments, Prior, Projection
@@ -53,7 +54,8 @@ class Averaged(DoubleModule):
         super().__init__()
         self.moments = moments
         controls = [i for i in range(moments.dim) if i not in dims]
-        columns = torch.tensor(controls + dims, device=moments.X.device)
+        columns = torch.tensor(controls + dims, device=points.device)
+        columns, points, weights = together([columns, points, weights], moments.X.device)
         self._hold(points=points.to(moments.X), weights=weights.to(moments.X))
         self._hold(order=columns.argsort(), controls=columns[: len(controls)])
 

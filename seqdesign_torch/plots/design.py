@@ -1,6 +1,5 @@
 """The runs of a study over its model."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import cycle
 
@@ -10,20 +9,16 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from ..analysis.prediction import spans_decades
-from ..inputs.columns import Columns
 from ..inputs.parsing import as_inputs
-from ..inputs.space import Space
 from ..models.limits import Limit, LimitState
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
 from ..simulators.outputs import UNNAMED, Outputs
 from ..study.result import Result
 from . import style
+from .slices import barred_rows, caption, middle_of, on_the_equalities
 from .style import axes_or_new, label_axes, legend_below, name_ticks, to_numpy
 from .surface import as_image, fill_contours, grid, scale_axes
-
-# More held inputs than this would make the caption larger than the picture.
-_MOST_LISTED = 8
 
 
 def plot_design(
@@ -44,13 +39,13 @@ def plot_design(
     failed = result.X.new_tensor([failure.x for failure in result.failures])
     failed = failed.reshape(-1, len(result.names))
     likeliest = result.details.get("likeliest_failure")
-    middle = (_middle(result) if likeliest is None else likeliest).tolist()
+    middle = (middle_of(result) if likeliest is None else likeliest).tolist()
     held = [best.get(name, x) for name, x in zip(result.names, middle, strict=True)]
     box, scale = _box(result, failed)[:, shown], result.scale and result.scale.columns(shown)
     ticks, plane = grid(box, 401 if len(shown) == 1 else 101, scale)
     rows = plane.new_tensor(held).repeat(len(plane), 1)
     rows[:, shown] = plane
-    rows = _on_the_equalities(result, rows, shown)
+    rows = on_the_equalities(result, rows, shown)
 
     ax = axes_or_new(ax)
     scale_axes(ax, box, scale)
@@ -77,7 +72,7 @@ def plot_design(
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=False):
         if labels := (result.categories or {}).get(name):
             name_ticks(axis, labels)
-    legend_below(ax, _caption(result, held, shown))
+    legend_below(ax, caption(result, held, shown))
     return ax
 
 
@@ -111,45 +106,6 @@ def column_indices(columns: Sequence[int | str] | None, names: list[str]) -> lis
     return indices
 
 
-def _space(result: Result) -> Space | None:
-    """The nominal one, if it has constraints."""
-    behind = result._background
-    if behind is None or behind.nominal.constraints is None:
-        return None
-    return Space.of(behind.nominal, 0, result.X.device)
-
-
-def _middle(result: Result) -> Tensor:
-    median = result.X.median(0).values
-    if (space := _space(result)) is None:
-        return median
-    runs = space.allowed(result.X)
-    return runs[(space.position(runs) - space.position(median)).norm(dim=1).argmin()]
-
-
-def _on_the_equalities(result: Result, rows: Tensor, shown: list[int]) -> Tensor:
-    moving = _moving(result, shown)
-    if (space := _space(result)) is None or not moving:
-        return rows
-    held = space.free.new_tensor([i not in moving for i in range(rows.shape[1])])
-    return space.holding(held).projected(rows)
-
-
-def _barred(result: Result, rows: Tensor) -> Tensor:
-    """Flags of the rows that break a constraint; none if nearly all do, as off an equality."""
-    if (space := _space(result)) is None:
-        return torch.zeros_like(rows[:, 0], dtype=torch.bool)
-    flags = ~space.permits(space.holding_discrete().snapped(rows))
-    return flags & (flags.double().mean() < 0.98)
-
-
-def _moving(result: Result, shown: list[int]) -> set[int]:
-    """The inputs that cannot be held, since an equality ties them to one that is shown."""
-    space = _space(result)
-    equalities = space.constraints.equalities if space and space.constraints else ()
-    return {i for x in equalities if {*x.columns} & {*shown} for i in x.columns} - {*shown}
-
-
 def _box(result: Result, failed: Tensor) -> Tensor:
     """The study's box, widened for runs in the tails and for inputs that never vary."""
     low, high = torch.cat([result.bounds, result.X, failed]).aminmax(dim=0)
@@ -163,7 +119,7 @@ def _predicted(result: Result, rows: Tensor, sds: Iterable[float]) -> list[np.nd
     """The output, so many standard deviations from the mean; NaN where the model does not hold."""
     own = _surrogate(result, result.output or UNNAMED)
     points, lost = marginal_moments(own.moments, rows), own.in_regions(rows)
-    lost = (lost & ~lost.all()) | _barred(result, rows)
+    lost = (lost & ~lost.all()) | barred_rows(result, rows)
     each = (own.outputs(points.mean + k * own.sd(points)) for k in sds)
     return [to_numpy(y.masked_fill(lost & ~lost.all(), torch.nan)) for y in each]
 
@@ -207,7 +163,7 @@ def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> Non
         ax.contour(*ticks, image, levels=[result.estimate], colors=style.ORANGE, linestyles="-")
         # A contour has no legend entry of its own.
         ax.plot([], [], color=style.ORANGE, label=result.label)
-    barred = to_numpy(_barred(result, rows)) > 0
+    barred = to_numpy(barred_rows(result, rows)) > 0
     for (name, limit), dashes in zip(limits_of(result), cycle(["-", "--", ":", "-."])):
         modes = LimitState.of(_surrogate(result, name), limit._sides).modes
         margins = [np.where(barred, np.nan, to_numpy(mode.margin(rows))) for mode in modes]
@@ -249,20 +205,3 @@ def _mark_optimum(ax: Axes, x: float | None, y: float | None) -> None:
         ax.axvline(x, color=style.ORANGE, lw=1.8, label="Optimum")
     elif y is not None:
         ax.axhline(y, color=style.ORANGE, lw=1.8, label="Optimum")
-
-
-def _caption(result: Result, held: list[float], shown: list[int]) -> str | None:
-    values, moving = (
-        Columns(result.names, labels=result.categories or {}).written(held),
-        _moving(result, shown),
-    )
-    others = [
-        f"{name} as needed" if i in moving else f"{name}={x:{'' if isinstance(x, str) else '.4g'}}"
-        for i, (name, x) in enumerate(values.items())
-        if i not in shown
-    ]
-    if not others:
-        return None
-    if len(others) > _MOST_LISTED:
-        others[_MOST_LISTED:] = ["…"]
-    return textwrap.fill(f"All runs, over the model at {', '.join(others)}", 60)

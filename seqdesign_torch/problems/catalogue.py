@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..inputs.distributions import MultivariateNormal
 from ..inputs.environment import Environment
+from ..inputs.joint import MultivariateNormal
 from ..inputs.marginals import truncated
 from . import functions
 from .problem import Problem

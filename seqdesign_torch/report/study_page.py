@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import __version__
 from ..inputs.columns import Columns
-from ..inputs.distributions import Inputs, MultivariateNormal, Table
+from ..inputs.distributions import Inputs
+from ..inputs.joint import MultivariateNormal, Table
 from ..study.listing import run_table
 from ..study.result import Result
 from ..tables.numbers import side_of
@@ -73,10 +74,8 @@ def _summary(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
         return [", ".join(words), None, None, None, None]
     if not np.ptp(sample):
         return ["fixed", float(sample[0]), None, None, None]
-    family, ends = (
-        "normal" if isinstance(inputs.base, MultivariateNormal) else "joint",
-        [math.inf] * 2,
-    )
+    family = "normal" if isinstance(inputs.base, MultivariateNormal) else "joint"
+    ends = [math.inf] * 2
     if inputs.marginals:
         marginal = inputs.marginals[column]
         family = marginal.family or ("in steps" if marginal.grid[1] else "listed values")

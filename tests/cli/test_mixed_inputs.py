@@ -66,7 +66,8 @@ def test_by_hand_with_second_thoughts():
     "inputs",
     [
         'distribution = "dirichlet"\nnames = ["a", "b"]\nalpha = [90, 10]',
-        'a = { distribution = "dirichlet", alpha = 90, unit = "kg/kg" }\nT = { low = 1, high = 2 }\n'
+        'a = { distribution = "dirichlet", alpha = 90, unit = "kg/kg" }\n'
+        "T = { low = 1, high = 2 }\n"
         'b = { distribution = "dirichlet", alpha = 10 }',
     ],
 )

@@ -112,7 +112,7 @@ def test_an_environment_may_have_categories_in_an_order_of_its_own():
         Environment(["metal"], ["tin", "steel"], [3, 1]),
     ):
         assert run(Minimize(environment), (0, 2), f, 16).best["x"] == pytest.approx(0.75, abs=0.02)
-    with pytest.raises(ValueError, match="metal has no value 'stell'. Did you mean 'steel'"):
+    with pytest.raises(ValueError, match=r"metal has no value 'stell'\. Did you mean 'steel'"):
         run(Minimize(Environment(["metal"], ["tin", "stell"])), (0, 2), f, 16)
 
 

@@ -68,14 +68,14 @@ def test_two_equalities_that_share_inputs():
 
 
 def test_a_mixture_in_steps_takes_each_blend_equally_often():
-    X = draws(dict.fromkeys("abc", {"low": 0, "high": 1, "step": 0.1}), "a + b + c == 1", n=6600)
+    X = draws({key: {"low": 0, "high": 1, "step": 0.1} for key in "abc"}, "a + b + c == 1", n=6600)
     rows, counts = np.unique(X, axis=0, return_counts=True)
     assert len(rows) == 66
     assert stats.chisquare(counts).pvalue > 0.01
 
 
 def test_steps_meet_an_inequality_but_for_rounding_unless_it_is_strict():
-    inputs = dict.fromkeys("ab", {"low": 0, "high": 0.5, "step": 0.1})
+    inputs = {key: {"low": 0, "high": 0.5, "step": 0.1} for key in "ab"}
     assert len(np.unique(draws(inputs, "a + b <= 0.3"), axis=0)) == 10
     assert len(np.unique(draws(inputs, "a + b < 0.3"), axis=0)) == 6
 

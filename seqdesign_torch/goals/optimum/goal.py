@@ -1,12 +1,10 @@
 """`Minimize` and `Maximize`: their settings and their words."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any, ClassVar
 
-import numpy as np
 from torch import Tensor
 
 from ...acquisition.quantile import checked_alpha
@@ -22,6 +20,7 @@ from ..wording import Terms, briefly, percent
 from .answer import limit_lines
 from .basins import is_bounded
 from .best_run import BestRun
+from .checks import check_constraints, check_environment
 from .mean_response import MeanResponse
 from .robust import Robust
 from .turns import ByTurns, takes_turns
@@ -134,12 +133,12 @@ class _Optimum(Goal):
     def _inputs_for(self, inputs: Inputs) -> Inputs:
         if self.environment is None:
             return inputs
-        _check_constraints(self.environment, inputs)
+        check_constraints(self.environment, inputs)
         return self.environment._with_errors(inputs)
 
     def check(self, inputs: Inputs) -> None:
         if self.environment:
-            _check_environment(self.environment, inputs)
+            check_environment(self.environment, inputs)
         elif self.criterion == "monte_carlo" and (inputs.fixed.any() or inputs.constraints):
             raise ValueError(
                 "criterion='monte_carlo' needs continuous inputs with no constraints; use the "
@@ -294,38 +293,6 @@ class _Optimum(Goal):
 
 def _narrowest(answer: Answer) -> tuple[float, float]:
     return answer.details.get("nearby_interval") or answer.interval
-
-
-def _check_constraints(environment: Environment, inputs: Inputs) -> None:
-    """The environment has a distribution of its own, which no constraint may change."""
-    controls = environment._controls(inputs.dim, inputs.names)
-    for constraint in inputs.constraints.each if inputs.constraints else ():
-        if not (names := [inputs.names[i] for i in constraint.columns if i not in controls]):
-            continue
-        rows = environment._rows(inputs, environment.points).numpy()
-        if len(names) < len(constraint.columns) or (constraint.excess(rows, told=True) > 0).any():
-            raise ValueError(
-                f"constraints has {constraint.words!r:.200}, but {names[0]} belongs to the "
-                "environment, and cannot be made to meet it. Write its worst value in its place, "
-                "or give an environment whose points all meet it."
-            )
-
-
-def _check_environment(environment: Environment, inputs: Inputs) -> None:
-    columns, first = environment.columns(inputs.dim, inputs.names), environment.errors
-    if inputs.size < math.inf:
-        raise ValueError(
-            "inputs is a table, so controls and environment cannot be chosen apart; give "
-            "ranges or distributions, and make the table the environment's points."
-        )
-    rows = inputs.sample(1, np.random.default_rng(0)).repeat(len(environment.points), 1)
-    rows[:, columns[first:]] = environment._rows(inputs, environment.points)[:, columns[first:]]
-    # A quadrature of an unbounded input may have a few light nodes outside.
-    if (outside := float(environment.weights[~inputs.contains(rows)].sum())) > 0.05:
-        raise ValueError(
-            f"environment has {outside:.0%} of its weight where inputs allow no run; check "
-            "its units, or widen the range of those inputs."
-        )
 
 
 _ARGUMENTS = """

@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from statistics import median
 
@@ -16,40 +17,38 @@ from seqdesign_torch.config.loading import load
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 sys.path.append(str(CONFIGS))
+bracket = import_module("bracket")
+
+
+def lightest(material: str, start: tuple) -> float:
+    """The least mass that SLSQP reaches on the finite elements themselves."""
+    at = cache(lambda *x: bracket.analysed(*x, material))
+
+    def room(x):
+        y = at(*x)
+        return [1 - y["stress"], 1 - y["sag"] / 2, 1 - x[1] / x[0], 1 - x[0] / x[2] / 15]
+
+    end = minimize(
+        lambda x: np.log(at(*x)["mass"]),
+        start,
+        method="SLSQP",
+        bounds=[(20, 120), (8, 120), (2, 20)],
+        constraints={"type": "ineq", "fun": room},
+        options={"ftol": 1e-12, "maxiter": 200, "eps": 1e-5},
+    ).x
+    return at(*end)["mass"] if min(room(end)) > -1e-6 else np.inf
 
 
 @cache
-def lightest_brackets() -> dict[str, float]:
-    """By SLSQP on the finite elements themselves, from three starts in each material."""
-    import bracket
-
-    def lightest(material: str, start: tuple) -> float:
-        at = cache(lambda *x: bracket.analysed(*x, material))
-
-        def room(x):
-            y = at(*x)
-            return [1 - y["stress"], 1 - y["sag"] / 2, 1 - x[1] / x[0], 1 - x[0] / x[2] / 15]
-
-        end = minimize(
-            lambda x: np.log(at(*x)["mass"]),
-            start,
-            method="SLSQP",
-            bounds=[(20, 120), (8, 120), (2, 20)],
-            constraints={"type": "ineq", "fun": room},
-            options={"ftol": 1e-12, "maxiter": 200, "eps": 1e-5},
-        ).x
-        return at(*end)["mass"] if min(room(end)) > -1e-6 else np.inf
-
+def lightest_bracket() -> float:
     starts = (100, 50, 10), (70, 20, 6), (50, 40, 15)
-    return {name: min(lightest(name, x) for x in starts) for name in bracket.MATERIALS}
+    return min(lightest(name, x) for name in bracket.MATERIALS for x in starts)
 
 
 def the_bracket(name: str, seed: int) -> dict:
-    import bracket
-
     config = load(CONFIGS / "bracket.toml")
     result = Builder(config, CONFIGS).study(None, seed).run(bracket.bracket, 45, progress=False)
-    (h0, h1, th, _), least = result.X.T, min(lightest_brackets().values())
+    (h0, h1, th, _), least = result.X.T, lightest_bracket()
     return {
         "error": float(result.estimate / least - 1) if result.feasible else np.inf,
         "invalid": int(((h1 > h0) | (h0 / th > 15)).sum()),

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import pytest
-from mixed import lightest_brackets
+from mixed import lightest
 from typer.testing import CliRunner
 
 from seqdesign_torch.cli.main import app
@@ -90,6 +90,7 @@ def test_the_bracket_comes_near_the_lightest_in_half_its_budget():
     Path("s.toml").write_text(text.replace("bracket.py", (CONFIGS / "bracket.py").as_posix()))
     seqdesign("run", "s.toml")
     answer = json.loads(seqdesign("report", "s.toml", "--json").stdout)
-    assert answer["estimate"] == pytest.approx(min(lightest_brackets().values()), rel=0.03)
+    assert answer["estimate"] == pytest.approx(lightest("al6061", (70, 20, 6)), rel=0.03)
+    assert answer["best"]["material"] == "al6061"
     for row in rows_of("export", "s.toml"):
         assert float(row["h1"]) <= float(row["h0"]) <= 15 * float(row["th"])

@@ -65,9 +65,9 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
 
 def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     """The output of each of the model's runs, and its prediction from the others."""
-    mean, bounds = surrogate.moments.leave_one_out()[0], surrogate.bounds
+    (z, mean, _), bounds = surrogate.moments.run_by_run(), surrogate.bounds
     if bounds is None:
-        return surrogate.scale.inverse(surrogate.moments.y), surrogate.outputs(mean)
+        return surrogate.scale.inverse(z), surrogate.outputs(mean)
     y, value = surrogate.fitted.train_targets, surrogate.scale.inverse(mean)
     return y, y.where((bounds[:, 0] <= value) & (value <= bounds[:, 1]), surrogate.outputs(mean))
 

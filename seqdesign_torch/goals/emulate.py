@@ -23,6 +23,7 @@ from ..inputs.categories import embedded
 from ..inputs.sample import Sample
 from ..inputs.space import Space
 from ..models.inflation import local_error_ratio, overfit
+from ..models.leave_one_out import standardised_squared_errors
 from ..models.limits import LimitState
 from ..models.needs import Needs, OutputNeeds
 from ..models.paths import marginal_moments
@@ -147,11 +148,10 @@ class Emulate(Goal):
         if surrogate.regions:
             lost = surrogate.in_regions(sample)
             sample = sample[~lost | lost.all()]
-        mean, variance = moments.leave_one_out()
-        ratios = (moments.y - mean).square() / variance
+        ratios = standardised_squared_errors(moments, by_run=True)
         y, predicted = leave_one_out_outputs(surrogate)
         if space.constraints is not None:  # told runs may lie where no prediction is wanted
-            inside = space.inputs.admits(moments.X)
+            inside = space.inputs.admits(moments.X_of_each)
             if inside.sum() > 2:
                 y, predicted, ratios = y[inside], predicted[inside], ratios[inside]
         squared = (y - predicted).square()

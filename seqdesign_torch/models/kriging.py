@@ -28,6 +28,7 @@ from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
 from .posterior import posterior_of
 from .propagation import BoundedLikelihood, Sites, settled_sites
 from .reml import Estimate, RestrictedLikelihood, Search
+from .repeats import Repeats
 from .training_data import as_categories, as_positive, check_trend, distinct_runs
 from .warps import Rescale
 
@@ -48,7 +49,8 @@ class Kriging(Model, GP, FantasizeMixin):
     REML, in `fit` or else at first use.
 
     Args:
-        train_X: `n x d` inputs. Without noise, a repeated run is kept once.
+        train_X: `n x d` inputs. Without noise, a repeated run is kept once. With it, repeats cost
+            what one run does, unless any run gave only bounds.
         train_Y: `n` or `n x 1` outputs.
         kernel: "matern32", "matern52", "rbf", "matern" (its smoothness estimated too), each a
             product over the inputs; "anova_matern52" or "anova_rbf", which also estimate how far
@@ -305,7 +307,7 @@ class Kriging(Model, GP, FantasizeMixin):
             estimate = whole.estimate(starts[0])
         else:
             starts += yield from self._fresh_starts(whole, num_starts, y_scale)
-            steps = min(maxiter, 15) if len(y) > _SEARCH_RUNS else maxiter
+            steps = min(maxiter, 15) if whole.size > _SEARCH_RUNS else maxiter
             estimate = whole.avoid_white_noise((yield Search(whole, starts, steps)))
         whole.family.store(estimate.parameters[whole.of_kernel])
         self._store(estimate, y_scale)
@@ -326,7 +328,7 @@ class Kriging(Model, GP, FantasizeMixin):
     def _fresh_starts(self, whole: Any, count: int, y_scale: float) -> Fitting[list[Any]]:
         if not count:
             return []
-        stride = math.ceil(len(self.train_X) / _SEARCH_RUNS)
+        stride = math.ceil(whole.size / _SEARCH_RUNS)
         if stride == 1:
             return whole.best_starts(count)
         subset = self._likelihood(slice(None, None, stride), y_scale)
@@ -342,7 +344,15 @@ class Kriging(Model, GP, FantasizeMixin):
         return self if dtype == self.train_X.dtype else self.to(dtype)
 
     def _likelihood(self, rows: slice, y_scale: float) -> Any:
-        Z, y = self.warp(self.train_X[rows]), self._targets
+        """Of those rows of the runs or, if there are repeats, of their settings."""
+        X, y, noise = self.train_X, self._targets, float(self.train_noise.mean())
+        known = noise > 0 and "noise" not in self._estimated
+        shape = self.train_noise / noise if known else torch.ones_like(y)
+        targets, within = (y - y.median()) / y_scale, None
+        if (repeats := self._repeats(targets, shape if noise > 0 else 0 * shape)) is not None:
+            X, targets, shape = X[repeats.first], repeats.means(), repeats.pooled_noise
+            within = repeats.within
+        Z = self.warp(X[rows])
         limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
         family = NamedFamily if isinstance(self.covar_module, NamedKernel) else ModuleFamily
         variance = None if "variance" in self._estimated else float(self.amplitude) / y_scale**2
@@ -354,16 +364,20 @@ class Kriging(Model, GP, FantasizeMixin):
                 variance,
                 None if "noise" in self._estimated else self.train_noise[rows] / y_scale**2,
             )
-        noise = float(self.train_noise.mean())
-        known = noise > 0 and "noise" not in self._estimated
         return RestrictedLikelihood(
             family(self.covar_module, Z, limits),
             self._basis(Z),
-            (y[rows] - y.median()) / y_scale,
-            self.train_noise[rows] / noise if known else torch.ones_like(y[rows]),
+            targets[rows],
+            shape[rows],
             variance,
             None if "noise" in self._estimated else noise / y_scale**2,
+            within,
         )
+
+    def _repeats(self, y: Tensor, noise: Tensor) -> Repeats | None:
+        if self.train_bounds is not None:
+            return None
+        return Repeats.among(self.train_X, y, noise, self._basis(self.train_X).shape[-1] + 1)
 
     def _store(self, estimate: Estimate, y_scale: float) -> None:
         if "variance" in self._estimated:
@@ -401,24 +415,23 @@ class Kriging(Model, GP, FantasizeMixin):
     def own_moments(self) -> Moments:
         """The factorised process on the output's scale, built at first use."""
         if self._cache is None:
-            self._fitted()
-            X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
-            warp, kernel = map(double_copy, (self.warp, self.covar_module))
-            amplitude = self.amplitude.double().clone()
-            prior = Prior(
-                warp, kernel, amplitude, y.median(), trend=self.trend, sloped=self.trend_columns
-            )
-            dof = len(y) - self._basis(X).shape[-1]
-            student = "variance" in self._estimated and dof > 2
             # Not as a submodule: a cache must not change the keys of the state dict.
-            self.__dict__["_cache"] = Moments(
-                prior,
-                X,
-                *self._with_sites(prior, y, noise),
-                noise.mean(),
-                dof=dof if student else None,
-            )
+            self.__dict__["_cache"] = self._fitted()._factorised(pooling=True)
         return self.__dict__["_cache"]
+
+    def _factorised(self, pooling: bool) -> Moments:
+        X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
+        warp, kernel = map(double_copy, (self.warp, self.covar_module))
+        amplitude = self.amplitude.double().clone()
+        prior = Prior(
+            warp, kernel, amplitude, y.median(), trend=self.trend, sloped=self.trend_columns
+        )
+        dof = len(y) - self._basis(X).shape[-1]
+        student = dof if "variance" in self._estimated and dof > 2 else None
+        if not pooling or (repeats := self._repeats(y, noise)) is None:
+            return Moments(prior, X, *self._with_sites(prior, y, noise), noise.mean(), dof=student)
+        settings = X[repeats.first], repeats.means(), repeats.pooled_noise
+        return Moments(prior, *settings, noise.mean(), dof=student, repeats=repeats)
 
     @property
     @outside_inference
@@ -455,11 +468,12 @@ class Kriging(Model, GP, FantasizeMixin):
         """
         if Y.shape[-2:] != (X.shape[-2], 1):
             raise ValueError(f"Y must have shape batch x {X.shape[-2]} x 1; got {tuple(Y.shape)}.")
-        scale, y = self.scale, Y[..., 0].double()
+        scale, y, own = self.scale, Y[..., 0].double(), self.own_moments
+        own = own if own.repeats is None else self._factorised(pooling=False)
         noise = None if noise is None else noise[..., 0].double()
         if noise is not None and not scale.is_plain:
-            noise = noise / scale.slope(self.own_moments.project(X.double()).mean).square()
-        moments = self.own_moments.observed(X.double(), scale(y), noise)
+            noise = noise / scale.slope(own.project(X.double()).mean).square()
+        moments = own.observed(X.double(), scale(y), noise)
         noise = appended(self.train_noise, moments.train_noise[..., -y.shape[-1] :], -1)
         runs = [moments.X, appended(self.train_targets, y, -1)[..., None], noise]
         replaced = [self.train_X, self.train_Y, self.train_noise]

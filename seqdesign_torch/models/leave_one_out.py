@@ -7,17 +7,19 @@ from .adapter import empty_like_model, moments_of
 from .moments import Moments
 
 
-def _predictions(moments: Moments) -> tuple[Tensor, Tensor]:
-    found, (runs, terms) = moments.leave_one_out(), moments.whitened_basis.shape[-2:]
+def _predictions(moments: Moments, by_run: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Outputs, means and variances. Unless `by_run`, repeats are left out together."""
+    found = moments.run_by_run() if by_run else (moments.y, *moments.leave_one_out())
+    runs, terms = moments.whitened_basis.shape[-2:]
     if runs <= terms:
         raise ValueError(f"model has {runs} runs; leaving one out needs {terms + 1}. Add runs.")
     return found
 
 
-def standardised_squared_errors(moments: Moments) -> Tensor:
+def standardised_squared_errors(moments: Moments, by_run: bool = False) -> Tensor:
     """Each run's squared leave-one-out residual over its variance, `n`."""
-    mean, variance = _predictions(moments)
-    return (moments.y - mean).square() / variance
+    y, mean, variance = _predictions(moments, by_run)
+    return (y - mean).square() / variance
 
 
 def misses(moments: Moments, bounds: Tensor | None) -> Tensor:
@@ -26,8 +28,8 @@ def misses(moments: Moments, bounds: Tensor | None) -> Tensor:
     return (moments.y if bounds is None else mean.clamp(*bounds.T)) - mean
 
 
-def expected_squared_errors(moments: Moments) -> Tensor:
-    ratio = standardised_squared_errors(moments)
+def expected_squared_errors(moments: Moments, by_run: bool = False) -> Tensor:
+    ratio = standardised_squared_errors(moments, by_run)
     return (1 + ratio) / (2 + 4 * ratio).sqrt()
 
 
@@ -37,11 +39,12 @@ def leave_one_out(model: Model) -> tuple[Tensor, Tensor]:
     Hyperparameters are held fixed. `Kriging` estimates its trend again each time. The variance
     includes the run's noise. A batch of models gives `models x n`.
     """
-    mean, variance = _predictions(moments_of(model, batch=True))
+    _, mean, variance = _predictions(moments_of(model, batch=True), by_run=True)
     like = empty_like_model(model)
     return mean.to(like), variance.to(like)
 
 
 def expected_squared_loo(model: Model) -> Tensor:
     """ES-LOO, `n`: each squared leave-one-out error's expectation over its standard deviation."""
-    return expected_squared_errors(moments_of(model, batch=True)).to(empty_like_model(model))
+    moments = moments_of(model, batch=True)
+    return expected_squared_errors(moments, by_run=True).to(empty_like_model(model))

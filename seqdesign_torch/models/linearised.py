@@ -56,18 +56,30 @@ class _TangentPrior(Prior):
 
 
 class Linearised(Moments):
-    """`y` is in the user's units, and `own` is the process on its own scale."""
+    """`y` is in the user's units, for each run, and `own` is the process on its own scale."""
+
+    outputs: Tensor
 
     def __init__(self, own: Moments, scale: OutputScale, y: Tensor) -> None:
         prior = _TangentPrior(own, scale)
         Z = prior.warp(own.X)
-        noise = own.train_noise * prior.size(Z).square()
+        squares, each, pooled = prior.size(Z).square(), own.train_noise, y
+        noise = each * squares
+        if (repeats := own.repeats) is not None:
+            squares, each, pooled = squares[repeats.index], repeats.noise, repeats.means(y)
         # A new run has none of the noise that stands for another's bounds.
-        new = mean_of_runs(noise) * own.noise / mean_of_runs(own.train_noise).clamp_min(1e-300)
-        super().__init__(prior, own.X, y, noise, new, Z=Z, dof=own.dof)
+        new = mean_of_runs(each * squares) * own.noise / mean_of_runs(each).clamp_min(1e-300)
+        super().__init__(prior, own.X, pooled, noise, new, Z=Z, dof=own.dof)
         self.own, self.scale = own, scale
+        self._hold(outputs=y)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         # The tangent at a run was drawn with that run's help.
-        mean, variance = self.own.leave_one_out()
+        return self._in_units(*self.own.leave_one_out())
+
+    def run_by_run(self) -> tuple[Tensor, Tensor, Tensor]:
+        y = self.y if self.own.repeats is None else self.outputs
+        return y, *self._in_units(*self.own.run_by_run()[1:])
+
+    def _in_units(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return self.scale.inverse(mean), variance * self.scale.slope(mean).square()

@@ -79,3 +79,6 @@ class Mixture:
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         return _pooled(*self.members.leave_one_out())
+
+    def run_by_run(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.y, *self.leave_one_out()

@@ -169,6 +169,7 @@ class Moments(DoubleModule):
         X, Z, y, train_noise: the runs, `n x d`, `n x d`, `n` and `n`.
         noise: the noise variance of a new run; a typical one, if there is a `scatter`.
         scatter: if that noise depends on where the run is, its module from `X`; else None.
+        repeats: if its runs are the means of repeated ones, the `Repeats` of those; else None.
         floor: a variance no larger than this is rounding error.
         dof: n - p, if that is above 2 and the process variance was estimated; else None.
     """
@@ -200,9 +201,10 @@ class Moments(DoubleModule):
         dof: int | None = None,
         scatter: nn.Module | None = None,
         floor: Tensor | None = None,
+        repeats: Any = None,
     ) -> None:
         super().__init__()
-        self.prior, self.dof, self.scatter = prior, dof, scatter
+        self.prior, self.dof, self.scatter, self.repeats = prior, dof, scatter, repeats
         Z = prior.warp(X) if Z is None else Z
         covariance = prior.covariance(Z, Z) + torch.diag_embed(train_noise)
         if (size := prior.size(Z)) is None:
@@ -238,8 +240,9 @@ class Moments(DoubleModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "scatter"):  # as in pickles of earlier releases
-            self.scatter = None
+        for name in ("scatter", "repeats"):
+            if not hasattr(self, name):  # as in pickles of earlier releases
+                setattr(self, name, None)
 
     @property
     def dim(self) -> int:
@@ -376,6 +379,17 @@ class Moments(DoubleModule):
         # Projecting before squaring keeps the precision positive however ill-conditioned L is.
         precision = (inverse - orthonormal @ (orthonormal.mT @ inverse)).square().sum(-2)
         return self.y - self.weights[..., 0] / precision, 1 / precision
+
+    @property
+    def X_of_each(self) -> Tensor:
+        """The inputs of the runs of `run_by_run`."""
+        return self.X if self.repeats is None else self.X[self.repeats.index]
+
+    def run_by_run(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each output and its `leave_one_out` moments, with any repeats apart."""
+        if self.repeats is None:
+            return self.y, *self.leave_one_out()
+        return self.repeats.y, *self.repeats.left_out(*self.leave_one_out())
 
 
 def appended(old: Tensor, new: Tensor, dim: int) -> Tensor:

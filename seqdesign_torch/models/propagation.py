@@ -150,7 +150,7 @@ class BoundedLikelihood(Likelihood):
         noise: Tensor | None,
     ) -> None:
         self.family, self.basis, self.ends = family, basis, bounds
-        self.variance, self.noise = variance, noise
+        self.variance, self.noise, self.size = variance, noise, len(bounds)
         self.of_kernel, self.sites = slice(len(family.bounds)), Sites.first(bounds)
         free = [_LOG_VARIANCES] * (variance is None) + [_LOG_NOISES] * (noise is None)
         self.bounds = np.vstack([family.bounds, *free])

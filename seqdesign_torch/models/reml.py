@@ -16,6 +16,7 @@ from torch import Tensor
 from ..numerics.lbfgs import minimize_each
 from ..numerics.linalg import nugget_cholesky
 from .families import Family, NamedFamily
+from .repeats import Within
 
 # Outputs are standardised. This is the variance of data that the trend explains exactly.
 _LEAST_VARIANCE = 1e-24
@@ -44,6 +45,7 @@ class Likelihood:
 
     family: Family
     of_kernel: slice
+    size: int  # of its matrices
 
     @property
     def batch_key(self) -> Hashable | None:
@@ -85,6 +87,7 @@ class _Factorised(NamedTuple):
     variance: Any
     ratio: Any
     misfit: Any  # yᵀQy/σ²
+    spread: Any  # the same for the repeats about their means
     by_penalty: np.ndarray
     factor: Tensor
     orthonormal: Tensor
@@ -97,6 +100,7 @@ class RestrictedLikelihood(Likelihood):
         family: gives R.
         basis, y, noise_shape: `n x p`, `n` and `n`.
         variance, noise: σ² and the factor on `noise_shape`; None is estimated.
+        within: of the repeats, if y are their means.
     """
 
     def __init__(
@@ -107,12 +111,13 @@ class RestrictedLikelihood(Likelihood):
         noise_shape: Tensor,
         variance: float | None,
         noise: float | None,
+        within: Within | None = None,
     ) -> None:
-        self.family, self.noise_shape = family, noise_shape
+        self.family, self.noise_shape, self.within = family, noise_shape, within or Within()
         self.variance, self.noise = variance, noise
         self.of_kernel = slice(len(family.bounds))
         self.targets = torch.cat([basis, y[:, None]], 1)
-        self.dof = len(y) - basis.shape[1]
+        self.size, self.dof = len(y), len(y) - basis.shape[1]
         # With a known noise, the ratio is how σ² is searched; otherwise σ² has a closed form.
         self.ratio_sets_variance = variance is None and bool(noise)
         self.ratio_is_free = noise is None or self.ratio_sets_variance
@@ -126,7 +131,8 @@ class RestrictedLikelihood(Likelihood):
 
     @property
     def batch_key(self) -> Hashable | None:
-        if not isinstance(family := self.family, NamedFamily) or family.width == 1:
+        family = self.family
+        if not isinstance(family, NamedFamily) or family.width == 1 or self.within.dof:
             return None
         runs = torch.cat([family.Z, self.targets[:, :-1], self.noise_shape[:, None]], 1)
         settings = family.kernel.name, self.variance, self.noise, self.bounds.tobytes()
@@ -161,14 +167,18 @@ class RestrictedLikelihood(Likelihood):
         sizes = np.abs(pivots.cpu().numpy())
         # The last pivot of [L⁻¹F, L⁻¹y] is the norm of the residual from the trend.
         squares, sizes = (sizes[..., -1] ** 2, sizes[..., :-1]) if self.dof else (0.0, sizes)
+        within, dof = self.within, self.dof + self.within.dof
+        spread = within.squares / ratio if within.dof else 0.0
         if self.ratio_sets_variance:
             variance = self.noise / ratio
         else:
-            variance = self.variance or np.maximum(squares / self.dof, _LEAST_VARIANCE)
-        misfit = squares / variance
+            variance = self.variance or np.maximum((squares + spread) / dof, _LEAST_VARIANCE)
+        misfit, spread = squares / variance, spread / variance
         penalty, by_penalty = self.family.penalty(parameters[..., self.of_kernel])
-        loss = self.dof * np.log(variance) + misfit + 2 * np.log(sizes).sum(-1) + penalty
-        return _Factorised(loss, variance, ratio, misfit, by_penalty, factor, orthonormal)
+        loss = dof * np.log(variance) + misfit + 2 * np.log(sizes).sum(-1) + penalty
+        if within.dof:
+            loss = loss + spread + within.dof * np.log(ratio) + within.log_determinant
+        return _Factorised(loss, variance, ratio, misfit, spread, by_penalty, factor, orthonormal)
 
     def _at(self, parameters: np.ndarray, targets: Tensor) -> _Factorised:
         matrix, _ = self.family.matrix(parameters[..., self.of_kernel])
@@ -183,7 +193,7 @@ class RestrictedLikelihood(Likelihood):
     ) -> tuple[Any, np.ndarray]:
         """At `k` or `b x k` parameters. Each row may have `targets` of its own, [F, y]."""
         matrix, by_parameters = self.family.matrix(parameters[..., self.of_kernel])
-        loss, _, ratio, misfit, by_penalty, factor, orthonormal = self._factorise(
+        loss, _, ratio, misfit, spread, by_penalty, factor, orthonormal = self._factorise(
             parameters, matrix, self.targets if targets is None else targets
         )
         if self.dof:
@@ -196,6 +206,8 @@ class RestrictedLikelihood(Likelihood):
             by_ratio = ratio * (by_matrix.diagonal(0, -2, -1) @ self.noise_shape).cpu().numpy()
             if self.ratio_sets_variance:
                 by_ratio += misfit - self.dof
+            else:
+                by_ratio += self.within.dof - spread
             gradient = np.concatenate([gradient, by_ratio[..., None]], -1)
         return loss, gradient
 
@@ -212,7 +224,7 @@ class RestrictedLikelihood(Likelihood):
         owners = np.repeat(range(len(searches)), [len(search.starts) for search in searches])
         targets = [likelihoods[owner].targets for owner in owners]
         # L-BFGS-B's first step is the gradient itself, so the loss is taken per run.
-        runs = len(self.targets)
+        runs = len(self.targets) + self.within.dof
 
         def objective(points: np.ndarray, origins: list[int]) -> tuple[np.ndarray, np.ndarray]:
             own = torch.stack([targets[i] for i in origins])

@@ -96,11 +96,10 @@ def _log_fit(model: Kriging, bounds: Tensor) -> float:
 
 def _density_score(model: Kriging) -> float:
     """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
-    moments = model.own_moments
-    mean, variance = moments.leave_one_out()
+    y, mean, variance = model.own_moments.run_by_run()
     sizes = (model.train_targets - model.output_origin).abs()
     if (bounds := model.train_bounds) is None:
-        score = float(((moments.y - mean).square() / variance + variance.log()).sum())
+        score = float(((y - mean).square() / variance + variance.log()).sum())
     else:
         score, sizes = -2 * _log_fit(model, bounds), sizes[bounds[:, 0] == bounds[:, 1]]
     if model.output_scale == "plain":
@@ -116,7 +115,7 @@ def _rmse_score(model: Kriging) -> float:
     """
     if model.train_bounds is not None:  # whose errors may all be 0
         return _density_score(model)
-    errors = model.scale.inverse(model.own_moments.leave_one_out()[0]) - model.train_targets
+    errors = model.scale.inverse(model.own_moments.run_by_run()[1]) - model.train_targets
     score = len(errors) * float(errors.square().mean().log())
     return score if model.output_scale == "plain" else score + _LOG_HANDICAP
 

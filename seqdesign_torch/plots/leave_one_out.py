@@ -17,7 +17,7 @@ def _predictions(model: Model) -> list[np.ndarray]:
     own, scale = on_own_scale(model)
     mean, variance = (x.double() for x in leave_one_out(own))
     moments = moments_of(own)
-    least = most = scale.inverse(moments.y)
+    least = most = scale.inverse(moments.run_by_run()[0])
     if isinstance(model, Kriging) and model.train_bounds is not None:
         least, most = model.train_bounds.double().T
         # Such a run is a value with a noise of its own, which is no part of the prediction.

@@ -25,8 +25,8 @@ _MOST_SHOWN = 20
 _DECADES = 300
 
 
-def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The output and the ends of its 95% band. No row depends on the others."""
+def _reach(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
+    """z, and half of its 95% band. No row depends on the others."""
     moments, points = surrogate.moments, marginal_moments(surrogate.moments, X)
     width = OVERFIT * stats.t.ppf(0.975, moments.dof or np.inf)
     # Three neighbours alone would say too little of how wrong the model has been.
@@ -35,7 +35,27 @@ def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     reach = width * crowding(moments, surrogate.inputs) * sd
     if (beyond := surrogate.scale.uncertainty(points.mean)) is not None:
         reach = reach.hypot(2 * beyond)
-    mean, low, high = (surrogate.outputs(points.mean + k * reach) for k in (0, -1, 1))
+    return points.mean, reach
+
+
+def _run_band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The ends of the 95% band for one new run of a stochastic output."""
+    scatter = surrogate.scatter
+    assert scatter is not None
+    (z, reach), (logs, error) = _reach(surrogate, X), _reach(scatter.size, X)
+    # A log s that errs by e raises the mean square by exp(2e²).
+    offsets = scatter.offsets(logs + (error / 2).square(), X.new_tensor([-1.96, 1.96]))
+    low, high = offsets.abs().hypot(reach[:, None]).T
+    return surrogate.outputs(z - low), surrogate.outputs(z + high)
+
+
+def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The output, or the mean of a stochastic one, and the ends of its 95% band."""
+    z, reach = _reach(surrogate, X)
+    if (scatter := surrogate.scatter) is not None and not surrogate.scale.is_plain:
+        # On a logarithmic scale, the mean gains s²/2.
+        reach = reach.hypot(scatter.sd(X).square() * _reach(scatter.size, X)[1])
+    mean, low, high = (surrogate.expected(X, z + k * reach) for k in (0, -1, 1))
     for sentinel, region in surrogate.sentinels:
         inside, sure, possible = (flag > 0 for flag in band(region, X))
         mean = mean.masked_fill(inside, (sentinel.low + sentinel.high) / 2)
@@ -66,6 +86,8 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
 def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     """The output of each of the model's runs, and its prediction from the others."""
     (z, mean, _), bounds = surrogate.moments.run_by_run(), surrogate.bounds
+    if surrogate.scatter is not None:
+        return surrogate.y, surrogate.expected(surrogate.X, mean)
     if bounds is None:
         return surrogate.scale.inverse(z), surrogate.outputs(mean)
     y, value = surrogate.fitted.train_targets, surrogate.scale.inverse(mean)
@@ -94,9 +116,18 @@ class Prediction:
 
     def __repr__(self) -> str:
         rows = list(zip(*(x.tolist() for x in vars(self).values()), strict=True))
-        lines = ["{:>13.6g}{:>13.6g}{:>13.6g}{!s:>13}".format(*row) for row in rows[:_MOST_SHOWN]]
+        layout = "{:>13.6g}" * 3 + "{!s:>13}" + "{:>13.6g}" * (len(vars(self)) - 4)
+        lines = [layout.format(*row) for row in rows[:_MOST_SHOWN]]
         more = [f"... {len(rows):,} rows in all"] if len(rows) > _MOST_SHOWN else []
         return "\n".join(["".join(f"{name:>13}" for name in vars(self)), *lines, *more])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StochasticPrediction(Prediction):
+    """`run_low` and `run_high` are the 95% band for one new run."""
+
+    run_low: Any
+    run_high: Any
 
 
 @torch.no_grad()
@@ -105,8 +136,10 @@ def predict(surrogate: Surrogate, inputs: Inputs, X: Any, name: str) -> Predicti
     flags = outside(surrogate, rows)
     if (constraints := surrogate.inputs.constraints) is not None:
         flags |= ~torch.from_numpy(constraints.hold(rows.cpu().numpy(), told=True)).to(rows.device)
-    columns = (*band(surrogate, rows), flags)
-    return Prediction(*(_like(X, column, name) for column in columns))
+    columns = [*band(surrogate, rows), flags]
+    columns += _run_band(surrogate, rows) if surrogate.scatter else ()
+    kind = StochasticPrediction if surrogate.scatter else Prediction
+    return kind(*(_like(X, column, name) for column in columns))
 
 
 def _like(given: Any, column: Tensor, name: str) -> Any:

@@ -46,6 +46,8 @@ class Sensitivity:
             They add up to 1.
         first_interval, total_interval, shapley_interval: `d x 2`, 95%, for the model's and the
             sample's error.
+        scatter, scatter_interval: of a stochastic output, the share that no input explains. The
+            others are then of the rest, as shares of the whole.
     """
 
     names: list[str]
@@ -55,6 +57,8 @@ class Sensitivity:
     total_interval: Tensor | None
     shapley: Tensor | None = None
     shapley_interval: Tensor | None = None
+    scatter: float | None = None
+    scatter_interval: tuple[float, float] | None = None
 
     @property
     def _kinds(self) -> dict[str, Any]:
@@ -76,6 +80,8 @@ class Sensitivity:
         for i in self._ranking[0].argsort(descending=True, stable=True).tolist():
             cells = (cell.format(shares[i], *ends[i]) for shares, ends in self._kinds.values())
             lines.append(f"{self.names[i]:{width}}  {' '.join(cells)}")
+        if self.scatter_interval is not None:
+            lines.append(f"Scatter: {cell.format(self.scatter, *self.scatter_interval)}")
         return "\n".join(lines)
 
 
@@ -110,7 +116,8 @@ def _shares(outputs: Tensor, weights: Tensor) -> Tensor:
 
 def _paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> Tensor:
     """In the user's units. Differences between near points need all their dependence."""
-    return surrogate.outputs(surrogate.paths(X, _PATHS, rng, over=surrogate.inputs, rank=len(X)))
+    z = surrogate.paths(X, _PATHS, rng, over=surrogate.inputs, rank=len(X))
+    return surrogate.expected(X, z)
 
 
 def _on_paths(surrogate: Surrogate, X: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -213,6 +220,21 @@ def _shapley(
     return shares[None], ends[None], float(outputs[:, 0].isnan().double().mean())
 
 
+def _scatter_share(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) -> Tensor:
+    """Of the whole variance; then the ends of its interval."""
+    assert surrogate.scatter is not None
+
+    def log_odds(X: Tensor, z: Tensor, logs: Tensor | None = None) -> Tensor:
+        mean, variance = surrogate.run_moments(X, z, logs)
+        return (variance.mean(-1) + 1e-300).log() - (mean.var(-1) + 1e-300).log()
+
+    X = inputs.sample(2**14, rng).to(surrogate.X)
+    few, whole = X[:256], log_odds(X, surrogate.moments.mean(X))
+    paths = (own.paths(few, _PATHS, rng) for own in (surrogate, surrogate.scatter.size))
+    shifts = log_odds(few, *paths) - log_odds(few, surrogate.moments.mean(few))
+    return torch.cat([whole[None], interval(float(whole), shifts).to(whole)]).sigmoid()
+
+
 @torch.no_grad()
 def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) -> Sensitivity:
     """Over the cases that have an output."""
@@ -232,9 +254,14 @@ def sensitivity(surrogate: Surrogate, inputs: Inputs, rng: np.random.Generator) 
     _warn_of_gaps(surrogate, lost, [inputs.names[i] for i in held])
     if held:
         ends[..., 0], ends[:, held, 1] = 0, 1
-    if inputs.is_independent:
-        return Sensitivity(list(inputs.names), shares[0], shares[1], ends[0], ends[1])
-    return Sensitivity(list(inputs.names), None, None, None, None, shares[0], ends[0])
+    found: dict[str, Any] = dict.fromkeys(["first", "total", "first_interval", "total_interval"])
+    if surrogate.scatter is not None:
+        share, low, high = _scatter_share(surrogate, inputs, rng).tolist()
+        found |= {"scatter": share, "scatter_interval": (low, high)}
+        shares, ends = shares * (1 - share), ends * ends.new_tensor([1 - high, 1 - low])
+    for i, kind in enumerate(["first", "total"] if inputs.is_independent else ["shapley"]):
+        found |= {kind: shares[i], f"{kind}_interval": ends[i]}
+    return Sensitivity(list(inputs.names), **found)
 
 
 @torch.no_grad()

@@ -23,6 +23,7 @@ from ..report.replications import Summary, write_replications_report
 from ..simulators.executors import open_executor
 from ..simulators.outputs import UNNAMED
 from ..simulators.program import JOURNAL, Program
+from ..simulators.seeds import SEED
 from ..tables.sheets import check_decimal, to_csv
 from .messages import note, warnings_last
 from .predictions import print_predictions
@@ -76,9 +77,12 @@ def ask(path: Path, out: Path, amend: bool, number: int, pending: bool, numbered
     points = study.pending if pending else study.ask(number, reissue=False)
     earlier = len(study.pending) - len(points)
     numbers = study.pending_numbers[earlier:]
-    table: list[list[Any]] = [["run", *study.names]]
+    seeds = study.seeds
+    table: list[list[Any]] = [["run", *study.names, *([SEED] if seeds else [])]]
     for n, row in zip(numbers, points.tolist(), strict=True):
-        table.append([n, *builder.columns.written(row).values()])
+        table.append(
+            [n, *builder.columns.written(row).values(), *([seeds.get(n)] if seeds else [])]
+        )
     print(to_csv(table if numbered else [row[1:] for row in table], integers=True), end="")
     if numbers and not numbered:
         note(f"In order, {runs_named(numbers)}.")

@@ -32,8 +32,10 @@ def print_predictions(
     result, outside = study.result(), [False] * len(rows)
     for name in dict.fromkeys(names or result.models or ()):
         found = result.predict(rows, name)
-        header += [unused(f"{name} {part}", header) for part in ("predicted", "low", "high")]
-        columns += [x.tolist() for x in (found.mean, found.low, found.high)]
+        parts = {key: x for key, x in vars(found).items() if key != "outside"}
+        titles = ["predicted", *(key.replace("_", " ") for key in list(parts)[1:])]
+        header += [unused(f"{name} {title}", header) for title in titles]
+        columns += [x.tolist() for x in parts.values()]
         outside = found.outside | outside
     flags = ["yes" if flag else "no" for flag in outside]
     body = (

@@ -121,6 +121,7 @@ class OutputSection(_Subsection):
     floor: Annotated[float, Field(allow_inf_nan=True)] | None = None
     ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
     step: float | None = None
+    stochastic: bool = False
     model: ModelSection | None = None
 
 

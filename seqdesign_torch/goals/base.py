@@ -82,6 +82,9 @@ class Goal(ReleasedGoal):
     def check(self, inputs: Inputs) -> None:
         """Refuse inputs that do not suit the goal, before any run."""
 
+    def _check_stochastic(self, flags: Sequence[bool]) -> None:
+        """Likewise, given which of its outputs are stochastic."""
+
     def _estimate(self, state: State, thorough: bool) -> Answer:
         """The answer for the result if `thorough`, and else a quick one for a step."""
         raise NotImplementedError

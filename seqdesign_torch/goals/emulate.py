@@ -157,7 +157,9 @@ class Emulate(Goal):
         squared = (y - predicted).square()
         rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
         points = moments.project_sample(sample)
-        weighted = (points.variance + moments.noise) * surrogate.steepness(points).square()
+        weighted = (points.variance + moments.noise_at(sample)) * surrogate.steepness(
+            points
+        ).square()
         expected = (weighted * local_error_ratio(moments, sample)).mean()
         rows = space.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)

@@ -1,6 +1,7 @@
 """How likely is it that any limit is broken?"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,14 @@ from scipy.special import ndtri
 from scipy.stats import binomtest
 from torch import Tensor
 
+from ..analysis.chances import Chances, has_scatter
 from ..analysis.excursion import Excursion, likeliest_failure, modes_of
 from ..analysis.interval import percentiles
 from ..analysis.rare import LEAST_PROBABILITY, Sampler
 from ..inputs.sample import Sample
-from ..inputs.space import Space
 from ..models.limits import Limit, LimitState, as_limits
 from ..models.needs import Needs, OutputNeeds
+from ..search.scattered import scattered_runs
 from .base import Answer, Goal, Proposal, State
 from .rare_events import next_runs, unexplored_directions, unexplored_lines, unexplored_share
 from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
@@ -77,6 +79,13 @@ class FailureProbability(Goal):
             on_failures=_CRASHES_COUNT if self.count_crashes else _CRASHES_DO_NOT,
         )
 
+    def _check_stochastic(self, flags: Sequence[bool]) -> None:
+        if any(flags) and self.count_crashes:
+            raise ValueError(
+                "count_crashes learns where runs always crash, which a stochastic simulator's do "
+                "not. Return 1 for a crash and else 0, as a stochastic output with a Limit."
+            )
+
     def title(self, terms: Terms) -> str:
         return self.label
 
@@ -95,6 +104,8 @@ class FailureProbability(Goal):
         if self.count_crashes and surrogates[0].crashes is not None:
             limits.append(LimitState.outside(surrogates[0].crashes))
         sampler = Sampler(modes_of(limits), space)
+        if has_scatter(limits):
+            return self._scattered(limits, sampler, state, thorough)
         small = sampler.draw(2**16 if thorough else 2**14, uncertain=True)
         excursion = Excursion(limits, small, space.rng)
         if not thorough:
@@ -104,18 +115,36 @@ class FailureProbability(Goal):
         margins = torch.stack([mode.margin(sample.X) for mode in excursion.modes])
         answer = _answer(excursion, state, sample, (margins > 0).any(0), thorough)
         warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer)]
-        details = self._details(excursion, space, sample, margins, answer.estimate)
+        counts = [len(limit.modes) for limit in limits[: len(self.limits)]]
+        groups = [x.any(0) for x in (margins > 0).split([*counts, len(margins) - sum(counts)])]
+        likeliest = None
+        if answer.estimate:
+            likeliest = likeliest_failure(excursion.modes, space, sample, margins)
+        details = self._details(sample, groups, answer.estimate, likeliest)
         details["unexplored"] = unexplored_directions(state, answer.estimate)
         return replace(answer, details=details, warnings=warnings)
 
+    def _scattered(
+        self, limits: list[LimitState], sampler: Sampler, state: State, thorough: bool
+    ) -> Answer:
+        sample, rng = sampler.draw(2**16 if thorough else 2**12, uncertain=True), state.space.rng
+        chances = Chances(limits, sample, rng)
+        answer = _answer(chances, state, sample, chances.failing, thorough)
+        if not thorough:
+            return replace(answer, workings=chances)
+        each = ((Chances if has_scatter([x]) else Excursion)([x], sample, rng) for x in limits)
+        flags = [*(x.failing for x in each), torch.zeros_like(chances.failing)]
+        likeliest = chances.likeliest() if answer.estimate else None
+        details = self._details(sample, flags, answer.estimate, likeliest) | {"unexplored": 0.0}
+        warnings = [*_short_table(sample, answer), *chances.warnings()]
+        return replace(answer, details=details, warnings=warnings)
+
     def _details(
-        self, excursion: Excursion, space: Space, sample: Sample, margins: Tensor, estimate: float
+        self, sample: Sample, failing: list[Tensor], estimate: float, likeliest: Tensor | None
     ) -> dict[str, Any]:
-        counts = [len(limit.modes) for limit in excursion.limits[: len(self.limits)]]
-        groups = (margins > 0).split([*counts, len(margins) - sum(counts)])
-        masses = [sample.mass(group.any(0))[0] for group in groups]
+        """`failing` is for each limit, and then for crashes."""
+        masses = [sample.mass(flags)[0] for flags in failing]
         *shares, crashing = (min(mass / estimate, 1.0) if estimate else 0.0 for mass in masses)
-        likeliest = likeliest_failure(excursion.modes, space, sample, margins) if estimate else None
         return {
             "limits": self.limits,
             "shares": shares,
@@ -126,6 +155,9 @@ class FailureProbability(Goal):
         }
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
+        if isinstance(answer.workings, Chances):
+            spent = state.surrogates[0].spent
+            return Proposal(scattered_runs(answer.workings, state.space, q, spent), answer)
         X, memory = next_runs(answer.workings, state, answer.estimate, q)
         return Proposal(X, answer, memory=memory)
 
@@ -195,7 +227,7 @@ def _answer(
     """The interval also allows for the directions not yet tried, and for what no sample can see."""
     paths = 1024 if thorough else 128
     estimate, (low, high), shifts, where = excursion.probability(sample, failing, paths)
-    unexplored = unexplored_share(state, estimate)
+    unexplored = 0.0 if isinstance(excursion, Chances) else unexplored_share(state, estimate)
     high += unexplored * min(high, 1 - high)
     if estimate < LEAST_PROBABILITY:
         least = 3 / len(sample.X) if sample.U is None else LEAST_PROBABILITY

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..inputs.columns import Columns
+from ..inputs.naming import listed
 from ..models.needs import Needs
 from ..models.output_kind import EXACT
 from ..models.surrogate import Surrogate
@@ -88,10 +89,24 @@ def kind_in_words(surrogate: Surrogate, needs: Needs) -> str:
     """What an output was taken for."""
     kind = EXACT if len(surrogate.kind.levels) == 1 else surrogate.kind
     words = [str(kind)]
+    if surrogate.scatter is not None:
+        words = ["stochastic", *([] if kind.is_exact else words)]
     if surrogate.sides is not None:
         words.append(f"{int(surrogate.sides.count_nonzero())} of the runs gave only a bound")
     words += [needs.sentinel_words(each, apart=True).rstrip(".") for each, _ in surrogate.sentinels]
     return "; ".join(words)
+
+
+def mean_words(surrogates: Mapping[str, Surrogate], named: bool) -> list[str]:
+    """That an answer leaves out the noise, if any model has some."""
+    noisy = [name for name, own in surrogates.items() if own.moments.noisy and not own.scatter]
+    if not noisy:
+        return []
+    return [
+        f"This is about the mean {listed(noisy) if named else 'output'} at each setting: noise is "
+        "taken for error of measurement. If the scatter is part of the outcome, declare "
+        "Output(stochastic=True)."
+    ]
 
 
 def short_table(rows: int, error: str) -> str:

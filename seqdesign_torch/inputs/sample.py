@@ -67,9 +67,9 @@ class Sample:
         return float(stdtrit(max(self.replicates - 1, 1), 0.975))
 
     def mass(self, inside: Tensor) -> tuple[float, float]:
-        """Of a set, given as `l` flags; and the standard error of that."""
+        """Of a set, given as `l` flags or chances; and the standard error of that."""
         if float(self.weights @ inside.double()) > 0.5 * float(self.weights.sum()):
-            rest, error = self.mass(~inside)
+            rest, error = self.mass(1 - inside.double())
             return 1 - rest, error
         each = self._apart(self.weights * inside).sum(1) * self.replicates
         return float(each.mean()), standard_error(each)

@@ -71,9 +71,16 @@ def question_record(question: Record) -> Record:
 
 
 def ask_record(
-    first: int, X: Sequence[Sequence[float]], memory: Any, step: Step | None, notes: Sequence[str]
+    first: int,
+    X: Sequence[Sequence[float]],
+    memory: Any,
+    step: Step | None,
+    notes: Sequence[str],
+    seeds: Sequence[int] = (),
 ) -> Record:
     runs = [{"number": n, "x": list(x)} for n, x in enumerate(X, first)]
+    for run, seed in zip(runs, seeds, strict=False):
+        run["seed"] = seed
     fields = step and {name: _storable(value) for name, value in step._asdict().items()}
     return {"event": "ask", "runs": runs, "step": fields, "notes": list(notes), "memory": memory}
 

@@ -60,6 +60,7 @@ class Replay:
         self.runs: dict[int, Run] = {}  # in the order in which they finished
         self.withdrawn: list[tuple[int, Run]] = []  # as they were until retracted or corrected
         self.retracted: set[int] = set()
+        self.seeds: dict[int, int] = {}  # of the runs that were given one
         self.suspects: set[int] = set()  # pending runs that were on a worker when it died
         self.tracks = [Track(track.question) for track in self.tracks[-1:]]
 
@@ -130,6 +131,8 @@ class Replay:
     def _apply_ask(self, record: Record) -> None:
         for run in record["runs"]:
             self.pending[run["number"]] = self._enrol(run)
+            if "seed" in run:
+                self.seeds[run["number"]] = run["seed"]
         track = self.tracks[-1]
         track.memory = record["memory"]
         if (step := record["step"]) is not None:

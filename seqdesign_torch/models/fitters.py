@@ -1,6 +1,7 @@
 """What a study needs from whatever fits its model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..numerics.modes import seeded_torch
 from .fitting import KrigingFitter
 from .in_step import Fitting
+from .kernels import quadratic
 from .needs import FitOptions
 
 
@@ -69,3 +71,17 @@ def as_fitter(model: Any) -> Fitter:
             f"KrigingFitter(noise_variance=None); got a {type(model).__name__}."
         )
     return model if isinstance(model, Fitter) else FunctionFitter(model)
+
+
+def for_scatter(model: Any, name: str) -> KrigingFitter:
+    """The fitter of a stochastic output. Noise hides much, so its kernel is the one with priors."""
+    fitter = as_fitter(model)
+    if not isinstance(fitter, KrigingFitter) or fitter.noise_variance:
+        raise ValueError(
+            f"outputs makes {name!r} stochastic, so the study learns its scatter. Use the default "
+            "model, or a KrigingFitter with no noise_variance."
+        )
+    if fitter.kernel != "auto":
+        return replace(fitter, noise_variance=None)
+    trend = "constant" if fitter.trend == "auto" else fitter.trend
+    return replace(fitter, noise_variance=None, kernel=quadratic.NAME, trend=trend)

@@ -379,6 +379,13 @@ class Kriging(Model, GP, FantasizeMixin):
             return None
         return Repeats.among(self.train_X, y, noise, self._basis(self.train_X).shape[-1] + 1)
 
+    def _with_noise(self, noise: Tensor) -> Self:
+        """A copy that knows each run's noise, `n` on its own scale, and has followed it."""
+        start, model = self.hyperparameters(), copy.deepcopy(self, {id(self._cache): None})
+        model.train_noise, model._estimated = noise, self._estimated - {"noise"}
+        start["noise_ratio"] = float(noise.mean() / self.variance)
+        return model.fit(start=start, num_starts=0, maxiter=10)
+
     def _store(self, estimate: Estimate, y_scale: float) -> None:
         if "variance" in self._estimated:
             self.amplitude.fill_(estimate.variance * y_scale**2)

@@ -36,8 +36,8 @@ class Limit:
     Args:
         output: its name, if the study has several; for `propose_design`, its index.
         low, high: in its units. Give one or both.
-        probability: for `subject_to` with an environment, how often it must hold. By default the
-            limit is on the mean.
+        probability: for `subject_to` with an environment or a stochastic output, how often it
+            must hold. By default the limit is on the mean.
     """
 
     output: str | int | None = None
@@ -167,7 +167,8 @@ class LimitState:
     def processes(self) -> list[Surrogate]:
         """Those that `overall` needs."""
         breaking, meeting = ([], []) if self.counts == "nothing" else self.regions
-        return [self.surrogate, *breaking, *meeting]
+        size = [self.surrogate.scatter.size] if self.surrogate.scatter else []
+        return [self.surrogate, *size, *breaking, *meeting]
 
     def overall(
         self, z: Mapping[Surrogate, Tensor], caution: Mapping[Surrogate, Tensor] | None = None
@@ -206,6 +207,8 @@ class LimitState:
         if (rival := self.surrogate.rival) is not None:
             points = points._replace(variance=rival.variance_about(X, points))
         margin, sd = self.excess(points.mean), CAUTION * self.surrogate.sd(points)
+        if (scatter := self.surrogate.scatter) is not None:
+            sd = sd.hypot(CAUTION * scatter.sd(X))
         for region in self.regions[1]:
             inside, spread = LimitState.outside(region).margin_and_sd(X)
             margin = margin.minimum(-inside / spread * sd)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
-from .fitters import as_fitter, refitting
+from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
 from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
@@ -21,7 +21,8 @@ from .output_kind import EXACT, OutputKind
 from .recognition import Evidence, confirmed, recognised, with_declared
 from .regions import Region
 from .rival import rival_of
-from .sentinels import Sentinel, find_sentinels, is_far
+from .scatter import with_scatter
+from .sentinels import Sentinel, as_bounds, find_sentinels, is_far
 from .surrogate import Surrogate
 
 _AT_FACE_VALUE = "The answer may be far off: runs that gave only a bound were taken for that value"
@@ -68,8 +69,12 @@ class Modeller:
         """`models` has the name of each output that is needed, and what fits it."""
         self.needs, self.inputs, self.device = needs, inputs, as_device(device)
         self.names = [name for name, _ in models]
-        self.fitters = {name: as_fitter(model) for name, model in models}
-        self.declared = {name: declared.get(name, Output()) for name in self.fitters}
+        self.declared = {name: declared.get(name, Output()) for name in self.names}
+        self.fitters = {
+            name: for_scatter(model, name) if self.declared[name].stochastic else as_fitter(model)
+            for name, model in models
+        }
+        self.is_stochastic = any(output.stochastic for output in self.declared.values())
         for name, fitter in self.fitters.items():
             if self.declared[name]._gives_bounds and not isinstance(fitter, KrigingFitter):
                 raise ValueError(
@@ -115,9 +120,16 @@ class Modeller:
         def surrogate(name: str) -> Fitting[Surrogate]:
             index, fitter = self.names.index(name), self.fitters[name]
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
-            sides = runs.sides[:, index]
+            sides, is_stochastic = runs.sides[:, index], self.declared[name].stochastic
             kept, apart, remarks = self._sorted(name, y, sides, n_init)
+            if is_stochastic and apart:  # no region holds what comes by chance
+                y, sides, remarks = as_bounds(apart, y, sides)
+                kept, apart = torch.ones_like(kept), []
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
+            if is_stochastic:
+                cells, bounds = _cells_and_bounds(y, bounds)
+                if kind.is_flag and isinstance(fitter, KrigingFitter):  # whose scale is arbitrary
+                    fitter = replace(fitter, noise_variance=float(y.max() - y.min()) ** 2 / 4)
             options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             # More than 4 is not 4, even for a model that takes no bounds.
@@ -129,7 +141,10 @@ class Modeller:
             model, starts[key] = yield from refitting(
                 fitter, train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
             )
-            if kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
+            scatter = None
+            if is_stochastic:
+                model, scatter = with_scatter(model, cells, self.inputs, kind.is_flag, rng)
+            elif kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
                 fitted = model.posterior(train_X[:, None]).mean.flatten()
                 kind = confirmed(kind, self.declared[name], train_Y[:, 0], fitted)
             regions = [
@@ -149,6 +164,7 @@ class Modeller:
                 sides=sides.to(self.device) if sides.any() else None,
                 sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,
+                scatter=scatter,
                 rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
                 remarks=remarks,
                 is_default=fitter == KrigingFitter(),
@@ -189,13 +205,15 @@ class Modeller:
                 remarks.append(f"{_AT_FACE_VALUE}, since this model takes none. Use the default.")
             return kind, None
         runs, declared = Evidence.of(self.inputs, X[exact], y[exact]), self.declared[name]
-        if fitter.interpolates:  # with noise the answer is about the mean, which has no steps
+        # With noise the answer is about the mean, which has no steps.
+        if fitter.interpolates or declared.stochastic:
             limits = [side for role in self.roles(name) for side in role.sides]
             kind = recognised(runs, limits, n_init, [role.sought for role in self.roles(name)])
         kind, wrong = with_declared(kind, declared, y[exact].numpy())
         if wrong:
             remarks.append(f"The output is declared with {wrong}. That was ignored; correct it.")
-        unrounded = kind.step and not declared.step and runs.explains(kind.step)
+        unrounded = kind.step and not (declared.step or declared.stochastic)
+        unrounded = unrounded and runs.explains(kind.step)
         bounds = (
             (replace(kind, step=0.0) if unrounded else kind)
             .cell(y)
@@ -212,7 +230,24 @@ class Modeller:
     def _options(self, name: str, y: Tensor) -> FitOptions:
         first, *rest = (role.origins_for(y) for role in self.roles(name))
         origins = [x for x in first if all(x in offered for offered in rest)]
+        if self.declared[name].stochastic and all(role.origins for role in self.roles(name)):
+            origins += _shifted(y, [x for role in self.roles(name) for x in role.levels])
         # Many outputs take turns to choose their models, so that no step is much slower.
         waiting = (self.names.index(name) + len(y)) % math.ceil(len(self.fitters) / 3) > 0
         needs, categories = self.needs, self.inputs.categories
         return FitOptions(origins, needs.seeks_tail, waiting, needs.by_rmse, categories=categories)
+
+
+def _cells_and_bounds(y: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Of a stochastic output. Its scatter blurs any rounding, so only open cells are bounds."""
+    exact = torch.stack([y, y], 1)
+    if bounds is None or not (is_open := bounds.isinf().any(1, keepdim=True)).any():
+        return exact if bounds is None else bounds, None
+    return bounds, bounds.where(is_open, exact)
+
+
+def _shifted(y: Tensor, levels: Sequence[float]) -> list[float]:
+    """An origin just below 0, for waits and counts. A power of 2 seldom changes between steps."""
+    if y.min() < 0 or min(levels, default=0) < 0 or not y.any():
+        return []
+    return [-(2.0 ** round(math.log2(float(y[y > 0].median()) / 4)))]

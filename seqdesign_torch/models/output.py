@@ -16,6 +16,7 @@ class Output:
             before clipping lay there or beyond. An infinite one says that there is none.
         step: to which it is rounded, up, down or to the nearest: 1 for a count, and 0 for none.
             A flag has floor=0, ceiling=1 and step=1.
+        stochastic: whether it differs from run to run, and that scatter is part of the outcome.
     """
 
     unit: str | None = None
@@ -23,6 +24,7 @@ class Output:
     floor: float | None = None
     ceiling: float | None = None
     step: float | None = None
+    stochastic: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.unit, str | None):
@@ -30,6 +32,8 @@ class Output:
                 f"unit must be text, or None; got {self.unit!r:.200}. Give a number as floor=, "
                 "ceiling= or step=."
             )
+        if not isinstance(self.stochastic, bool):
+            raise ValueError(f"stochastic must be True or False; got {self.stochastic!r:.200}.")
         for name in ("floor", "ceiling", "step"):
             object.__setattr__(self, name, as_number(getattr(self, name), name))
         low, high = self._ends

@@ -58,7 +58,7 @@ def _common_step(values: np.ndarray) -> float:
 
 
 class Evidence(NamedTuple):
-    """The runs that gave a value, each once and in order."""
+    """The runs that gave a value, in order and without exact repeats."""
 
     X: np.ndarray  # `n x d`
     unit: np.ndarray  # the same in the unit cube
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs, X: Tensor, y: Tensor) -> "Evidence":
-        rows = np.sort(np.unique(X.numpy(), axis=0, return_index=True)[1])
+        rows = np.sort(np.unique(np.column_stack([X, y]), axis=0, return_index=True)[1])
         continuous, varied = ~inputs.stepped.numpy(), (X[:1] != X).any(0).numpy()
         for i in set(np.flatnonzero(~continuous & varied).tolist()) - inputs.categories.keys():
             own, made = (np.unique(x[:, i].numpy()) for x in (inputs.typical, X))

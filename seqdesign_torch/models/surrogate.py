@@ -24,9 +24,11 @@ from .output_scale import OutputScale
 from .paths import sample_errors
 from .rival import Rival
 from .sentinels import Sentinel
+from .shape import score_nodes
 
 if TYPE_CHECKING:
     from .regions import Region
+    from .scatter import Scatter
 
 _NODES = 64
 _UNDECLARED = Output()
@@ -49,6 +51,7 @@ class Surrogate:
         sides: if any run was told as a bound, `n`: 1 for more than its y, -1 for less, or 0.
         sentinels: the values whose runs the model leaves out, each with its region.
         crashes: where runs fail, if any has.
+        scatter: of a stochastic output's runs about the model.
         rival: another model, from which some of the paths come.
         remarks: warnings on how the runs were taken.
         is_default: whether the user left the model to us, with no noise.
@@ -69,6 +72,7 @@ class Surrogate:
     sides: Tensor | None = None
     sentinels: Sequence[tuple[Sentinel, "Region"]] = ()
     crashes: "Region | None" = None
+    scatter: "Scatter | None" = None
     rival: Rival | None = None
     remarks: Sequence[str] = ()
     is_default: bool = False
@@ -91,6 +95,7 @@ class Surrogate:
             self,
             moments=self.moments.given_pending(pending),
             sentinels=[(each, region.given(pending)) for each, region in self.sentinels],
+            scatter=self.scatter and self.scatter.given(pending),
         )
 
     @property
@@ -148,7 +153,29 @@ class Surrogate:
 
     def predict(self, X: Tensor) -> Tensor:
         """`l x d` to `l` outputs, as if there were no sentinel values."""
-        return self.outputs(self.moments.mean(X))
+        return self.expected(X, self.moments.mean(X))
+
+    def expected(self, X: Tensor, z: Tensor) -> Tensor:
+        """The `outputs` for `... x l` values of z at `X`; of a stochastic output, their means."""
+        return self.outputs(z) if self.scatter is None else self.run_moments(X, z)[0]
+
+    def run_moments(
+        self, X: Tensor, z: Tensor, logs: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Those means, and the variances of runs about them; for other values of log s if given."""
+        assert self.scatter is not None
+        # Steps and clips need more nodes than a smooth scale does.
+        scores, weights = score_nodes(1, 24 if self.kind.is_exact else 128, X)
+        residuals = self.scatter.shape.at(scores[0])
+
+        def moments(z: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+            y = self.outputs(z[:, None] + sd[:, None] * residuals)
+            mean = y @ weights[0]
+            return mean, (y - mean[:, None]).square() @ weights[0]
+
+        sd = self.scatter.sd(X).expand_as(z) if logs is None else self.scatter.variance.sd(logs)
+        mean, variance = by_rows(moments, len(residuals), z.flatten(), sd.flatten())
+        return mean.view_as(z), variance.view_as(z)
 
     def at_runs(self) -> Tensor:
         """Without noise it is each run's very output, not that output's way back from the scale."""

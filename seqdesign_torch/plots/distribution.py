@@ -21,7 +21,12 @@ def plot_distribution(result: Result, *, output: str | None = None, ax: Axes | N
     name, surrogate = behind.name_of(output), behind.surrogate(output)
     X, shares, _ = behind.goal.cases(behind.inputs, behind.answer, 2**15)
     X = X.to(surrogate.X)
-    values, apart = to_numpy(surrogate.predict(X)), to_numpy(surrogate.in_regions(X)) > 0
+    y, lost = surrogate.predict(X), surrogate.in_regions(X)
+    if surrogate.scatter is not None:
+        z, own = surrogate.scatter.runs(X, surrogate.moments.mean(X), max(2**18 // len(X), 9))
+        y, shares = surrogate.outputs(z).flatten(), (shares.to(own)[:, None] * own).flatten()
+        lost = lost.repeat_interleave(z.shape[1])
+    values, apart = to_numpy(y), to_numpy(lost) > 0
     weights = to_numpy(100 * shares / shares.sum())
     ax = axes_or_new(ax)
     low, high = _bulk(values, weights * (~apart | apart.all()))

@@ -1,9 +1,10 @@
 """A constrained problem on surrogates, over a sample of conditions, and its best controls."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ..inputs.space import Space
 from ..models.limits import LimitState
 from ..models.moments import Projection
 from ..models.panel import Panel
+from ..models.shape import score_nodes
 from ..models.surrogate import Surrogate
 from ..numerics.chunks import by_rows
 from .ascent import anywhere, ascend, relaxed
@@ -95,12 +97,45 @@ class Problem:
         index: int,
         z: Mapping[Surrogate, Tensor],
         caution: Mapping[Surrogate, Tensor] | None = None,
+        drawn: bool = False,
     ) -> Tensor:
-        """From each of its processes at the conditions, on their scales: `... x m` to `...`."""
-        excess, weights = self.states[index].overall(z, caution), self.conditions.weights
+        """From each of its processes at the conditions, on their scales: `... x m` to `...`.
+
+        If `drawn`, the first dimension is of paths.
+        """
+        state, weights = self.states[index], self.conditions.weights
+        if state.surrogate.scatter is None:
+            excess = state.overall(z, caution)
+        else:
+            excess = state.overall(*self._scattered(index, z, caution, drawn)).flatten(-2)
+            weights = (weights[:, None] * self._nodes[1]).flatten()
         if len(weights) == 1:
             return excess[..., 0]
         return (span_weights(excess.detach(), weights, self.spans[index]) * excess).sum(-1)
+
+    @cached_property
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        """`m x k` normal scores of a scatter under each condition, and their weights."""
+        weights = self.conditions.weights
+        return score_nodes(len(weights), min(max(2048 // len(weights), 9), 512), weights)
+
+    def _scattered(
+        self, index: int, z: Mapping[Surrogate, Tensor], caution: Any, drawn: bool
+    ) -> tuple[dict[Surrogate, Tensor], dict[Surrogate, Tensor]]:
+        """`z` and `caution` at those nodes, `... x m x k`."""
+        own, scores = self.states[index].surrogate, self._nodes[0]
+        assert own.scatter is not None
+        logs, scatter = z[own.scatter.size], own.scatter
+        values = {key: x[..., None] for key, x in z.items()}
+        moves = {key: x[..., None] for key, x in (caution or {}).items()}
+        offsets = scatter.offsets(logs, scores, drawn)
+        values[own] = values[own] + offsets
+        if moves and self.spans[index] != MEAN:  # in which the scatter's errors cancel
+            k = self.caution[index > 0]
+            shape = k * scatter.variance.sd(logs)[..., None] * scatter.shape.error(scores)
+            squares = moves[own].square() + (moves[scatter.size] * offsets).square() + shape**2
+            moves[own] = math.copysign(1, k) * squares.sqrt()
+        return values, moves
 
     @cached_property
     def _processes(self) -> list[tuple[int, Surrogate]]:
@@ -143,7 +178,7 @@ class Problem:
             own: own.paths(flat, count, self.space.rng, where=where).view(shape)
             for own in dict.fromkeys(own for state in self.states for own in state.processes)
         }
-        each = [self.term(i, paths) for i in range(len(self.states))]
+        each = [self.term(i, paths, drawn=True) for i in range(len(self.states))]
         return torch.stack(each, 2) + self.corrections
 
     def at(self, controls: Tensor) -> Tensor:

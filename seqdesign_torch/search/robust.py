@@ -45,7 +45,8 @@ def _telling(problem: Problem, index: int, rows: Tensor, candidates: Tensor) -> 
     told = torch.zeros_like(candidates[:, 0])
     for own, slope in zip(processes, slopes, strict=True):
         moments, runs = own.moments, own.moments.project_sample(candidates)
-        left, cross = runs.variance + moments.noise, moments.covariance(runs, points[own])
+        left = runs.variance + moments.noise_at(candidates)
+        cross = moments.covariance(runs, points[own])
         share = own.told_share(runs) * (left > moments.floor)
         told += (cross @ slope.sum(0)).square() / left.maximum(moments.floor) * share
     return told, values.detach()

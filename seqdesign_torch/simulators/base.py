@@ -14,6 +14,7 @@ from ..inputs.columns import Columns
 from ..numerics.arrays import as_float
 from ..tables.numbers import side_of, with_side
 from .outputs import UNNAMED, Outputs
+from .seeds import seeded
 
 
 class Setting(NamedTuple):
@@ -58,7 +59,8 @@ class Simulator:
         """The output at the inputs `row`; with several, a dict by name or a list in order.
 
         `number` is unique in the study, counts from 0, and is the same when an unfinished run is
-        issued again.
+        issued again. So is `seed`, which a subclass may take as a further parameter if an output is
+        stochastic.
         """
         raise NotImplementedError(f"{type(self).__name__} must define run(number, row).")
 
@@ -120,9 +122,11 @@ def outcomes_of(value: Any, outputs: Outputs, rows: int, what: str) -> list[Outc
     return [Outcome.of_values(row, given.note) for row in given.rows]
 
 
-def run_simulator(simulator: Simulator, outputs: Outputs, number: int, row: list[float]) -> Outcome:
+def run_simulator(
+    simulator: Simulator, outputs: Outputs, number: int, row: list[float], seed: int | None = None
+) -> Outcome:
     try:
-        value = simulator.run(number, list(row))
+        value = simulator.run(number, list(row), **seeded(simulator.run, seed))
     except (Exception, SystemExit) as error:  # wrapped scripts often fail through sys.exit
         return Outcome.of_error(error)
     outcomes = outcomes_of(value, outputs, 1, f"{type(simulator).__name__}.run")

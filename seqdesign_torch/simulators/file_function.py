@@ -12,6 +12,7 @@ from ..errors import UserError, blame, suggest
 from ..tables.files import digest_of, read_bytes
 from .base import Identity
 from .outputs import Outputs
+from .seeds import seeded
 from .user_warnings import MODULE_PREFIX
 
 
@@ -45,7 +46,7 @@ class FileFunction:
     def _identity(self, outputs: Outputs) -> Identity:
         return Identity({f"the function {self.path.name}:{self.name}": self.digest}, {})
 
-    def load(self) -> Callable[[Any], Any]:
+    def load(self) -> Callable[..., Any]:
         module = _import(self.path, self.digest)
         found = {name: value for name, value in vars(module).items() if callable(value)}
         if self.name not in found:
@@ -53,5 +54,6 @@ class FileFunction:
             raise UserError(f"simulator.function: {self.path} has no {self.name!r}. {hint}")
         return found[self.name]
 
-    def __call__(self, X: Any) -> Any:
-        return self.load()(X)
+    def __call__(self, X: Any, seed: Any = None) -> Any:
+        function = self.load()
+        return function(X, **seeded(function, seed))

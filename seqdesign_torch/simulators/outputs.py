@@ -11,6 +11,7 @@ from ..inputs.naming import check_position, columns_of, found_in, has_no_order, 
 from ..models.output import Output
 from ..numerics.arrays import as_array, as_plain
 from ..tables.numbers import side_of, split_bound, with_side
+from .seeds import SEED
 
 UNNAMED = "y"
 
@@ -49,7 +50,17 @@ class Outputs(NamedTuple):
             )
         declared = {k: x if isinstance(x, Output) else Output(x or None) for k, x in given.items()}
         units = {name: output.unit for name, output in declared.items() if output.unit}
-        return cls(tuple(map(str, names)), True, units, declared)
+        outputs = cls(tuple(map(str, names)), True, units, declared)
+        if outputs.stochastic and SEED in (*inputs, *names):
+            raise ValueError(
+                f"With a stochastic output the study gives each run its {SEED}, so no input or "
+                "output can have that name. Remove or rename it."
+            )
+        return outputs
+
+    @property
+    def stochastic(self) -> list[str]:
+        return [name for name, output in self.declared.items() if output.stochastic]
 
     def name_of(self, output: str | int | None) -> str:
         """The output that a goal or a prediction means."""

@@ -21,6 +21,7 @@ from . import supervisor
 from .base import Identity, Outcome, Reading, RunFailed, Setting, Simulator
 from .outputs import Outputs
 from .reading import check_pattern, last_line, sources_of, tail
+from .seeds import SEED
 from .templates import Template, check_labels, fill, stays_inside, used_names
 
 Name = str | os.PathLike[str]
@@ -63,6 +64,7 @@ class Program(Simulator):
     """An external program, for `Study.run`. Each run has a folder of its own, such as `0007`.
 
     `${name}` in the command or in a template becomes the value of the study's input of that name.
+    With a stochastic output, `${seed}` becomes the run's.
 
     Args:
         command: the program and its arguments, a word each. No shell reads them.
@@ -165,7 +167,8 @@ class Program(Simulator):
 
     def _for_study(self, setting: Setting) -> Self:
         sources_of(self.output, self.pattern, setting.outputs)
-        if unused := self._check(setting.columns.names, setting.local):
+        names = [*setting.columns.names, *([SEED] if setting.outputs.stochastic else [])]
+        if unused := self._check(names, setting.local):
             warn(f"the program is never given {', '.join(unused)}.")
         check_labels(self.command, self._templates, setting.columns.labels)
         if self._setting is not None:  # an earlier call's order to stop must not reach these runs
@@ -187,9 +190,12 @@ class Program(Simulator):
             first = str(self.base / first)
         return [first, *(str(self.base / word) if beside(word) else word for word in rest)]
 
-    def _job(self, number: int, row: list[float], setting: Setting, runs: Path) -> dict[str, Any]:
+    def _job(
+        self, number: int, row: list[float], seed: int | None, setting: Setting, runs: Path
+    ) -> dict[str, Any]:
         inputs = _named(row, setting)
         values = {name: str(x) for name, x in setting.columns.written(row).items()}
+        values |= {SEED: str(seed)} if seed else {}
         files = [template.filled(values) for template in self._templates]
         identity = json.dumps([inputs, self.command, files])
         folder, (first, *rest) = runs / f"{number:04d}", (fill(w, values) for w in self._words)
@@ -208,12 +214,12 @@ class Program(Simulator):
             "digest": hashlib.sha256(identity.encode()).hexdigest(),
         }
 
-    def run(self, number: int, row: list[float]) -> Any:
+    def run(self, number: int, row: list[float], seed: int | None = None) -> Any:
         if self._setting is None or self._runs is None:
             raise UserError(
                 "A Program learns its inputs' names from a study; pass it to Study.run."
             )
-        job = self._job(number, row, self._setting, self._runs)
+        job = self._job(number, row, seed, self._setting, self._runs)
         folder = Path(job["folder"])
         Path(job["stop"]).parent.mkdir(parents=True, exist_ok=True)
         with subprocess.Popen(

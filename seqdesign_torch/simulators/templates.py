@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import UserError, blame, suggest
 from ..tables.files import encoding_of, read_bytes
+from .seeds import SEED
 
 _PLACEHOLDER = re.compile(r"\$(\$?)\{([^{}\n]*)\}")
 _SHELL = re.compile(r"(ba|da|k|z|c|tc|fi)?sh|cmd|pwsh|powershell|bat|ps1", re.IGNORECASE)
@@ -25,9 +26,12 @@ def used_names(text: str, names: Sequence[str], where: str, numbered: bool = Fal
         if found[2] not in names:
             line = text.count("\n", 0, found.start()) + 1
             place = f"{where}, line {line}" if numbered else where
+            cure = suggest(found[2], names)
+            if found[2] == SEED:
+                cure = "A run has a seed only if an output is declared stochastic."
             raise UserError(
                 f"{place}: {found[0]} is not an input. "
-                f"{suggest(found[2], names)} To pass it on unchanged, write ${found[0]}."
+                f"{cure} To pass it on unchanged, write ${found[0]}."
             )
     return {found[2] for found in places}
 

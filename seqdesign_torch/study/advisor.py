@@ -65,6 +65,7 @@ class Advisor:
         self.inputs = inputs = goal._inputs_for(nominal)
         goal.check(inputs)
         self.modeller = Modeller(self.needs, inputs, models, device, declared)
+        goal._check_stochastic([self.modeller.declared[name].stochastic for name, _ in models])
         self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
         if n_init is None:
             dim = inputs.dim - len(inputs.constants)
@@ -72,6 +73,8 @@ class Advisor:
             usual = max(2 * dim + 2, dim + 6) if self.needs.seeks_tail else usual
             usual = max(min(usual, dim + 20), 2 * max(inputs.categories.values(), default=0))
             n_init = int(min(usual, max(inputs.size, self.least_runs)))
+            if self.modeller.is_stochastic:  # a first look at the scatter
+                n_init = max(n_init, min(5 * dim + 10, 60))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
             raise ValueError(
@@ -176,7 +179,7 @@ class Advisor:
             if index not in answer.moot:
                 output = answer.estimate if needs.estimates_output and not index else None
                 found += diagnose(own, output, sorted(levels), answer.where)
-                found += surprises(own) if needs.seeks_tail else []
+                found += surprises(own) if needs.seeks_tail and own.scatter is None else []
             said += [f"{name}: {x}" for x in found] if len(modeller.fitters) > 1 else found
         return [*said, *answer.warnings]
 

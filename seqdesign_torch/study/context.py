@@ -31,6 +31,7 @@ class ResultContext:
     fitters: Mapping[str, Any]  # by output, as the study was given them
     settings: Mapping[str, Any]  # the advisor's
     surrogates: dict[str, Surrogate]  # by output; the goal's come first
+    seeds: Mapping[int, int] | None = None  # by number, of the runs that were given one
 
     def name_of(self, output: str | int | None) -> str:
         if output is None:

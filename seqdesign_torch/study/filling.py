@@ -79,7 +79,10 @@ class Filler:
         Every proposal passes here, so none can break a constraint.
         """
         X = self.space.snapped(X)
-        X = X[self.space.excluding(runs.failed if repeats else runs.tried).may_run(X)]
+        if repeats:  # even of each other
+            X = X[self.space.excluding(runs.failed).may_run(X[:, None])[:, 0]]
+        else:
+            X = X[self.space.excluding(runs.tried).may_run(X)]
         if len(X) == q:
             return X
         space = replace(self.space, rng=rng).excluding(runs.tried).excluding(X)

@@ -7,6 +7,7 @@ from typing import Any
 from ..inputs.columns import Columns
 from ..journal.records import Finished, Point
 from ..journal.replay import Run
+from ..simulators.seeds import SEED
 from ..tables.sheets import to_csv, unused
 
 
@@ -37,6 +38,7 @@ def run_table(
     inputs: Columns,
     outputs: Sequence[str],
     failed: Any,
+    seeds: Mapping[int, int] | None = None,
 ) -> list[list[Any]]:
     """The header, then rows by number. An output is `failed` if it was sought, and else None."""
     names, rows = [*inputs.names, *outputs], {}
@@ -48,4 +50,7 @@ def run_table(
         status = "ok" if count == len(outputs) else "partial" if count else "failed"
         rows[n] = [*inputs.written(run.x).values(), *values, status, run.cause or ""]
     number, *notes = (unused(word, names) for word in ("run", "status", "cause"))
+    if seeds:
+        notes.append(unused(SEED, names))
+        rows = {n: [*row, seeds.get(n)] for n, row in rows.items()}
     return [[number, *names, *notes], *([n, *rows[n]] for n in sorted(rows))]

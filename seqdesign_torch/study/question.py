@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import runs_named
 from ..goals.base import Goal
-from ..goals.wording import Terms, kind_in_words
+from ..goals.wording import Terms, kind_in_words, mean_words
 from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
@@ -21,6 +21,7 @@ from ..models.modeller import Runs, TooFewRunsError
 from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs
+from ..simulators.seeds import run_seed
 from .advisor import Advice, Advisor, Conclusion
 from .context import ResultContext
 from .provenance import simulator_warnings
@@ -60,7 +61,8 @@ class Question:
     ) -> None:
         self.goal, self.nominal, self.outputs, self.known = goal, inputs, outputs, known
         self.needs = [outputs.name_of(output) for output in goal.outputs]
-        self.record: Record = as_stored({"goal": goal.describe(), "of": self.needs})
+        scattering = {"stochastic": outputs.stochastic} if outputs.stochastic else {}
+        self.record: Record = as_stored({"goal": goal.describe() | scattering, "of": self.needs})
         named = self.needs if outputs.named else []
         self.terms = Terms(Columns.of(inputs), named, {**inputs.units, **outputs.units})
         self.fitters = {name: self._model_of(model, name) for name in outputs.names}
@@ -76,6 +78,12 @@ class Question:
         for key in model.keys() - set(self.outputs.names):
             raise ValueError(f"model has {key!r}; the outputs are {listed(self.outputs.names)}.")
         return model.get(name)
+
+    def seeds(self, numbers: Iterable[int]) -> list[int]:
+        """Of those runs; none unless an output is stochastic."""
+        own, recorded = self.settings["seed"], self.known.seeds
+        numbers = numbers if self.outputs.stochastic else ()
+        return [recorded.get(number) or run_seed(own, number) for number in numbers]
 
     @property
     def track(self) -> Track:
@@ -117,6 +125,7 @@ class Question:
             for name, words in kinds.items()
             if words != "exact"
         ]
+        means = mean_words(by_name, self.outputs.named)
         context = ResultContext(
             self.goal,
             answer,
@@ -128,6 +137,7 @@ class Question:
             self.fitters,
             {**self.settings, "n_init": self.advisor.n_init},
             by_name,
+            dict(self.known.seeds),
         )
         return Result.of(
             answer,
@@ -152,10 +162,10 @@ class Question:
                 *self.track.notes,
                 *self.remarks(),
             ],
-            wording=[*self.goal.words(answer, self.terms), *taken],
+            wording=[*self.goal.words(answer, self.terms), *means, *taken],
             kinds=kinds,
             categories=dict(self.inputs.labels),
-            sentence=self.goal.sentence(answer, self.terms),
+            sentence=" ".join([self.goal.sentence(answer, self.terms), *means]),
             _background=context,
         )
 
@@ -197,6 +207,7 @@ def _words(question: Record) -> str:
     goal, outputs = dict(question["goal"]), [*dict.fromkeys(question["of"])]
     kind = goal.pop("kind").replace("_", " ")
     words = [kind if outputs == [UNNAMED] else f"{kind} of {listed(outputs)}"]
+    words += [f"{listed(names)} stochastic"] if (names := goal.pop("stochastic", ())) else []
     words += [
         f"{key} = {value}" if isinstance(value, int | float | str) else f"with its own {key}"
         for key, value in goal.items()

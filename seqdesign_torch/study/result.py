@@ -137,13 +137,16 @@ class Result:
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas.") from None
         inputs, outputs = Columns.of(self._behind.inputs), self._behind.outputs.names
-        header, *rows = run_table(self._behind.runs, {}, inputs, outputs, math.nan)
+        header, *rows = run_table(
+            self._behind.runs, {}, inputs, outputs, math.nan, self._behind.seeds
+        )
         numbers = dict.fromkeys([*inputs.whole, *outputs], float)
         # A column that holds a bound keeps it as text, such as ">50".
         bounded = {name for row in rows for name, x in zip(header, row, strict=True) if side_of(x)}
         rows = [[repr(x) if side_of(x) else x for x in row] for row in rows]
         numbers = {name: kind for name, kind in numbers.items() if name not in bounded}
-        return pd.DataFrame(rows, columns=header).astype(numbers)
+        seeds = {header[-1]: "Int64"} if self._behind.seeds else {}
+        return pd.DataFrame(rows, columns=header).astype(numbers | seeds)
 
     @property
     def _behind(self) -> ResultContext:

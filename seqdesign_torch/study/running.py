@@ -74,13 +74,15 @@ class Runner:
         while numbers := self._next(self.batch_size):
             if isinstance(f, Simulator):
                 first = numbers[0]  # the rest of its batch stays pending, and so comes next
-                self._record({first: run_simulator(f, outputs, first, list(pending[first]))})
+                row, seeds = list(pending[first]), self.question.seeds([first])
+                self._record({first: run_simulator(f, outputs, first, row, *seeds)})
             else:
                 self._call(f, numbers)
 
     def _call(self, f: Function, numbers: list[int]) -> None:
         rows = [self.recorder.known.pending[n] for n in numbers]
-        outcomes = run_rows(f, self.question.outputs, rows, self.question.advisor.device)
+        device, seeds = self.question.advisor.device, self.question.seeds(numbers)
+        outcomes = run_rows(f, self.question.outputs, rows, device, seeds)
         if not isinstance(outcomes, Outcome):
             self._record(dict(zip(numbers, outcomes, strict=True)))
         elif len(numbers) == 1:
@@ -102,11 +104,12 @@ class Runner:
 
     def _submit(self, executor: Any, number: int) -> Future[Outcome]:
         x, outputs = self.recorder.known.pending[number], self.question.outputs
+        seeds = self.question.seeds([number])
         # Bound here, since Dask takes apart the lists and dataclasses among a task's arguments.
         if isinstance(self.f, Simulator):
-            task = partial(run_simulator, self.f, outputs, number, list(x))
+            task = partial(run_simulator, self.f, outputs, number, list(x), *seeds)
         else:
-            task = partial(run_row, self.f, outputs, x)
+            task = partial(run_row, self.f, outputs, x, *seeds)
         try:
             if number in self.recorder.known.suspects:
                 # Workers that die on receiving f, whatever the run, are the executor's fault.

@@ -30,7 +30,7 @@ from ..journal.records import (
     numbers_record,
     question_record,
 )
-from ..journal.replay import Run
+from ..journal.replay import Replay, Run
 from ..models.fitters import as_fitter
 from ..models.output import Output
 from ..numerics.checks import as_count
@@ -116,7 +116,7 @@ class Study:
         changes = self._recorder.amend(self._inputs) if amend else []
         header = inputs_header(self._inputs)
         recorded = self._recorder.recall(**header, seed=seed, n_init=n_init)
-        outputs = known.outputs if outputs is None and known.size else outputs
+        outputs = _outputs_in(known) if outputs is None and known.size else outputs
         self._outputs = Outputs.of(outputs, self.names)
         self._seed: int = recorded.get("seed", secrets.randbits(31)) if seed is None else seed
         self._pose = partial(
@@ -176,6 +176,11 @@ class Study:
     @property
     def pending_numbers(self) -> list[int]:
         return list(self._known.pending)
+
+    @property
+    def seeds(self) -> dict[int, int]:
+        """By number, the seed of each run that was asked for, if an output is stochastic."""
+        return dict(self._known.seeds)
 
     @property
     def X(self) -> Tensor:
@@ -314,7 +319,11 @@ class Study:
             self._inputs,
             self._outputs,
             self._recorder,
-            noisy=[name for name in fitters if not as_fitter(fitters[name]).interpolates],
+            noisy=[
+                name
+                for name in fitters
+                if name in self._outputs.stochastic or not as_fitter(fitters[name]).interpolates
+            ],
             column=column,
             decimal=decimal,
             exact=exact,
@@ -325,7 +334,9 @@ class Study:
     def to_csv(self) -> str:
         """Every finished or pending run, as the text of a file that `tell_csv` reads back."""
         known, outputs = self._known, self._outputs.names
-        table = run_table(known.runs, known.pending, self._question.columns, outputs, "failed")
+        table = run_table(
+            known.runs, known.pending, self._question.columns, outputs, "failed", known.seeds
+        )
         return to_csv(table, integers=True)
 
     def retract(self, numbers: int | Iterable[int]) -> list[int]:
@@ -395,6 +406,7 @@ class Study:
 
         Args:
             f: maps a float64 `n x d` tensor to outputs, as `tell` takes them; or a `Simulator`.
+                With a stochastic output, its parameter `seed` gets an integer for each row.
             budget: counts all runs: earlier ones, failed ones and the starting design.
             batch_size: the rows that `f` gets at once or, with an executor, the runs in flight.
             executor: a `concurrent.futures` executor or a Dask client. Each run is one task.
@@ -442,7 +454,8 @@ class Study:
         # Advice to stop leaves no record, so that a study extended later equals an unbroken one.
         if len(advice.X):
             turn = [] if known.tracks[-1] is question.track else [question_record(question.record)]
-            record = ask_record(first, advice.X.tolist(), advice.memory, advice.step, advice.notes)
+            X, seeds = advice.X.tolist(), question.seeds(range(first, first + len(advice.X)))
+            record = ask_record(first, X, advice.memory, advice.step, advice.notes, seeds)
             self._recorder.commit(*turn, record)
         for note in advice.notes:
             warn(note, StudyWarning)
@@ -461,6 +474,11 @@ class Study:
     def _successes(self) -> dict[int, Run]:
         names = self._outputs.names
         return {n: run for n, run in self._known.runs.items() if run.y.keys() & names}
+
+
+def _outputs_in(known: Replay) -> dict[str, Output] | None:
+    scattering = known.tracks[-1].question["goal"].get("stochastic", ())
+    return {name: Output(stochastic=name in scattering) for name in known.outputs or ()} or None
 
 
 def _require_simulator(f: Any) -> None:

@@ -60,19 +60,29 @@ class _Optimum(Goal):
         if self.subject_to and self.criterion not in ("auto", "joint", "integrated", "random"):
             raise ValueError(f"criterion={criterion!r} knows no limits; use the default.")
         self.label = "Maximum" if self.SIGN > 0 else "Minimum"
-        if environment:
+        if environment or risk != "mean":
             self.label += f" {self._risk_in_words}"
 
     def _check_risk(self) -> None:
         require_choice(self.risk, "risk", RISKS)
         if (self.risk == "mean") != (self.alpha is None):
             raise ValueError("risk='quantile' or 'cvar' and alpha go together, as with alpha=0.95.")
-        often = any(limit.probability for limit in self.subject_to)
-        if self.environment is None and (self.risk != "mean" or often):
-            what = "A limit's probability" if self.risk == "mean" else f"risk={self.risk!r}"
-            raise ValueError(f"{what} is over an environment; give one, or tolerances.")
         if self._level > 0.9999:
             raise ValueError(f"alpha must lie between 0.0001 and 0.9999; got {self.alpha}.")
+
+    def _check_stochastic(self, flags: Sequence[bool]) -> None:
+        if any(flags) and self.criterion not in ("auto", "integrated", "random"):
+            raise ValueError(
+                f"criterion={self.criterion!r} knows no stochastic output; use the default."
+            )
+        risks = [self.risk != "mean", *(limit.probability for limit in self.subject_to)]
+        for index, (risk, flag) in enumerate(zip(risks, flags, strict=True)):
+            if risk and not (flag or self.environment):
+                what = "A limit's probability" if index else f"risk={self.risk!r}"
+                raise ValueError(
+                    f"{what} is over an environment; give one, or tolerances, or declare that "
+                    "output with Output(stochastic=True)."
+                )
 
     @property
     def _level(self) -> float:
@@ -88,11 +98,17 @@ class _Optimum(Goal):
             return BestRun(self.SIGN, self.subject_to, strategy if special else None)
         if special and self.risk == "mean" and not self.environment.errors:
             return MeanResponse(self.SIGN, self.environment, self.num_samples)
+        return self._robust
+
+    @property
+    def _robust(self) -> Robust:
         return Robust(self.SIGN, self.environment, self.subject_to, self.risk, self._level)
 
     def _solver_for(self, state: State) -> BestRun | ByTurns | MeanResponse | Robust:
         """The paper's mean response is linear in the model, which clips and regions are not."""
         own = state.surrogates[0]
+        if any(each.scatter for each in state.surrogates):
+            return self._robust
         solver = self._solver(bool(self.environment and (own.kind.is_clipped or own.regions)))
         if self.criterion == "auto" and isinstance(solver, BestRun) and takes_turns(state):
             return ByTurns(solver)
@@ -146,18 +162,19 @@ class _Optimum(Goal):
             )
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
-        answer = self._solver_for(state).estimate(state, thorough)
-        names = list(state.space.inputs.names)
-        if self.environment:
-            names = [names[i] for i in self.environment._controls(len(names), names)]
-        warnings = [*answer.warnings, *self._warnings(state, answer)] if thorough else []
+        solver, inputs = self._solver_for(state), state.space.inputs
+        answer, is_run = solver.estimate(state, thorough), isinstance(solver, BestRun | ByTurns)
+        names = [inputs.names[i] for i in self._robust.controls(inputs)]
+        warnings = [*answer.warnings, *self._warnings(state, answer, is_run)] if thorough else []
         own, details = state.surrogates[0], {"best_names": names, **answer.details}
+        if any(each.scatter for each in state.surrogates):
+            details["stochastic"] = True
         low, high = answer.interval
         if not own.sentinels or not self.environment:  # which a mean over conditions may include
             low = max(low, min(own.kind.floor, answer.estimate))
             high = min(high, max(own.kind.ceiling, answer.estimate))
         answer = replace(answer, interval=(low, high), details=details, warnings=warnings)
-        if thorough and not self.environment:
+        if thorough and is_run:
             ends = details.get("nearby_interval")
             details["nearby_interval"] = ends and (max(ends[0], low), min(ends[1], high))
             details["bounded"] = details.get("feasible", True) and is_bounded(
@@ -165,7 +182,7 @@ class _Optimum(Goal):
             )
         return answer
 
-    def _warnings(self, state: State, answer: Answer) -> Iterator[str]:
+    def _warnings(self, state: State, answer: Answer, is_run: bool) -> Iterator[str]:
         for own in dict.fromkeys(state.surrogates) if self.environment else ():
             regions = filter(None, [*own.regions, own.crashes])
             inside = [float(region.holds(answer.where).double().mean()) for region in regions]
@@ -178,12 +195,12 @@ class _Optimum(Goal):
                 )
                 break
         means = [self.risk != "quantile", *(not limit.probability for limit in self.subject_to)]
-        for own in dict.fromkeys(compress(state.surrogates, means)) if self.environment else ():
+        for own in dict.fromkeys(compress(state.surrogates, means)) if not is_run else ():
             yield from unseen_warnings(own, answer.where, "a mean, and whether it meets a limit,")
         if not self.environment and answer.best_x is not None:
             yield from squeezed(state.surrogates[0], answer.best_x)
         if not answer.details.get("feasible", True):
-            what = "controls were found that meet" if self.environment else "run meets"
+            what = "run meets" if is_run else "controls were found that meet"
             yield (
                 f"No {what} every limit, so the answer is only the nearest. Make more runs, or "
                 "loosen a limit."
@@ -211,7 +228,7 @@ class _Optimum(Goal):
             terms.unit(),
             terms.output,
         )
-        if self.environment:
+        if self.environment or self.risk != "mean" or answer.details.get("stochastic"):
             what = f"mean {what}" if self.risk == "mean" else f"{self._risk_in_words} of the {what}"
         best, better = ("highest", "higher") if self.SIGN > 0 else ("lowest", "lower")
         within = " within the limits" if self.subject_to else ""
@@ -241,11 +258,10 @@ class _Optimum(Goal):
         ]
 
     def cases(self, inputs: Inputs, answer: Answer, n: int) -> tuple[Tensor, Tensor, str]:
-        solver = self._solver(general=True)
-        if not isinstance(solver, Robust) or answer.best_x is None:
+        if not (self.environment or answer.details.get("stochastic")) or answer.best_x is None:
             return super().cases(inputs, answer, n)
-        sample = solver.environment._conditions(inputs, n, solver.tail)
-        sample.X[:, solver.environment._controls(inputs.dim, inputs.names)] += answer.best_x.cpu()
+        sample = self._robust.conditions(inputs, n)
+        sample.X[:, self._robust.controls(inputs)] += answer.best_x.cpu()
         return sample.X, sample.weights, "at the best controls"
 
     def conditions_in_words(self, inputs: Inputs) -> list[str]:

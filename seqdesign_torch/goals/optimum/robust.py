@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...analysis.chances import Chances
 from ...analysis.excursion import Excursion
+from ...inputs.distributions import Inputs
 from ...inputs.environment import Environment
 from ...inputs.sample import Sample
 from ...inputs.space import Space
@@ -35,7 +37,7 @@ class Robust(NamedTuple):
     """`level` is that of a quantile or CVaR, counted from the good side."""
 
     sign: float
-    environment: Environment
+    environment: Environment | None  # none, if only the outputs' scatter is at play
     limits: Sequence[Limit]
     risk: str
     level: float
@@ -46,7 +48,18 @@ class Robust(NamedTuple):
         return 1 - max([self.level] + [limit.probability or 0.5 for limit in self.limits])
 
     def _conditions(self, space: Space, size: int) -> Sample:
-        return self.environment._conditions(space.inputs, size, self.tail).to(space.device)
+        return self.conditions(space.inputs, size).to(space.device)
+
+    def conditions(self, inputs: Inputs, size: int) -> Sample:
+        if self.environment is None:
+            zero = torch.zeros_like(inputs.bounds[:1])
+            return Sample(zero, zero[:, 0] + 1)
+        return self.environment._conditions(inputs, size, self.tail)
+
+    def controls(self, inputs: Inputs) -> list[int]:
+        if self.environment is None:
+            return list(range(inputs.dim))
+        return self.environment._controls(inputs.dim, inputs.names)
 
     @property
     def _lost(self) -> float:
@@ -121,7 +134,7 @@ class Robust(NamedTuple):
     def estimate(self, state: State, thorough: bool) -> Answer:
         surrogates, space, _ = state
         coarse, inputs = self._conditions(space, _COARSE), space.inputs
-        controls = space.controls(self.environment._controls(inputs.dim, inputs.names), coarse)
+        controls = space.controls(self.controls(inputs), coarse)
         solver = self._settled(surrogates, controls, coarse)
         return solver._answer(state, controls, coarse, thorough)
 
@@ -153,9 +166,25 @@ class Robust(NamedTuple):
             problem.rows(best)[weights.topk(min(64, len(weights))).indices],
             best,
             details | {"posterior_mean": spread.mean},
+            warnings=self._scatter_warnings(fine, best, values) if thorough else (),
             moot=moot_outputs(details, controls),
             workings=(problem, coarse),
         )
+
+    def _scatter_warnings(self, fine: Problem, best: Tensor, values: Tensor) -> list[str]:
+        """For each quantile of a stochastic output that decides the answer."""
+        sample, said = replace(fine.conditions, X=fine.rows(best)), []
+        for index, (state, span) in enumerate(zip(fine.states, fine.spans, strict=True)):
+            own, (sign, _), level = state.surrogate, state.sides[0], float(values[index])
+            if own.scatter is None or span == MEAN:
+                continue
+            if not index:
+                level = own.on_scale(sign * level) if state.in_units else sign * level
+                state = LimitState(own, [(sign, level)])
+            chances = Chances([state], sample, fine.space.rng)
+            if not index or sample.mass(chances.failing)[0] > 0.1 * (1 - span[0]):
+                said += chances.warnings()
+        return list(dict.fromkeys(said))
 
     def _spread(self, problem: Problem, rivals: Tensor, values: Tensor, count: int) -> Spread:
         """`values` are the terms on the finer sample at the first rival, which is the answer."""
@@ -231,20 +260,22 @@ def _at_the_answer(
 ) -> tuple[float, float, tuple[float, float]]:
     """A limit's mean or quantile on the sample, the probability that it holds, and its interval."""
     state, mean = _chance_state(surrogate, limit), surrogate.moments.mean(sample.X)
-    z = surrogate.with_sentinels(sample.X, mean)
-    excursion = Excursion([state], sample, space.rng)
+    z, weights = surrogate.with_sentinels(sample.X, mean), sample.weights
+    excursion = (Chances if surrogate.scatter else Excursion)([state], sample, space.rng)
+    if surrogate.scatter is not None:
+        mean, shares = surrogate.scatter.runs(sample.X, mean, max(2**12 // len(mean), 9))
+        z = mean = mean.flatten()
+        weights = (weights[:, None] * shares).flatten()
     failing, (least, most), _, _ = excursion.probability(sample, excursion.failing, 256)
     if limit.probability:
         # The side that is nearer, on average.
-        sign, level = max(state.sides, key=lambda x: x[0] * (float(mean @ sample.weights) - x[1]))
+        sign, level = max(state.sides, key=lambda x: x[0] * (float(mean @ weights) - x[1]))
         excess = state.excess(z)
-        row = span_weights(
-            excess, sample.weights, (x := limit.probability - 2e-9, x + 1e-10)
-        ).argmax()
+        row = span_weights(excess, weights, (x := limit.probability - 2e-9, x + 1e-10)).argmax()
         # The excess there may be over the other side, and is then mirrored.
         mirrored = excess[row] != sign * (z[row] - level)
         value = surrogate.in_units(float(level + sign * excess[row] if mirrored else z[row]))
     else:
-        counted = float((z != mean).double() @ sample.weights) > 5 * _LOST
-        value = float(surrogate.outputs(z if counted else mean) @ sample.weights)
+        counted = float((z != mean).double() @ weights) > 5 * _LOST
+        value = float(surrogate.outputs(z if counted else mean) @ weights)
     return value, 1 - failing, (1 - most, 1 - least)

@@ -1,6 +1,7 @@
 """`Quantile`: its settings, its answer and its words."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from scipy.stats import binom
 from torch import Tensor
 
 from ...acquisition.quantile import checked_alpha, require_sample_for
+from ...analysis.chances import Chances
 from ...analysis.interval import interval, percentiles
 from ...inputs.distributions import Inputs
 from ...inputs.sample import Sample
@@ -15,6 +17,7 @@ from ...inputs.space import Space
 from ...models.needs import Needs, OutputNeeds
 from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count
+from ...search.scattered import scattered_runs
 from ..base import Answer, Goal, Proposal, State
 from ..rare_events import (
     contour_runs,
@@ -27,6 +30,7 @@ from ..rare_events import (
 from ..wording import Terms, briefly, short_table
 from .level import Level, guided_quantile, tail_of, tail_sampler
 from .proposals import PROPOSERS
+from .scattered import scattered_quantile
 
 # Beyond the first, the tail is sampled by itself where that can be done. The second is the rarest
 # event that the largest plain sample still holds some tens of times.
@@ -111,6 +115,12 @@ class Quantile(Goal):
         if self._tail < _LEAST_PLAIN_TAIL and inputs.normal_space is None:
             self._require_plain_level("these inputs can only be sampled", "SciPy's distributions")
 
+    def _check_stochastic(self, flags: Sequence[bool]) -> None:
+        if flags[0] and self.criterion not in ("variance", "random"):
+            raise ValueError(
+                f"criterion={self.criterion!r} knows no stochastic output; use the default."
+            )
+
     def sentence(self, answer: Answer, terms: Terms) -> str:
         (value, low, high), unit = briefly(answer.estimate, answer.interval), terms.unit()
         share, side = (self.alpha, "below") if self.alpha >= 0.5 else (1 - self.alpha, "above")
@@ -146,6 +156,8 @@ class Quantile(Goal):
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         (surrogate,), space, _ = state
+        if surrogate.scatter is not None:
+            return scattered_quantile(surrogate, space, self.alpha, thorough)
         sample, large = self._samples(surrogate, space, thorough)
         level = Level(surrogate, space, self.alpha, sample)
         z, value, error = level.z, level.value, level.error
@@ -188,6 +200,8 @@ class Quantile(Goal):
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         level, space = answer.workings, state.space
+        if isinstance(level, Chances):
+            return Proposal(scattered_runs(level, space, q, state.surrogates[0].spent), answer)
         search, spent = (self.sample_size, self.num_candidates, self.polish), level.surrogate.spent
         edge = level.nearest_edge()
         excursion = edge or level.excursion

@@ -1,0 +1,155 @@
+"""How a stochastic output's runs lie about its model: z = m(x) + s(x) h(u), for a normal u.
+
+log s is a process of its own, and h is a `Shape`. Both are read from leave-one-out residuals, and m
+is fitted again with that noise, by turns.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs.categories import embedded
+from ..inputs.distributions import Inputs
+from ..numerics.normal import cdf
+from ..numerics.transfer import together
+from .kernels import quadratic
+from .kriging import Kriging, fitting_device
+from .moments import DoubleModule, Moments
+from .shape import Shape, score_nodes
+from .surrogate import Surrogate
+
+_ROUNDS = 3
+# The prior variance of log s. The kernel's own parameters raise or lower it as the runs ask.
+_SIZE_VARIANCE = 0.05
+# How far log s may go beyond its values at the runs.
+_BEYOND = 1.0
+_WITHIN_A_CELL = 16
+
+
+class Variance(DoubleModule):
+    """s², as the noise of new runs at `... x m x d`."""
+
+    def __init__(self, size: Moments) -> None:
+        super().__init__()
+        self.size, at_runs = size, size.mean(size.X)
+        self._hold(ends=torch.stack([at_runs.min() - _BEYOND, at_runs.max() + _BEYOND]))
+
+    def sd(self, logs: Tensor) -> Tensor:
+        return logs.clamp(*self.get_buffer("ends")).exp()
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.sd(self.size.warped_mean(self.size.warped(X))).square()
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """On the model's own scale.
+
+    Attributes:
+        size: the surrogate of log s.
+        scores: `n`, each run's u, from which outputs show how they scatter together.
+    """
+
+    size: Surrogate
+    shape: Shape
+    variance: Variance
+    scores: Tensor
+
+    def given(self, pending: Tensor) -> Self:
+        return replace(self, size=self.size.given(pending))
+
+    def sd(self, X: Tensor) -> Tensor:
+        """s at `l x d` points."""
+        return self.variance.sd(self.size.moments.mean(X))
+
+    def offsets(self, logs: Tensor, scores: Tensor, drawn: bool = False) -> Tensor:
+        """s h(u), `... x l x k`, from `... x l` values of log s and `l x k` scores.
+
+        If `drawn`, the first dimension is of paths, and each has a shape of its own.
+        """
+        residuals = self.shape.at(scores, len(logs) if drawn else None)
+        if drawn:
+            residuals = residuals.view(len(logs), *[1] * (logs.ndim - 2), *scores.shape)
+        return self.variance.sd(logs)[..., None] * residuals
+
+    def runs(self, X: Tensor, z: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """`... x l x count` values that runs give about z at `X`, and their `l x count` weights."""
+        scores, weights = score_nodes(len(X), count, X)
+        return z[..., None] + self.offsets(self.size.moments.mean(X), scores), weights
+
+
+class _Residuals(NamedTuple):
+    """Each run's, from the others' prediction and in its standard deviations. All are `n`."""
+
+    drawn: Tensor  # within its cell
+    squares: Tensor  # the mean square in that cell
+    spread: Tensor  # the variance of the square there
+    share: Tensor  # of the variance, that is the scatter's
+
+    @classmethod
+    def of(cls, model: Kriging, cells: Tensor, shape: Shape, rng: np.random.Generator) -> Self:
+        moments, noise = model.own_moments, model.train_noise
+        _, mean, variance = moments.run_by_run()
+        if model.train_bounds is not None:  # without the noise that stands for the bounds
+            variance = (variance - moments.train_noise + noise).maximum(noise)
+        ends = (model.scale(cells) - mean[:, None]) * variance.rsqrt()[:, None]
+        low, high = cdf(shape.scores(ends)).T[..., None]
+        places = (np.arange(_WITHIN_A_CELL) + rng.uniform(size=(len(mean), 1))) / _WITHIN_A_CELL
+        chances = low.lerp(high, mean.new_tensor(rng.permuted(places, axis=1)))
+        values = shape.at(torch.special.ndtri(chances.clamp(1e-12, 1 - 1e-12)))
+        values = values.clamp(*ends.T[..., None])
+        squares = values.square()
+        return cls(values[:, 0], squares.mean(1), squares.var(1), noise / variance)
+
+    def observations(self, logs: Tensor, first: bool) -> tuple[Tensor, Tensor]:
+        """Of log s, with their noise: a step of Fisher's scoring from `logs`.
+
+        That step is poor from far away, so the `first` takes the residuals' logarithms.
+        """
+        n, unit = len(logs), self.squares.mean().clamp_min(1e-300)
+        spread = ((self.drawn.square() / unit).var() * n + 2 * 20) / (n + 20)
+        # A run that gave only a wide cell says less of the size.
+        told = (1 - self.spread / spread).clamp(0.05, 1) * self.share.clamp_min(0.2) ** 2
+        if first:
+            return logs + (self.squares + 0.01 * unit).log() / 2 + 0.52, 0.8 / told
+        step = (self.squares - 1) * self.share.clamp_min(0.2) / told / 2
+        return logs + step, spread.clamp_min(1) / 4 / told
+
+
+def with_scatter(
+    model: Kriging, cells: Tensor, inputs: Inputs, is_flag: bool, rng: np.random.Generator
+) -> tuple[Kriging, Scatter]:
+    """From a model with one noise, and the `n x 2` values that give each run's output."""
+    device = model.train_X.device
+    model = model._on(fitting_device(model.train_X))
+    X, warp = model.train_X, embedded(inputs.scale, inputs.categories)
+    shape, cells = Shape.normal(X), cells.to(X)
+    start: Any = None
+    for turn in range(1 if is_flag else _ROUNDS):
+        residuals, logs = _Residuals.of(model, cells, shape, rng), model.train_noise.log() / 2
+        values, noise = residuals.observations(logs, first=not turn)
+        if is_flag:  # whose chance the model's mean alone can give
+            values, noise = logs, torch.full_like(logs, 1e-4)
+        size = Kriging(
+            X,
+            values,
+            kernel=quadratic.NAME,
+            variance=1e-8 if is_flag else _SIZE_VARIANCE,
+            noise_variance=noise,
+            input_transform=warp,
+        ).fit(start=start, num_starts=int(start is None), maxiter=10)
+        start, variance = size.hyperparameters(), Variance(size.own_moments)
+        if not is_flag:
+            model = model._with_noise(variance(X))
+        if not is_flag and (turn == _ROUNDS - 1 or cells.isinf().any()):
+            residuals = _Residuals.of(model, cells, shape, rng)
+            shape = Shape.of(residuals.drawn)
+    table, draws, scores = together([*shape, shape.scores(residuals.drawn)], device)
+    model, size = model._on(device), size._on(device)
+    # A new run says as much of the size as a typical one has.
+    size.own_moments._hold(noise=size.train_noise.median())
+    model.own_moments.scatter = variance = Variance(size.own_moments)
+    return model, Scatter(Surrogate.of(size, inputs), Shape(table, draws), variance, scores)

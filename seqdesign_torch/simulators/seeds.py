@@ -1,0 +1,25 @@
+"""A seed for each run of a stochastic simulator. Free of torch."""
+
+import hashlib
+import inspect
+from typing import Any
+
+SEED = "seed"
+# Seeds are from 1 to one less than this, which any generator takes.
+_PRIME = 2**31 - 1
+
+
+def run_seed(study_seed: int, number: int) -> int:
+    """Fifth powers permute the numbers modulo that prime, so no two runs of a study share one."""
+    digest = hashlib.sha256(str(study_seed).encode()).digest()
+    start, factor = int.from_bytes(digest[:8]), int.from_bytes(digest[8:16])
+    base = 1 + (start + number) % (_PRIME - 1)
+    return pow(base, 5, _PRIME) * (1 + factor % (_PRIME - 1)) % _PRIME
+
+
+def seeded(function: Any, seed: Any) -> dict[str, Any]:
+    """The keyword argument for a function that has such a parameter, unless there is no seed."""
+    try:
+        return {SEED: seed} if seed and SEED in inspect.signature(function).parameters else {}
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return {}

@@ -1,6 +1,7 @@
 """Reasons to distrust an answer. Each check gives a sentence with its cure, or nothing."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -60,17 +61,26 @@ def _never_varied(surrogate: Surrogate) -> str | None:
     )
 
 
+def _uncovered(surrogate: Surrogate) -> str | None:
+    inputs = surrogate.inputs
+    flags = inputs.uncovered_in(torch.cat([surrogate.X, surrogate.spent]).cpu())
+    if not (names := list(compress(inputs.names, flags.any(0).tolist()))):
+        return None
+    return (
+        f"{float(flags.any(1).double().mean()):.0%} of cases lie far beyond every run in "
+        f"{listed(names)}, so there the answer rests on the model's trend alone. Make more runs."
+    )
+
+
 def _never_run(surrogate: Surrogate) -> str | None:
     inputs = surrogate.inputs
-    unseen = [
-        f"{inputs.names[i]} = {inputs.marginals[i].labels[int(k)]}"
-        for i, k in inputs.missing_from(surrogate.X.cpu())
-    ]
+    missing = inputs.missing_from(surrogate.X.cpu())
+    unseen = [Columns.of(inputs).assigned([x], [inputs.names[i]]) for i, x in missing]
     if not unseen:
         return None
     return (
         f"No run with an output has {listed(unseen)}, so the answer and its interval only guess "
-        "at it from the other categories. Make runs there."
+        "at it from the other values. Make runs there."
     )
 
 
@@ -183,6 +193,7 @@ def diagnose(
     said = [_equal_outputs(surrogate), _no_run_inside(surrogate), _extrapolated(surrogate, output)]
     said += [
         _never_varied(surrogate),
+        _uncovered(surrogate),
         _never_run(surrogate),
         _overlapping(surrogate),
         _beyond_bounds(surrogate, [*levels, *filter(None, [output])]),

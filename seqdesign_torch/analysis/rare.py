@@ -142,15 +142,22 @@ def importance_sample(
     size = int(min(size / normal.share, max(size, _MOST_DRAWS / inputs.dim)))
     each = 2 ** max(round(math.log2(size / REPLICATES / total)), 0)
     U = np.stack([sobol_normal(each * total, inputs.dim, rng) for _ in range(REPLICATES)], 1)
-    U[: each * len(centres)] += centres.repeat(each, 0)[:, None]
-    U[each * len(centres) :] *= spread**0.5
-    U, drawn, factors = U.reshape(-1, inputs.dim), each * total * REPLICATES, 1.0
+    # No slope leads to a rare value of a list, so those inputs are drawn by themselves.
+    led = np.delete(np.arange(inputs.dim), list(normal.uneven))
+    centres = centres[:, led]
+    U[: each * len(centres), :, led] += centres.repeat(each, 0)[:, None]
+    U[each * len(centres) :, :, led] *= spread**0.5
+    normal.level(U)
+    U, drawn = U.reshape(-1, inputs.dim), each * total * REPLICATES
+    factors: Any = 1.0
     if normal.share < 1:
         U, factors = _allowed(normal, U, rng, like)
+    if normal.uneven:
+        factors = factors * like.new_tensor(normal.levelled_weights(U))
     distinct, times = (like.new_tensor(x) for x in np.unique(centres, axis=0, return_counts=True))
-    offsets, points = times.log() - distinct.square().sum(1) / 2, like.new_tensor(U)
+    offsets, points = times.log() - distinct.square().sum(1) / 2, like.new_tensor(U[:, led])
     # The mixture's density over the distribution's.
-    ratio = (points.square().sum(1) * (1 - 1 / spread) - inputs.dim * math.log(spread)) / 2
+    ratio = (points.square().sum(1) * (1 - 1 / spread) - len(led) * math.log(spread)) / 2
     ratio = _WIDE * ratio.exp()
     ratio += by_rows(lambda x: offsets.addmm(x, distinct.T).exp_().sum(1), len(distinct), points)
     X = by_rows(lambda x: normal(x.numpy()), inputs.dim, torch.from_numpy(U))

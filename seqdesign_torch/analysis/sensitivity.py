@@ -280,17 +280,21 @@ def main_effect(
         if column in inputs.dependent:
             cases = inputs.sample(2**16, rng).to(values)
             gaps = (cases[:, column] - values[:, None]).abs()
-            nearest = gaps.argsort(stable=True)[:, : min(512, max(len(cases) // 20, 2))]
+            nearest = gaps.argsort(stable=True)[:, : max(len(cases) // 32, 2)]
             X = cases[nearest[:, rng.permutation(nearest.shape[1])[:count]]]
         else:
             X = inputs.sample(count, rng).to(values).repeat(len(values), 1, 1)
             X[..., column] = values[:, None]
         return X.flatten(0, 1), ~surrogate.in_regions(X.flatten(0, 1)).view(len(values), -1)
 
-    (many, kept), (few, kept_of_few) = rows(512), rows(32)
-    mean = _average(surrogate.predict(many).view_as(kept), kept.double())
+    is_dependent = column in inputs.dependent
+    (many, kept), (few, kept_of_few) = rows(2048 if is_dependent else 512), rows(32)
+    outputs = surrogate.predict(many).view_as(kept)
+    mean = _average(outputs, kept.double())
+    # Even points, the same at each value, have next to no error. The nearest cases are neither.
+    error = is_dependent * 2 * (_variance(outputs, kept.double()) / kept.shape[1]).sqrt().cpu()
     errors = (_paths(surrogate, few, rng) - surrogate.predict(few)).view(_PATHS, len(values), -1)
-    low, high = interval(mean.cpu(), _average(errors, kept_of_few.double())).to(mean)
+    low, high = interval(mean.cpu(), _average(errors, kept_of_few.double()), error).to(mean)
     unknown = (kept_of_few.sum(1) < 2) | (column in unvaried(surrogate))
     ends = surrogate.kind.floor, surrogate.kind.ceiling
     mean, low, high = torch.stack([mean, low, high]).clamp(*ends).masked_fill(unknown, torch.nan)

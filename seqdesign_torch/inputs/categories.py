@@ -22,6 +22,7 @@ class Named(Marginal):
     def __init__(self, labels: Sequence[Label], chances: np.ndarray, ordered: bool) -> None:
         super().__init__(self._quantile, (0.0, len(labels) - 1.0), self._mass)
         self.labels, self.chances, self.is_category = tuple(labels), chances, not ordered
+        self.listed = np.flatnonzero(chances).astype(float), chances[chances > 0]
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         taken = np.flatnonzero(self.chances)

@@ -17,6 +17,7 @@ from .joint import Table, nearest_in_rank
 from .mixtures import Rule, ways_to_meet
 from .naming import listed
 from .normal_space import NormalSpace
+from .sample import REPLICATES
 from .scale import Scale
 from .space_filling import farthest_rows
 from .stated import as_constraints
@@ -73,7 +74,7 @@ class Conditioned(_Derived):
 
     def __init__(self, base: Inputs, constraints: Constraints) -> None:
         super().__init__(base, constraints)
-        self._chains: Chains | None = None
+        self._chains: list[Chains] = []  # for each replicate
         unit, shares = sobol_uniform(_PILOT, self.dim, np.random.default_rng(0)), []
         ways = ways_to_meet(self.marginals, _solvable(base, constraints))
         for self.rules in ways:
@@ -87,10 +88,12 @@ class Conditioned(_Derived):
     def _lead_chains(self, unit: np.ndarray) -> None:
         if self.base.normal_space is not None:
             columns = self.constraints.columns if self.base.is_independent else range(self.dim)
-            self._chains = Chains.into(self._faults, unit, list(columns), _LEAST_SHARE)
-        if self._chains is not None:
-            self.share = self._chains.share
-            return
+            rng, least = np.random.default_rng(0), _LEAST_SHARE
+            while chains := Chains.into(self._faults, self.dim, list(columns), least, rng):
+                self._chains.append(chains)
+                self.share, least = chains.share, 1e-3 * _LEAST_SHARE  # the first decides
+                if len(self._chains) == REPLICATES:
+                    return
         X, each = self._drawn(unit)[0], self.constraints.each
         never = [x.words for x in each if (x.excess(X) > 0).any(1).all()]
         culprits = never[:1] if len(never) == 1 else dict.fromkeys(x.words for x in each)
@@ -113,19 +116,27 @@ class Conditioned(_Derived):
     def _faults(self, unit: np.ndarray) -> np.ndarray:
         return self._drawn(unit)[1]
 
-    def _allowed(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def _allowed(self, n: int, rng: np.random.Generator, chains: Chains | None) -> np.ndarray:
         """About n rows, or as many as one pass gives."""
-        if self._chains is not None:
-            rows, faults = self._drawn(self._chains.draw(self._faults, min(n, 2**13), rng))
+        if chains is not None:
+            rows, faults = self._drawn(chains.draw(self._faults, min(n, 2**13), rng))
         else:
             count = min(2 ** math.ceil(math.log2(n / self.share + 16)), _MOST_AT_ONCE)
             rows, faults = self._drawn(sobol_uniform(count, self.dim, rng))
         return rows[faults <= 0]
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        members = [chains.members for chains in self._chains]
+        whole = self._chains[0]._replace(members=np.vstack(members)) if members else None
+        return self._sample(n, rng, whole)
+
+    def replicate(self, index: int, n: int, rng: np.random.Generator) -> Tensor:
+        return self._sample(n, rng, self._chains[index] if self._chains else None)
+
+    def _sample(self, n: int, rng: np.random.Generator, chains: Chains | None) -> Tensor:
         parts, left = [np.empty((0, self.dim))], n
         while left > 0:
-            parts.append(self._allowed(left, rng))
+            parts.append(self._allowed(left, rng, chains))
             left -= len(parts[-1])
         return torch.from_numpy(np.concatenate(parts)[:n])
 
@@ -140,7 +151,7 @@ class Conditioned(_Derived):
     @cached_property
     def normal_space(self) -> NormalSpace | None:
         whole = self.base.normal_space
-        return None if whole is None or self._chains is not None else _Allowed(whole, self)
+        return None if whole is None or self._chains else _Allowed(whole, self)
 
     def wide_design(self, n: int, rng: np.random.Generator) -> Tensor:
         """The allowed rows of a wide sample that lie furthest apart, from a typical one."""

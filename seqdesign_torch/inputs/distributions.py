@@ -26,6 +26,9 @@ from .space_filling import maximin_latin_hypercube
 
 # An input whose runs span less than this share of its 5% to 95% range has not been varied.
 _HELD = 0.02
+# One with this share of its cases beyond the runs, by that share of their range, is not covered.
+_BEYOND = 0.1
+_FEW = 5
 
 
 def checked_names(names: Sequence[str] | None, dim: int, most: float = MAX_INPUTS) -> list[str]:
@@ -102,6 +105,10 @@ class Inputs:
         """`2 x n x d`: two samples that are even jointly too."""
         halves = np.hsplit(sobol_uniform(n, 2 * self.dim, rng), 2)
         return torch.stack([self._from_unit(unit, rng) for unit in halves])
+
+    def replicate(self, index: int, n: int, rng: np.random.Generator) -> Tensor:
+        """A `sample` that shares no error with one of another index."""
+        return self.sample(n, rng)
 
     def design(self, n: int, rng: np.random.Generator) -> Tensor:
         """A maximin Latin hypercube through the distribution, `n x d`."""
@@ -204,13 +211,39 @@ class Inputs:
         least, most = self.in_box(X).aminmax(dim=0)
         return (most - least < _HELD * (high - low)).nonzero()[:, 0].tolist()
 
+    def uncovered_in(self, X: Tensor) -> Tensor:
+        """Flags of the `typical` values far beyond the range of `n x d` runs.
+
+        An input has none unless it has more than a design of that size would leave.
+        """
+        unit, (least, most) = self.in_box(self.typical), self.in_box(X).aminmax(dim=0)
+        margin = _BEYOND * (most - least) + 1e-6
+        flags = (unit < least - margin) | (unit > most + margin)
+        flags[:, [*self.categories, *self.unvaried_in(X)]] = False
+        return flags & (flags.double().mean(0) > _BEYOND + 2 / len(X))
+
     def missing_from(self, X: Tensor) -> list[tuple[int, float]]:
-        """The column and the index of each category that may be run, and that no row has."""
+        """The column and the value of each category that may be run, and that no row has.
+
+        A rare one among a few listed numbers counts too, since it may stand for another regime.
+        """
         return [
             (i, k)
-            for i in self.categories
-            for k in sorted({*self.typical[:, i].tolist()} - {*X[:, i].tolist()})
+            for i, marginal in enumerate(self.marginals)
+            if marginal.listed is not None
+            for k in sorted(self._due(i) - {*X[:, i].tolist()})
         ]
+
+    def _due(self, column: int) -> set[float]:
+        marginal = self.marginals[column]
+        assert marginal.listed is not None
+        values = marginal.listed[0]
+        if not marginal.is_category:
+            values = marginal.rare_values if len(values) <= _FEW else values[:0]
+        # A value may be too rare for a sample, but only a sample knows of constraints.
+        if self.constraints is not None and column in self.constraints.columns:
+            values = np.intersect1d(values, self.typical[:, column])
+        return {*values.tolist()}
 
     def outside(self, x: Tensor) -> str:
         """In words, why the distribution does not contain a point."""

@@ -80,6 +80,7 @@ class Marginal:
     from_top: Callable[[np.ndarray], np.ndarray] | None = None  # the quantile at 1 - u
     grid = (0.0, 0.0)  # the origin and the step of its values, if they have one
     labels: tuple[Label, ...] = ()  # if it has any, its values are their indices
+    listed: tuple[np.ndarray, np.ndarray] | None = None  # its values and chances, if given so
     is_category = False  # whether those have no order
     earlier: Label | None = None  # its value in the runs from before it was an input
 
@@ -110,7 +111,15 @@ class Marginal:
 
     @cached_property
     def _listed(self) -> np.ndarray:
+        if self.listed is not None:
+            return self.listed[0]
         return np.unique(self.from_normal(np.linspace(-8, 8, 8193)))
+
+    @property
+    def rare_values(self) -> np.ndarray:
+        """Those of a list that have far less than their share of its weight."""
+        values, chances = self.listed or (np.zeros(1), np.ones(1))
+        return values[chances < min(0.05, 0.25 / len(chances))]
 
     def snapped(self, x: np.ndarray, lean: Any = 0.0) -> np.ndarray:
         """The nearest values that it takes, after a move of `lean` times the gap between them."""
@@ -261,6 +270,10 @@ def as_marginal(spec: Any, name: str) -> Marginal:
         _from_torch(spec, name) if isinstance(spec, Distribution) else _from_scipy(spec, name)
     )
     marginal.family = _family(spec)
+    if hasattr(table := getattr(spec, "dist", spec), "xk"):  # SciPy's listed values
+        taken = table.pk > 0
+        values = table.xk[taken] + (marginal.support[0] - table.xk[0])
+        marginal.listed = values.astype(float), table.pk[taken]
     return marginal
 
 

@@ -1,10 +1,11 @@
 """The inputs as a function of independent standard normals, in which rare regions are sought."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from ..numerics.normal import sobol_normal
@@ -16,6 +17,10 @@ REACH = 8.2
 _NODES = np.linspace(-REACH, REACH, 8193)
 
 
+def _levelled(chances: np.ndarray) -> np.ndarray:
+    return 0.75 * chances + 0.25 / len(chances)
+
+
 class NormalSpace:
     """Each column is its marginal's quantile at Φ of a normal. `factor` correlates those.
 
@@ -24,6 +29,9 @@ class NormalSpace:
 
     share = 1.0
     categories: Sequence[int] = ()  # the columns in which no value is further out than another
+    # By column: the quantile functions that jump; and the chances of lists with a rare value.
+    exact: Mapping[int, Callable[[np.ndarray], np.ndarray]] = MappingProxyType({})
+    uneven: Mapping[int, np.ndarray] = MappingProxyType({})
 
     def __init__(self, marginals: Sequence[Marginal], factor: np.ndarray | None = None) -> None:
         self.dim, self.factor = len(marginals), factor
@@ -32,16 +40,40 @@ class NormalSpace:
         self.jumps = np.array([m.discrete or m.density is not None for m in marginals])
         self.slopes = np.diff(self.table) * ~self.jumps[:, None]
         self.categories = [i for i, m in enumerate(marginals) if m.is_category]
+        self.exact = {i: m.quantile for i, m in enumerate(marginals) if self.jumps[i]}
+        alone = np.ones(self.dim) if factor is None else np.count_nonzero(factor @ factor.T, 0)
+        self.uneven = {
+            i: m.listed[1]
+            for i, m in enumerate(marginals)
+            if m.listed is not None and alone[i] == 1 and len(m.rare_values)
+        }
 
     def __call__(self, U: np.ndarray) -> Tensor:
         """`n x d` independent normals to `n x d` inputs."""
         Z = U if self.factor is None else U @ self.factor.T
         place = (Z.clip(-REACH, REACH - 1e-9) + REACH) * ((len(_NODES) - 1) / (2 * REACH))
-        cell, columns = (place + 0.5 * self.jumps).astype(int), np.arange(self.dim)
-        cell = np.minimum(cell, len(_NODES) - 2)
-        return torch.from_numpy(
-            self.table[columns, cell] + (place - cell) * self.slopes[columns, cell]
-        )
+        cell, columns = np.minimum(place.astype(int), len(_NODES) - 2), np.arange(self.dim)
+        X = self.table[columns, cell] + (place - cell) * self.slopes[columns, cell]
+        for i, quantile in self.exact.items():
+            above = self.table[i, cell[:, i] + 1]
+            if len(rows := np.flatnonzero(above > X[:, i])):  # the jump lies within the cell
+                found = quantile(ndtr(Z[rows, i]).clip(1e-16, 1 - 2e-16))
+                X[rows, i] = np.fmin(np.fmax(found, X[rows, i]), above[rows])
+        return torch.from_numpy(X)
+
+    def level(self, U: np.ndarray) -> None:
+        """Change `... x d` normals in place, so that the rare values of lists come often."""
+        for i, chances in self.uneven.items():
+            even, true = (np.append(0, x.cumsum()) for x in (_levelled(chances), chances))
+            U[..., i] = ndtri(np.interp(ndtr(U[..., i]), even, true).clip(1e-16, 1 - 2e-16))
+
+    def levelled_weights(self, U: np.ndarray) -> np.ndarray:
+        """The `n` factors that make up for that."""
+        weights = np.ones(len(U))
+        for i, chances in self.uneven.items():
+            places = chances.cumsum()[:-1].searchsorted(ndtr(U[:, i]))
+            weights *= (chances / _levelled(chances))[places]
+        return weights
 
     def allows(self, U: np.ndarray) -> np.ndarray:
         return np.ones(len(U), dtype=bool)

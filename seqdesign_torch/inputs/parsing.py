@@ -101,6 +101,11 @@ def as_inputs(spec: Any) -> Inputs:
                 f"inputs was read as a table of observations of two inputs, {names[0]} and "
                 f"{names[1]}. If each row is an input's range, give a dict from names to pairs."
             )
+        for name in (name for name, x in columns if isinstance(next(iter(x), 0), str)):
+            raise ValueError(
+                f"inputs is a table, which holds numbers only, but {name} has text. Make a "
+                'column of 0 and 1 for each value, or give a dict with {"values": [...]}.'
+            )
         return Table(side_by_side(dict(columns), "inputs"), names)
     rows = as_double(spec, "inputs", "cpu")
     if rows.ndim != 2:

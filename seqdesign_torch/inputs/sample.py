@@ -50,7 +50,9 @@ class Sample:
     def of(cls, inputs: Inputs, n: int, rng: np.random.Generator) -> Self:
         """n plain draws on the CPU, whose leading rows, however many, are a sample too."""
         count = 1 if inputs.size <= n else REPLICATES
-        X = torch.stack([inputs.sample(n // count, rng) for _ in range(count)], 1).flatten(0, 1)
+        X = torch.stack([inputs.replicate(i, n // count, rng) for i in range(count)], 1).flatten(
+            0, 1
+        )
         return cls(X, X.new_full((len(X),), 1 / len(X)), count, len(X))
 
     def to(self, device: torch.device) -> Self:

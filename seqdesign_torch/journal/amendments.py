@@ -57,6 +57,10 @@ def changes(old: Record, new: Record) -> list[str]:
     if old["names"] != new["names"]:
         said.insert(0, f"names was {old['names']!r:.200} and is now {new['names']!r:.200}")
     was, now = ({*header["inputs"].get("constraints", ())} for header in (old, new))
+    functions = [{x for x in each if " " in x} for each in (was - now, now - was)]
+    if all(functions):
+        said.append("a constraint given as a function has changed")
+        was, now = was - functions[0], now - functions[1]
     for own, others, verb in ((now, was, "is new"), (was, now, "is gone")):
         words = ("given as a function" if " " in x else f"{x:.200}" for x in sorted(own - others))
         said += [f"the constraint {x} {verb}" for x in words]

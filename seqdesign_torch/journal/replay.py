@@ -50,6 +50,7 @@ class Replay:
     def __init__(self) -> None:
         self.header: Record = {}
         self.format = self.next_number = 0
+        self.amended_at: int | None = None  # the next run's number at the last amendment
         self.outputs: list[str] | None = None
         self.simulator: Identity | None = None
         self.tracks: list[Track] = []  # the last is the one that runs are being chosen for
@@ -105,6 +106,7 @@ class Replay:
             with suppress(ValueError):  # its category is gone, so no row can be told as it
                 self.withdrawn.append((number, run._replace(x=moved(run.x))))
         self.header = self.header | {key: record[key] for key in ("names", "inputs", "categories")}
+        self.amended_at = self.next_number
         # The answers so far were to questions about other inputs.
         self.tracks = [Track(track.question, notes=track.notes) for track in self.tracks]
 

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.prediction import spans_decades
 from ..analysis.sensitivity import Sensitivity, main_effect
+from ..inputs.distributions import Inputs
 from ..study.result import Result
 from .design import column_indices
 from .style import BLUE, INK, ORANGE, axes_or_new, label_axes, legend_below, name_ticks, to_numpy
@@ -36,6 +37,15 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
     return ax
 
 
+def _gaps(inputs: Inputs, column: int, values: np.ndarray) -> np.ndarray:
+    """The places among those values before which constraints leave a stretch with no case."""
+    if inputs.constraints is None or inputs.stepped[column]:
+        return np.zeros(0, int)
+    cases = np.sort(to_numpy(inputs.typical[:, column]))
+    places = values.searchsorted(cases[1:]).clip(1, len(values) - 1)
+    return np.unique(places[np.diff(cases) > 0.5 * np.diff(values)[places - 1]])
+
+
 def plot_main_effect(
     result: Result, column: int | str, *, output: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -57,6 +67,8 @@ def plot_main_effect(
         ax.vlines(x, low, high, color=BLUE, alpha=0.3, lw=6, label="95% interval")
         name_ticks(ax.xaxis, labels)
     else:
+        ends = _gaps(behind.nominal, index, x)
+        x, mean, low, high = (np.insert(part, ends, np.nan) for part in (x, mean, low, high))
         ax.plot(x, mean, color=BLUE, lw=1.8, marker="o" if len(x) < 12 else "", label="Main effect")
         ax.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
     name = behind.name_of(output) if result.outputs else "Output"

@@ -41,7 +41,7 @@ class Filler:
         return self._design[issued : issued + q] if issued < self.n_init else self._unseen(runs, q)
 
     def _unseen(self, runs: Runs, q: int) -> Tensor:
-        """Up to q runs in categories, or along inputs, of which a model could know nothing.
+        """Up to q runs in categories, or in parts of ranges, of which a model could know nothing.
 
         Told runs may leave those out, and so do the runs from before an amendment.
         """
@@ -51,9 +51,13 @@ class Filler:
             if missing:
                 news = torch.stack([rows[:, i] == k for i, k in missing]).sum(0)
                 rows = rows[news == news.max()]
+                if not news.any():  # too rare for the sample
+                    rows[:, missing[0][0]] = missing[0][1]
             elif held := inputs.unvaried_in(tried):
                 gaps = (inputs.in_box(rows) - inputs.in_box(tried[0]))[:, held].abs().sum(1)
                 rows = rows[gaps >= gaps.median()]
+            elif (beyond := inputs.uncovered_in(tried).any(1)).any():
+                rows = rows[beyond]
             else:
                 break
             tried = torch.cat([tried, self.space.excluding(tried).farthest(rows[:64], 1)])

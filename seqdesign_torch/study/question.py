@@ -99,7 +99,9 @@ class Question:
         return [failure_of(n, run, self.needs) for n, run in runs if not run.has(self.needs)]
 
     def advise(self, q: int, may_stop: bool) -> Advice:
-        track = self.track
+        track, since = self.track, self.known.amended_at
+        if since is not None:  # the model is sure of what the earlier inputs allowed, and no more
+            may_stop &= self.known.next_number >= since + self.advisor.n_init // 2
         with self._in_the_users_terms():
             advice = self.advisor.advise(
                 self._runs(), q, track.memory, track.history, may_stop=may_stop

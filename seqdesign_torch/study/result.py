@@ -173,9 +173,9 @@ class Result:
             pickle.dumps(self._background)
         except Exception as error:  # which must not cost the user the answer
             warn(
-                f"An input's distribution or the model's fitter cannot be pickled ({error}). The "
-                "copy keeps the answer, the runs and the models, but cannot predict or make a "
-                "report. For those, keep the study's journal."
+                f"An input's distribution, a constraint or the model's fitter cannot be pickled "
+                f"({error}). The copy keeps the answer, the runs and the models, but cannot "
+                "predict or make a report. For those, keep the study's journal."
             )
             return vars(self) | {"_background": None}
         return vars(self)

@@ -1,6 +1,7 @@
 """Categories have no order, and the model learns how alike they are."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.optim import optimize_acqf_mixed
@@ -101,6 +102,19 @@ def test_a_rare_failure_in_one_of_them():
     result = run(FailureProbability(Limit(high=6)), stats.norm(), lambda X: X[:, 0] + shifts(X), 24)
     assert result.estimate == pytest.approx(tail(6, None), rel=0.05)
     assert "metal = zinc" in str(result)
+
+
+@pytest.mark.parametrize("values", [["x", "z", "y"], [0, 1, 2]])
+def test_a_rare_value_in_the_middle_of_a_list_has_its_own_weight(values):
+    inputs = {"a": stats.norm(), "m": {"values": values, "weights": [3, 1e-5, 1]}}
+    study = Study(FailureProbability(Limit(high=5)), inputs, seed=0)
+    result = study.run(lambda X: X[:, 0] + 5 * (X[:, 1] == 1), 18, progress=False)
+    assert result.estimate == pytest.approx(stats.norm.sf(5) + 0.5e-5 / 4, rel=0.05)
+
+
+def test_a_table_with_text_is_refused_by_name():
+    with pytest.raises(ValueError, match="a table, which holds numbers only, but m has text"):
+        Study(Emulate(), pd.DataFrame({"a": range(9), "m": list("xyz") * 3}))
 
 
 def test_an_environment_may_have_categories_in_an_order_of_its_own():

@@ -19,6 +19,9 @@ from seqdesign_torch import (
     Study,
 )
 from seqdesign_torch.errors import InputWarning, StudyWarning
+from seqdesign_torch.inputs.conditioned import conditioned
+from seqdesign_torch.inputs.parsing import as_inputs
+from seqdesign_torch.inputs.sample import Sample
 
 SQUARE = dict.fromkeys("ab", (0, 1))
 MIXED = {
@@ -192,3 +195,13 @@ def test_whether_a_limit_binds_is_judged_with_the_steps_held():
     for high, binds in ((23, False), (20.3, True)):
         goal = Minimize(output="cost", subject_to=Limit("load", high=high))
         assert run(goal, inputs, [], f, 16, outputs=["cost", "load"]).binding == [binds]
+
+
+def test_the_interval_allows_for_how_hard_a_thin_ring_is_to_sample():
+    ring = ["0.8999 <= sqrt(a^2 + b^2) <= 0.9001"]
+    inputs = conditioned(as_inputs(dict.fromkeys("ab", (-1, 1))), ring)
+    sample = Sample.of(inputs, 2**14, np.random.default_rng(0))
+    angles = torch.atan2(*sample.X.T)
+    for start in np.linspace(-math.pi, math.pi, 5, endpoint=False):
+        mass, error = sample.mass((start < angles) & (angles < start + 0.2 * math.pi))
+        assert abs(mass - 0.1) < min(sample.student * error, 0.015)

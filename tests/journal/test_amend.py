@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 from study_support import records
 
-from seqdesign_torch import Minimize, Study
+from seqdesign_torch import Emulate, Minimize, Study
 from seqdesign_torch.errors import InputWarning
 
 DATA = Path(__file__).parents[1] / "data"
@@ -91,7 +91,7 @@ def test_without_it_each_change_is_refused_and_the_cure_named(path, inputs, cons
 def test_a_changed_function_is_noticed(tmp_path):
     opened(tmp_path / "j", BEFORE, constraints=[lambda X: X[:, 0] - 0.5]).ask()
     assert len(opened(tmp_path / "j", BEFORE, constraints=[lambda Z: Z[:, 0] - 0.5]).pending) == 1
-    with pytest.raises(ValueError, match="given as a function"):
+    with pytest.raises(ValueError, match="given as a function has changed"):
         opened(tmp_path / "j", BEFORE, constraints=[lambda X: X[:, 0] - 0.501])
 
 
@@ -107,6 +107,20 @@ def test_what_would_lose_a_run_is_refused(path, first, inputs, words):
     with pytest.raises(ValueError, match=words):
         opened(path, inputs, amend=True)
     assert path.read_bytes() == first
+
+
+@pytest.mark.parametrize("earlier", [["a <= 1"], ["a + b <= 1.5"]])
+def test_a_tolerance_is_not_met_on_what_the_earlier_inputs_allowed(earlier, tmp_path):
+    def f(X):
+        return X[:, 0] + X[:, 1] + 3 * (X[:, 0] - 1.5).relu() ** 3
+
+    goal, inputs = Emulate(tolerance=0.02), {"a": (0, 3), "b": (0, 1)}
+    Study(goal, inputs, constraints=earlier, path=tmp_path / "j", seed=0).run(f, 40, progress=False)
+    with pytest.warns(InputWarning, match="amended"):
+        study = Study(goal, inputs, path=tmp_path / "j", amend=True)
+    assert "of cases lie far beyond every run in a" in " ".join(study.result().warnings)
+    result, X = study.run(f, 40, progress=False), torch.tensor([[2.0, 0.5], [2.8, 0.5]]).double()
+    assert result.predict(X).mean.tolist() == pytest.approx(f(X).tolist(), abs=0.1)
 
 
 def test_a_pending_run_that_is_ruled_out_is_not_issued_but_may_be_told(tmp_path):

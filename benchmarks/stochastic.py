@@ -87,9 +87,9 @@ def studied(goal, name: str, seed: int):
 
 def row(result, true: float, plain: float) -> dict:
     return {
-        "ratio": result.estimate / true,
-        "plain": plain / true,
-        "ends": [end / true for end in result.interval],
+        "ratio": float(result.estimate / true),
+        "plain": float(plain / true),
+        "ends": [float(end / true) for end in result.interval],
         "warnings": [text[:60] for text in result.warnings],
     }
 

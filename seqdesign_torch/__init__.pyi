@@ -12,6 +12,8 @@ from .acquisition.integrated import (
     LogIntegratedExpectedImprovement as LogIntegratedExpectedImprovement,
 )
 from .acquisition.integrated import LogIntegratedPredictionError as LogIntegratedPredictionError
+from .acquisition.knowledge_gradient import KnowledgeGradient as KnowledgeGradient
+from .acquisition.knowledge_gradient import LogKnowledgeGradient as LogKnowledgeGradient
 from .acquisition.multipoint import qAnalyticExpectedImprovement as qAnalyticExpectedImprovement
 from .acquisition.multipoint import (
     qLogAnalyticExpectedImprovement as qLogAnalyticExpectedImprovement,

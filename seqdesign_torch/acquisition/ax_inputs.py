@@ -34,6 +34,7 @@ from .integrated import (
     LogIntegratedExpectedImprovement,
     LogIntegratedPredictionError,
 )
+from .knowledge_gradient import KnowledgeGradient, LogKnowledgeGradient
 from .multipoint import qAnalyticExpectedImprovement, qLogAnalyticExpectedImprovement
 from .pseudo_improvement import LogPseudoExpectedImprovement, PseudoExpectedImprovement
 from .quantile import LogQuantileVariance, QuantileProbability, QuantileVariance
@@ -138,6 +139,14 @@ def _spread_as(name: str, n: int) -> Callable[..., Arguments]:
     return lambda **given: {} if name in given else {name: _spread(given["bounds"], n)}
 
 
+def _with_the_runs(X_baseline: Tensor | None = None, **given: Any) -> Arguments:
+    """The best mean may be at a run, which no sample of the box comes near."""
+    if "X_mc" in given:
+        return {}
+    X = _spread(given["bounds"], 1024)
+    return {"X_mc": X if X_baseline is None else torch.cat([X, X_baseline.to(X)])}
+
+
 def register_environment() -> None:
     """Let Ax store an `Environment` among a criterion's options, if Ax has been imported."""
     if (registry := sys.modules.get("ax.storage.json_store.registry")) is not None:
@@ -150,6 +159,7 @@ register_environment()
 _register(*MULTIPOINT, derive=_best_mean)
 _register(QuantileVariance, LogQuantileVariance)
 _register(QuantileProbability)
+_register(KnowledgeGradient, LogKnowledgeGradient, derive=_with_the_runs)
 _register(ExcursionVariance, LogExcursionVariance)
 # Ax searches every parameter, so this criterion is given whole rows.
 _register(

@@ -41,7 +41,7 @@ def require_sample_for(alpha: float, size: int, name: str) -> None:
         )
 
 
-def _each_row(values: Tensor, X: Tensor) -> Tensor:
+def each_row(values: Tensor, X: Tensor) -> Tensor:
     """`models x k` values as a row for each point of `X`. Those of one model serve all rows."""
     if values.ndim < 2:
         return values
@@ -131,7 +131,7 @@ class QuantileVariance(_QuantileCriterion):
 
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes = self._slopes(X)[0]
-        intercepts, slopes = _each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
+        intercepts, slopes = each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
         each = level_variance(intercepts, slopes, quantile_segments(intercepts, slopes, self.rank))
         return each.view(X.shape[:-1]).mean(-1)
 
@@ -183,9 +183,9 @@ class QuantileProbability(_QuantileCriterion):
         sample, floor = self._sample.points.variance, self._ahead.floor
         explained = slopes.square()
         variances = (sample.unsqueeze(-2) - (explained.cumsum(-2) - explained)).flatten(0, -2)
-        intercepts, slopes = _each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
+        intercepts, slopes = each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)
         segments = quantile_segments(intercepts, slopes, self.rank)
-        share = _METHODS[self.method](intercepts, slopes, variances, segments, _each_row(floor, X))
+        share = _METHODS[self.method](intercepts, slopes, variances, segments, each_row(floor, X))
         distance = (share.view(X.shape[:-1]) - (1 - self.alpha)).abs()
         threshold = (1e-4 * sample.mean(-1, keepdim=True)).maximum(2 * floor)
         return -(distance + (1 - left / threshold).clamp_min(0).square()).mean(-1)

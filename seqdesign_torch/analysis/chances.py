@@ -14,6 +14,7 @@ from ..models.surrogate import Surrogate
 from ..numerics.normal import cdf
 from .excursion import PATH_REACH, Excursion
 from .interval import interval
+from .rare import LEAST_PROBABILITY
 
 Values = Mapping[Surrogate, Tensor]  # of each process, `[paths x] l`
 
@@ -100,10 +101,18 @@ class Chances(Excursion):
     def probability(
         self, sample: Sample, failing: Tensor, count: int
     ) -> tuple[float, list[float], Tensor, Tensor]:
-        """Its errors are factors, so the interval is taken on the log odds."""
+        """The mean over the paths, since the models' own means would miss part of a tail.
+
+        Its errors are factors, so the interval is taken on the log odds.
+        """
         rows, weights = self.deciding(2 * count)
         shifts = (self.breaking(self.paths(rows, count), rows) - self.failing[rows]) @ weights
         estimate, error = sample.mass(failing)
+        if estimate >= LEAST_PROBABILITY:
+            estimate, shifts = (
+                min(max(estimate + float(shifts.mean()), 0.0), 1.0),
+                shifts - shifts.mean(),
+            )
         p = min(max(estimate, 1e-300), 1 - 1e-15)
         odds = (p + shifts).clamp_min(0.01 * p) / (1 - p - shifts).clamp_min(0.01 * (1 - p))
         centre = math.log(p / (1 - p))

@@ -172,7 +172,7 @@ class KrigingFitter:
             choice = last.choice if may_rotate else last.choice._replace(rotation=None)
             steps = 0 if options.idle else WARM_STEPS
             return (yield from trials.fit(choice, num_starts=0, maxiter=steps)), last.chosen_at
-        fit = yield from select(trials, options.by_rmse)
+        fit = yield from select(trials, options)
         if may_rotate and sample is not None:
             fit = yield from best_rotation(trials, fit, sample.to(trials.X))
         return (yield from best_places(trials, fit)), runs

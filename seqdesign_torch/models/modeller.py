@@ -235,7 +235,8 @@ class Modeller:
         # Many outputs take turns to choose their models, so that no step is much slower.
         waiting = (self.names.index(name) + len(y)) % math.ceil(len(self.fitters) / 3) > 0
         needs, categories = self.needs, self.inputs.categories
-        return FitOptions(origins, needs.seeks_tail, waiting, needs.by_rmse, categories=categories)
+        options = FitOptions(origins, needs.seeks_tail, waiting, needs.by_rmse)
+        return options._replace(categories=categories, any_shape=self.declared[name].stochastic)
 
 
 def _cells_and_bounds(y: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor | None]:

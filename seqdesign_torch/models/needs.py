@@ -83,3 +83,4 @@ class FitOptions(NamedTuple):
     bounds: Tensor | None = None  # `n x 2`, of the outputs, if any run gave only those
     idle: bool = False  # whether to keep the last model and its hyperparameters, if there is one
     categories: Counts = MappingProxyType({})
+    any_shape: bool = False  # whether the noise need not be normal on the output's scale

@@ -15,6 +15,7 @@ from ..inputs.categories import embedded
 from ..inputs.distributions import Inputs
 from ..numerics.normal import cdf
 from ..numerics.transfer import together
+from .inflation import OVERFIT
 from .kernels import quadratic
 from .kriging import Kriging, fitting_device
 from .moments import DoubleModule, Moments
@@ -23,7 +24,7 @@ from .surrogate import Surrogate
 
 _ROUNDS = 3
 # The prior variance of log s. The kernel's own parameters raise or lower it as the runs ask.
-_SIZE_VARIANCE = 0.05
+_SIZE_VARIANCE = 0.015
 # How far log s may go beyond its values at the runs.
 _BEYOND = 1.0
 _WITHIN_A_CELL = 16
@@ -42,6 +43,13 @@ class Variance(DoubleModule):
 
     def forward(self, X: Tensor) -> Tensor:
         return self.sd(self.size.warped_mean(self.size.warped(X))).square()
+
+
+class Size(Surrogate):
+    """Of log s."""
+
+    def _widening(self, X: Tensor, over: Inputs | None) -> Tensor | float:
+        return OVERFIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +93,8 @@ class _Residuals(NamedTuple):
     """Each run's, from the others' prediction and in its standard deviations. All are `n`."""
 
     drawn: Tensor  # within its cell
-    squares: Tensor  # the mean square in that cell
-    spread: Tensor  # the variance of the square there
+    sizes: Tensor  # the mean absolute value in that cell
+    spread: Tensor  # the variance of that there
     share: Tensor  # of the variance, that is the scatter's
 
     @classmethod
@@ -101,22 +109,23 @@ class _Residuals(NamedTuple):
         chances = low.lerp(high, mean.new_tensor(rng.permuted(places, axis=1)))
         values = shape.at(torch.special.ndtri(chances.clamp(1e-12, 1 - 1e-12)))
         values = values.clamp(*ends.T[..., None])
-        squares = values.square()
-        return cls(values[:, 0], squares.mean(1), squares.var(1), noise / variance)
+        return cls(values[:, 0], values.abs().mean(1), values.abs().var(1), noise / variance)
 
     def observations(self, logs: Tensor, first: bool) -> tuple[Tensor, Tensor]:
         """Of log s, with their noise: a step of Fisher's scoring from `logs`.
 
-        That step is poor from far away, so the `first` takes the residuals' logarithms.
+        Absolute values tell nearly as much as squares do of a normal scatter, and far more of a
+        skewed one. The step is poor from far away, so the `first` takes their logarithms.
         """
-        n, unit = len(logs), self.squares.mean().clamp_min(1e-300)
-        spread = ((self.drawn.square() / unit).var() * n + 2 * 20) / (n + 20)
+        unit, share = self.sizes.mean().clamp_min(1e-8), self.share.clamp_min(0.2)
+        # For a normal scatter this variance is π/2 - 1.
+        spread = (self.drawn.abs() / unit).var().clamp_min(0.57)
         # A run that gave only a wide cell says less of the size.
-        told = (1 - self.spread / spread).clamp(0.05, 1) * self.share.clamp_min(0.2) ** 2
-        if first:
-            return logs + (self.squares + 0.01 * unit).log() / 2 + 0.52, 0.8 / told
-        step = (self.squares - 1) * self.share.clamp_min(0.2) / told / 2
-        return logs + step, spread.clamp_min(1) / 4 / told
+        told = (1 - self.spread / unit**2 / spread).clamp(0.05, 1) * share**2
+        steps = (self.sizes / unit + 0.1).log() if first else self.sizes / unit * share / told
+        steps -= steps @ told / told.sum() if first else share / told
+        level = self.drawn.square().mean().clamp_min(1e-16).log() / 2
+        return logs + level + steps, spread / told
 
 
 def with_scatter(
@@ -152,4 +161,4 @@ def with_scatter(
     # A new run says as much of the size as a typical one has.
     size.own_moments._hold(noise=size.train_noise.median())
     model.own_moments.scatter = variance = Variance(size.own_moments)
-    return model, Scatter(Surrogate.of(size, inputs), Shape(table, draws), variance, scores)
+    return model, Scatter(Size.of(size, inputs), Shape(table, draws), variance, scores)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from scipy.stats import differential_entropy
 from torch import Tensor, nn
 
 from ..inputs.categories import Counts, Embedding, embedded
@@ -10,6 +12,7 @@ from .candidates import Candidates, Choice, Memory
 from .in_step import Fitting
 from .kernels import KERNELS
 from .kriging import Kriging
+from .needs import FitOptions
 from .propagation import log_densities
 from .warps import Rotate
 
@@ -17,6 +20,7 @@ from .warps import Rotate
 _MARGIN = 4.0
 # And the logarithm of the output, at any time, by this much.
 _LOG_HANDICAP = 6.0
+_LEAST_FOR_A_SHAPE = 30
 
 
 class Fit(NamedTuple):
@@ -108,6 +112,18 @@ def _density_score(model: Kriging) -> float:
     return score + 2 * log_jacobian + _LOG_HANDICAP
 
 
+def _shape_score(model: Kriging) -> float:
+    """The same if the errors may have any one shape. Else their skew alone would pick a scale."""
+    y, mean, variance = model.own_moments.run_by_run()
+    if model.train_bounds is not None or len(y) < _LEAST_FOR_A_SHAPE:
+        return _density_score(model)
+    errors = ((y - mean) * variance.rsqrt()).cpu().numpy()
+    # A little noise parts the equal errors of repeated counts.
+    blurred = errors + np.random.default_rng(0).normal(0, 0.1, len(errors))
+    entropy = 2 * len(errors) * float(differential_entropy(blurred, method="vasicek"))
+    return _density_score(model) - float(errors @ errors) + entropy
+
+
 def _rmse_score(model: Kriging) -> float:
     """The same if all errors, in the user's units, had one variance.
 
@@ -120,11 +136,12 @@ def _rmse_score(model: Kriging) -> float:
     return score if model.output_scale == "plain" else score + _LOG_HANDICAP
 
 
-def select(trials: Trials, by_rmse: bool) -> Fitting[Fit]:
+def select(trials: Trials, options: FitOptions) -> Fitting[Fit]:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
     base = Choice(*trials.last.choice[:4]) if trials.last else trials.candidates.favourite
     first = yield from _best_kernel(trials, base)
-    best = yield from _best_scales(trials, first, _rmse_score if by_rmse else _density_score)
+    score = _rmse_score if options.by_rmse else _density_score
+    best = yield from _best_scales(trials, first, _shape_score if options.any_shape else score)
     if best.choice.output_scale != first.choice.output_scale:
         best = yield from _best_kernel(trials, best.choice)
     return (yield from _best_trend(trials, best))

@@ -74,7 +74,8 @@ class Shape(NamedTuple):
     """h at evenly spaced scores, beyond which it goes straight on.
 
     Attributes:
-        draws: of that table. Each keeps its mean and spread, whose errors are the processes' own.
+        draws: of that table. Each keeps the mean and the mean absolute deviation, whose errors are
+            those of the processes.
     """
 
     table: Tensor
@@ -100,8 +101,9 @@ class Shape(NamedTuple):
         slopes = np.exp(best.mean + np.vstack([0 * half[:1], half, -half]))
         tables = np.pad(slopes.cumsum(1), ((0, 0), (1, 0)))
         at_runs = np.stack([np.interp(u, _SCORES, table) for table in tables])
-        tables = (tables - at_runs.mean(1, keepdims=True)) / at_runs.std(1, keepdims=True)
-        both = residuals.new_tensor(e.mean() + max(e.std(), 1e-3) * tables)
+        centres = at_runs.mean(1, keepdims=True)
+        tables = (tables - centres) / np.abs(at_runs - centres).mean(1, keepdims=True)
+        both = residuals.new_tensor(e.mean() + max(np.abs(e - e.mean()).mean(), 1e-3) * tables)
         return cls(both[0], both[1:])
 
     def _tables(self, count: int | None) -> Tensor:

@@ -15,7 +15,7 @@ from ..inputs.distributions import Inputs
 from ..numerics.chunks import by_rows
 from ..numerics.normal import cdf, log_pdf
 from .adapter import moments_of, on_own_scale
-from .inflation import widening
+from .inflation import OVERFIT, widening
 from .kriging import Kriging
 from .moments import Moments, Projection
 from .output import Output
@@ -266,9 +266,7 @@ class Surrogate:
         """
         points = self.moments.project_sample(X)
         errors = sample_errors(self.moments, points, count, rng, rank=rank)
-        wide = errors * (
-            self._caution * widening(self.moments, X if where is None else where, over)
-        )
+        wide = errors * self._widening(X if where is None else where, over)
         if self.rival is not None:
             other, rows = self.rival.moments, math.ceil(self.rival.weight * len(wide))
             theirs = other.project_sample(X)
@@ -279,6 +277,10 @@ class Surrogate:
         if (beyond := self.scale.uncertainty(points.mean)) is not None and beyond.any():
             wide += X.new_tensor(rng.standard_normal((len(wide), 1))) * beyond
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
+
+    def _widening(self, X: Tensor, over: Inputs | None) -> Tensor | float:
+        """A stochastic output's leave-one-out errors show its scatter, not its model's error."""
+        return OVERFIT if self.scatter else self._caution * widening(self.moments, X, over)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:
         """`... x l` values of z at `X`, with each sentinel value in its region.

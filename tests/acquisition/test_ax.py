@@ -33,7 +33,7 @@ def constructed(case, model, weights=(1.0,), **more):
 def test_a_constructor_builds_the_criterion_that_a_user_would(case, sign):
     model, X, pending = make_model("kriging"), points(3, seed=2)[:, None], points(1, seed=3)
     more = {"X_pending": pending}
-    if sign < 0 and re.search("(Analytic|Integrated)Expected", case.name):
+    if sign < 0 and re.search("(Analytic|Integrated)Expected|Knowledge", case.name):
         more["maximize"] = False
         if "best_f" in case.options:
             more["best_f"] = float(response(RUNS).min())

@@ -14,6 +14,7 @@ METERS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "meters.p
 CEILINGS = {
     "QuantileProbability": (1250, 13),
     "QuantileVariance": (560, 6),
+    "KnowledgeGradient": (560, 6),
     "Analytic": (500, 8),
 }
 OTHERS = (420, 0)

@@ -67,6 +67,8 @@ CRITERIA = [
     Case("LogExcursionVariance", _EXCURSION, greedy=False),
     Case("qAnalyticExpectedImprovement", _BEST, optimised=False, greedy=False),
     Case("qLogAnalyticExpectedImprovement", _BEST, greedy=False),
+    Case("KnowledgeGradient", {"X_mc": SAMPLE}, optimised=False),
+    Case("LogKnowledgeGradient", {"X_mc": SAMPLE}),
     Case("IntegratedExpectedImprovement", _AVERAGE, columns=1, optimised=False),
     Case("LogIntegratedExpectedImprovement", _AVERAGE, columns=1),
     Case("IntegratedPredictionError", _AVERAGE, optimised=False),

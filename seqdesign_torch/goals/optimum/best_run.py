@@ -20,6 +20,7 @@ from ...numerics.multipoint import MAX_POINTS
 from ...numerics.transfer import together
 from ...search.batches import STRATEGIES
 from ...search.constrained import log_chances, search_constrained
+from ...search.knowledge import search_knowledge
 from ...search.problem import Problem
 from ..base import Answer, Proposal, State, Surrogates
 from .answer import Spread, limit_details, moot_outputs, optimum_spread, peak_of
@@ -233,6 +234,8 @@ class BestRun(NamedTuple):
         if self.strategy is None or bar is None:
             starts = leaders[:4].clamp(*space.bounds)
             X, log_gain = search_constrained(problem, starts, bar, q, objective.pending)
+        elif self.strategy == "knowledge_gradient":
+            X, log_gain = search_knowledge(objective, space, self.sign, q)
         else:
             X = self._batch(objective, space, q, -self.sign * bar)
             log_gain = log_chances(problem, X.double(), bar).max()

@@ -29,7 +29,7 @@ RISKS = ("mean", "quantile", "cvar")
 
 
 class _Optimum(Goal):
-    CRITERIA = ("auto", *STRATEGIES, "monte_carlo", "random", "integrated")
+    CRITERIA = ("auto", *STRATEGIES, "knowledge_gradient", "monte_carlo", "random", "integrated")
     SIGN: ClassVar[float]
 
     def __init__(
@@ -108,7 +108,7 @@ class _Optimum(Goal):
         """The paper's mean response is linear in the model, which clips and regions are not."""
         own = state.surrogates[0]
         if any(each.scatter for each in state.surrogates):
-            return self._robust
+            return self._robust._replace(is_stochastic=True)
         solver = self._solver(bool(self.environment and (own.kind.is_clipped or own.regions)))
         if self.criterion == "auto" and isinstance(solver, BestRun) and takes_turns(state):
             return ByTurns(solver)

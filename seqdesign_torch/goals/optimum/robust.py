@@ -41,6 +41,7 @@ class Robust(NamedTuple):
     limits: Sequence[Limit]
     risk: str
     level: float
+    is_stochastic: bool = False  # then each condition has many outputs, and fewer will do
     unavoidable: Collection[Surrogate] = ()  # regions out of which no controls can keep
 
     @property
@@ -48,6 +49,7 @@ class Robust(NamedTuple):
         return 1 - max([self.level] + [limit.probability or 0.5 for limit in self.limits])
 
     def _conditions(self, space: Space, size: int) -> Sample:
+        size = min(size, _QUICK) if self.is_stochastic else size
         return self.conditions(space.inputs, size).to(space.device)
 
     def conditions(self, inputs: Inputs, size: int) -> Sample:

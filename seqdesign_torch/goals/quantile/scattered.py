@@ -53,6 +53,7 @@ def scattered_quantile(own: Surrogate, space: Space, alpha: float, thorough: boo
         value, slope = _level(own, sample, sign, mass)
     chances = Chances([LimitState(own, [(sign, value)])], sample, space.rng)
     shifts = _shifts(chances, sign, 512 if thorough else 64)
+    value, shifts = value + float(shifts.mean()), shifts - shifts.mean()
     error = sample.student * sample.mass(chances.failing)[1] * slope
     low, high = map(own.in_units, interval(value, shifts, error).tolist())
     return Answer(

@@ -46,6 +46,7 @@ class Chances(Excursion):
     def _factor(self) -> list[list[float]]:
         """Of the correlations between those outputs' scores."""
         scores = np.stack([own.scatter.scores.cpu().numpy() for own in self._ranges if own.scatter])
+        scores = scores + 1e-6 * self.rng.standard_normal(scores.shape)  # which may all be equal
         correlation = np.atleast_2d(np.corrcoef(scores))
         return np.linalg.cholesky(0.999 * correlation + 0.001 * np.eye(len(scores))).tolist()
 
@@ -92,6 +93,11 @@ class Chances(Excursion):
     @cached_property
     def failing(self) -> Tensor:
         return self.breaking(self.means(slice(None)), slice(None))
+
+    def _picked(self, shares: np.ndarray, count: int) -> np.ndarray:
+        """By their margins. Its shares are smooth, and even steps would follow Sobol's pattern."""
+        order = self.margins.amax(0).argsort().cpu().numpy()
+        return order[super()._picked(shares[order], count)]
 
     def deciding(self, count: int) -> tuple[Tensor, Tensor]:
         """Up to `count` rows at which the chance may change, and their weights."""

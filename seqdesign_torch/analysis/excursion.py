@@ -66,11 +66,14 @@ class Excursion:
     def chosen(self, logs: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Up to `count` rows in proportion to exp(logs), and log weights that make up for it."""
         shares = logs.log_softmax(0)
-        rows = np.unique(resampled(shares.exp().cpu().numpy(), count, self.rng))
+        rows = np.unique(self._picked(shares.exp().cpu().numpy(), count))
         index = torch.from_numpy(rows).to(logs.device)
         # A heavy row is sure to be taken, and stands for itself alone.
         log_chances = (shares[index] + math.log(count)).clamp_max(0)
         return index, self.sample.weights[index].log() - log_chances
+
+    def _picked(self, shares: np.ndarray, count: int) -> np.ndarray:
+        return resampled(shares, count, self.rng)
 
     def probability(
         self, sample: Sample, failing: Tensor, count: int

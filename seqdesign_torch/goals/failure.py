@@ -116,11 +116,12 @@ class FailureProbability(Goal):
         answer = _answer(excursion, state, sample, (margins > 0).any(0), thorough)
         warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer)]
         counts = [len(limit.modes) for limit in limits[: len(self.limits)]]
-        groups = [x.any(0) for x in (margins > 0).split([*counts, len(margins) - sum(counts)])]
+        groups = (margins > 0).split([*counts, len(margins) - sum(counts)])
+        masses = [sample.mass(group.any(0))[0] for group in groups]
         likeliest = None
         if answer.estimate:
             likeliest = likeliest_failure(excursion.modes, space, sample, margins)
-        details = self._details(sample, groups, answer.estimate, likeliest)
+        details = self._details(sample, masses, answer.estimate, likeliest)
         details["unexplored"] = unexplored_directions(state, answer.estimate)
         return replace(answer, details=details, warnings=warnings)
 
@@ -133,17 +134,17 @@ class FailureProbability(Goal):
         if not thorough:
             return replace(answer, workings=chances)
         each = ((Chances if has_scatter([x]) else Excursion)([x], sample, rng) for x in limits)
-        flags = [*(x.failing for x in each), torch.zeros_like(chances.failing)]
+        whole, *parts = (sample.mass(x.failing)[0] for x in (chances, *each))
+        masses = [answer.estimate * part / max(whole, 1e-300) for part in (*parts, 0)]
         likeliest = chances.likeliest() if answer.estimate else None
-        details = self._details(sample, flags, answer.estimate, likeliest) | {"unexplored": 0.0}
+        details = self._details(sample, masses, answer.estimate, likeliest) | {"unexplored": 0.0}
         warnings = [*_short_table(sample, answer), *chances.warnings()]
         return replace(answer, details=details, warnings=warnings)
 
     def _details(
-        self, sample: Sample, failing: list[Tensor], estimate: float, likeliest: Tensor | None
+        self, sample: Sample, masses: list[float], estimate: float, likeliest: Tensor | None
     ) -> dict[str, Any]:
-        """`failing` is for each limit, and then for crashes."""
-        masses = [sample.mass(flags)[0] for flags in failing]
+        """`masses` are the probabilities of breaking each limit, and then of a crash."""
         *shares, crashing = (min(mass / estimate, 1.0) if estimate else 0.0 for mass in masses)
         return {
             "limits": self.limits,

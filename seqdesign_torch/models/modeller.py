@@ -18,7 +18,7 @@ from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
 from .output_kind import EXACT, OutputKind
-from .recognition import Evidence, confirmed, recognised, with_declared
+from .recognition import Evidence, confirmed, recognised, recognised_in_scatter, with_declared
 from .regions import Region
 from .rival import rival_of
 from .scatter import with_scatter
@@ -128,8 +128,9 @@ class Modeller:
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
             if is_stochastic:
                 cells, bounds = _cells_and_bounds(y, bounds)
-                if kind.is_flag and isinstance(fitter, KrigingFitter):  # whose scale is arbitrary
-                    fitter = replace(fitter, noise_variance=float(y.max() - y.min()) ** 2 / 4)
+                if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
+                    sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
+                    fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
             options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             # More than 4 is not 4, even for a model that takes no bounds.
@@ -143,7 +144,7 @@ class Modeller:
             )
             scatter = None
             if is_stochastic:
-                model, scatter = with_scatter(model, cells, self.inputs, kind.is_flag, rng)
+                model, scatter = with_scatter(model, cells, self.inputs, bool(kind.levels), rng)
             elif kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
                 fitted = model.posterior(train_X[:, None]).mean.flatten()
                 kind = confirmed(kind, self.declared[name], train_Y[:, 0], fitted)
@@ -205,9 +206,10 @@ class Modeller:
                 remarks.append(f"{_AT_FACE_VALUE}, since this model takes none. Use the default.")
             return kind, None
         runs, declared = Evidence.of(self.inputs, X[exact], y[exact]), self.declared[name]
-        # With noise the answer is about the mean, which has no steps.
-        if fitter.interpolates or declared.stochastic:
-            limits = [side for role in self.roles(name) for side in role.sides]
+        limits = [side for role in self.roles(name) for side in role.sides]
+        if declared.stochastic:
+            kind = recognised_in_scatter(y[exact].numpy(), limits)
+        elif fitter.interpolates:  # with noise the answer is about the mean, which has no steps
             kind = recognised(runs, limits, n_init, [role.sought for role in self.roles(name)])
         kind, wrong = with_declared(kind, declared, y[exact].numpy())
         if wrong:

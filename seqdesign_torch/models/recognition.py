@@ -58,7 +58,7 @@ def _common_step(values: np.ndarray) -> float:
 
 
 class Evidence(NamedTuple):
-    """The runs that gave a value, in order and without exact repeats."""
+    """The runs that gave a value, each once and in order."""
 
     X: np.ndarray  # `n x d`
     unit: np.ndarray  # the same in the unit cube
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs, X: Tensor, y: Tensor) -> "Evidence":
-        rows = np.sort(np.unique(np.column_stack([X, y]), axis=0, return_index=True)[1])
+        rows = np.sort(np.unique(X.numpy(), axis=0, return_index=True)[1])
         continuous, varied = ~inputs.stepped.numpy(), (X[:1] != X).any(0).numpy()
         for i in set(np.flatnonzero(~continuous & varied).tolist()) - inputs.categories.keys():
             own, made = (np.unique(x[:, i].numpy()) for x in (inputs.typical, X))
@@ -201,6 +201,22 @@ def recognised(
         if not may_go_on and _is_end(runs, value, width, n_init):
             ends[name] = float(value)
     return replace(kind, **ends)  # type: ignore[arg-type]
+
+
+def recognised_in_scatter(y: np.ndarray, sides: Sequence[tuple[float, float]]) -> OutputKind:
+    """Of a stochastic output, in which no tie and no round number comes from the inputs."""
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) < 2 or len(y) < _LEAST_RUNS:
+        return EXACT
+    if len(values) == 2 and all(sign * level < (sign * values).max() for sign, level in sides):
+        return OutputKind.of_levels(*values.tolist())
+    step = _common_step(values)
+    kind = _stepped(step, values) if step > 1e-3 * np.ptp(values) else EXACT
+    # Steps tie too, so there a clip must have far more runs than the step beside it.
+    is_clip = counts[[0, -1]] >= (3 * counts[[1, -2]] + 5 if kind.step else 3)
+    floor = values[0] if is_clip[0] or (values[0] == 0 and counts[0] > 1) else -math.inf
+    ceiling = values[-1] if is_clip[1] and len(values) > 2 else math.inf
+    return replace(kind, floor=float(floor), ceiling=float(ceiling))
 
 
 def confirmed(kind: OutputKind, declared: Output, y: Tensor, fitted: Tensor) -> OutputKind:

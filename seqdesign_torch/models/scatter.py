@@ -103,6 +103,7 @@ class _Residuals(NamedTuple):
         _, mean, variance = moments.run_by_run()
         if model.train_bounds is not None:  # without the noise that stands for the bounds
             variance = (variance - moments.train_noise + noise).maximum(noise)
+        variance = variance + moments.floor
         ends = (model.scale(cells) - mean[:, None]) * variance.rsqrt()[:, None]
         low, high = cdf(shape.scores(ends)).T[..., None]
         places = (np.arange(_WITHIN_A_CELL) + rng.uniform(size=(len(mean), 1))) / _WITHIN_A_CELL
@@ -140,6 +141,8 @@ def with_scatter(
     for turn in range(1 if is_flag else _ROUNDS):
         residuals, logs = _Residuals.of(model, cells, shape, rng), model.train_noise.log() / 2
         values, noise = residuals.observations(logs, first=not turn)
+        # Below the model's rounding error, residuals show nothing.
+        values = values.maximum(model.own_moments.floor.log() / 2)
         if is_flag:  # whose chance the model's mean alone can give
             values, noise = logs, torch.full_like(logs, 1e-4)
         size = Kriging(

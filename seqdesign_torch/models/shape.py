@@ -54,9 +54,11 @@ class _Slopes(NamedTuple):
             root = np.maximum(counts, seen) ** 0.5
             aim = root**2 * logs + seen - counts
             factor = cho_factor(np.eye(_CELLS) + root[:, None] * prior * root)
-            weights = aim - root * cho_solve(factor, root * (prior @ aim))
-            logs, last = prior @ weights, logs
-            if np.abs(logs - last).max() < 0.01:
+            step = aim - root * cho_solve(factor, root * (prior @ aim)) - weights
+            size = np.abs(prior @ step).max()
+            weights = weights + step / max(size / 2, 1)
+            logs = prior @ weights
+            if size < 0.01:
                 break
         root = counts**0.5
         factor = cho_factor(np.eye(_CELLS) + root[:, None] * prior * root)
@@ -92,7 +94,8 @@ class Shape(NamedTuple):
         e, u = np.sort(residuals.cpu().numpy()), normal_scores(len(residuals))
         cells = (((u[1:] + u[:-1]) / 2 + _REACH) / _WIDTH).astype(int)
         counts = np.bincount(cells, minlength=_CELLS).astype(float)
-        sums = np.bincount(cells, np.diff(e) / np.diff(u) + 1e-3, _CELLS)
+        unit = max(np.abs(e - e.mean()).mean(), 1e-3)
+        sums = np.bincount(cells, np.diff(e) / np.diff(u) / unit + 1e-3, _CELLS)
         fits = [(_Slopes.fitted(counts, sums, _prior(*x)), cost) for *x, cost in _DETAILS]
         best = min(fits, key=lambda pair: pair[0].loss + pair[1])[0]
         values, axes = np.linalg.eigh(best.covariance)
@@ -103,7 +106,7 @@ class Shape(NamedTuple):
         at_runs = np.stack([np.interp(u, _SCORES, table) for table in tables])
         centres = at_runs.mean(1, keepdims=True)
         tables = (tables - centres) / np.abs(at_runs - centres).mean(1, keepdims=True)
-        both = residuals.new_tensor(e.mean() + max(np.abs(e - e.mean()).mean(), 1e-3) * tables)
+        both = residuals.new_tensor(e.mean() + unit * tables)
         return cls(both[0], both[1:])
 
     def _tables(self, count: int | None) -> Tensor:

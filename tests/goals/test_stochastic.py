@@ -87,6 +87,11 @@ def test_the_scatter_counts_in_a_probability_and_in_a_quantile():
     holds(run(Quantile(0.01), NORMAL, lambda X, seed: 9 + f(X, seed), 120), 9 - 2.326 * 2**0.5, 1.1)
 
 
+def test_an_output_that_does_not_scatter_after_all_gets_its_exact_answer():
+    result = run(FailureProbability(Limit(high=2)), NORMAL, lambda X: X[:, 0], 30, batch_size=5)
+    assert result.estimate == pytest.approx(stats.norm.sf(2), rel=0.01)
+
+
 def test_noise_is_said_to_be_left_out():
     X, rng = settings(2)
     study = Study(

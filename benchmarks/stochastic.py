@@ -107,7 +107,7 @@ def quantile(alpha: float, name: str, seed: int) -> dict:
 
 METHODS = {
     **{f"p={tail}": (partial(probability, tail), PROBLEMS) for tail in (0.2, 0.05, 0.01)},
-    **{f"q={alpha}": (partial(quantile, alpha), PROBLEMS) for alpha in (0.9, 0.99)},
+    "q=0.95": (partial(quantile, 0.95), PROBLEMS),
 }
 
 

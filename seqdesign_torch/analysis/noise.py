@@ -23,7 +23,8 @@ _WITNESSES, _VERY_CLOSE = 3, 1e-3
 # A very steep valley can pass for noise even between close runs. Only a repeat settles it.
 _CURE = (
     "Repeat a run. If it gives another output, allow noise: "
-    'model=KrigingFitter(noise_variance=None), or noise_variance = "estimate" under [model].'
+    'model=KrigingFitter(noise_variance=None), or noise_variance = "estimate" under [model]. If '
+    "that scatter is part of the outcome, declare Output(stochastic=True) instead."
 )
 
 

@@ -195,7 +195,8 @@ class Question:
             slip = f" If it is a mistake, retract one of the {runs_named(equal)}." if equal else ""
             raise ConflictingRunsError(
                 f"{error} In a Study, pass model=KrigingFitter(noise_variance=None); in a "
-                f'config file, set noise_variance = "estimate" under [model].{slip}'
+                f'config file, set noise_variance = "estimate" under [model]. If that scatter is '
+                f"part of the outcome, declare Output(stochastic=True) instead.{slip}"
             ) from None
         except TooFewRunsError as error:
             lacking = [n for n, run in self.known.runs.items() if run.y and not run.has(self.needs)]

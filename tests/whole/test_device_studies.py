@@ -14,6 +14,7 @@ from seqdesign_torch import (
     Limit,
     Maximize,
     Minimize,
+    Output,
     Quantile,
     Study,
 )
@@ -116,6 +117,24 @@ def test_categories_and_constraints_are_taken_as_on_the_cpu(name, second_device)
     assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
     if name == "minimum":
         assert_close(*(x.sensitivity().shapley for x in (actual, expected)), 2e-2)
+
+
+@pytest.mark.parametrize("name", ["quantile", "limited", "emulator", "probability"])
+def test_a_scatter_is_taken_as_on_the_cpu(name, second_device):
+    def run(device):
+        goal = CASES[name][0] if name in CASES else FailureProbability(Limit(high=2))
+        outputs = {"y": Output(stochastic=True)}
+        study = Study(goal, INPUTS, outputs=outputs, seed=0, device=device)
+        X = study.ask(20).repeat(2, 1)
+        study.tell(X, wave(X) + 0.2 * (X.new_tensor(range(40)) ** 2).sin())
+        result = study.result()
+        assert study.ask(2).device == result.predict(X).run_high.device == device
+        return result
+
+    actual, expected = run(second_device), run(torch.device("cpu"))
+    assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
+    if name == "emulator":
+        assert actual.sensitivity().scatter == pytest.approx(expected.sensitivity().scatter, 0.02)
 
 
 ROUGH = {

@@ -71,6 +71,12 @@ def test_the_inputs_page_finds_the_lightest_beam_on_its_constraint():
     assert result.estimate == pytest.approx(2.8 * 4 * (120 / 250 / 16) ** (2 / 3), rel=0.01)
 
 
+def test_the_stochastic_page_counts_the_scatter():
+    names = run_examples("docs/stochastic.md")
+    stats, (low, high) = names["stats"], names["result"].interval
+    assert low < stats.lognorm(0.3).expect(lambda load: stats.gamma.sf(16 / load, 8)) < high
+
+
 def test_the_optimum_page_finds_the_lightest_beam():
     result = run_examples("docs/optimum.md")["result"]
     assert result.feasible

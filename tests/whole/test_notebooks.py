@@ -21,6 +21,7 @@ NAMES = [
     "failure",
     "quantile",
     "replications",
+    "stochastic",
 ]
 
 
@@ -78,5 +79,6 @@ def test_notebook_runs_and_draws(name, kernel, tmp_path):
             # Further steps of the same kind would show nothing more.
             cell.source = re.sub(r"for _ in range\(\d+\)", "for _ in range(3)", cell.source)
             cell.source = re.sub(r"budget=[23]\d\b", "budget=18", cell.source)
+            cell.source = cell.source.replace("budget=150", "budget=30")
     nbclient.execute(notebook, cwd=str(tmp_path), kernel_name=kernel, timeout=600)
     assert_clean_with_pictures(notebook)

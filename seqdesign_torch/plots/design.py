@@ -120,7 +120,7 @@ def _predicted(result: Result, rows: Tensor, sds: Iterable[float]) -> list[np.nd
     own = _surrogate(result, result.output or UNNAMED)
     points, lost = marginal_moments(own.moments, rows), own.in_regions(rows)
     lost = (lost & ~lost.all()) | barred_rows(result, rows)
-    each = (own.outputs(points.mean + k * own.sd(points)) for k in sds)
+    each = (own.expected(rows, points.mean + k * own.sd(points)) for k in sds)
     return [to_numpy(y.masked_fill(lost & ~lost.all(), torch.nan)) for y in each]
 
 

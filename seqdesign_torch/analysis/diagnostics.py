@@ -49,7 +49,7 @@ def _no_run_inside(surrogate: Surrogate) -> str | None:
 
 def unvaried(surrogate: Surrogate) -> list[int]:
     """The inputs that the runs have held nearly fixed, though their distribution does not."""
-    return surrogate.inputs.unvaried_in(surrogate.X.cpu())
+    return surrogate.inputs.unvaried_in(surrogate.on_host)
 
 
 def _never_varied(surrogate: Surrogate) -> str | None:
@@ -74,7 +74,7 @@ def _uncovered(surrogate: Surrogate) -> str | None:
 
 def _never_run(surrogate: Surrogate) -> str | None:
     inputs = surrogate.inputs
-    missing = inputs.missing_from(surrogate.X.cpu())
+    missing = inputs.missing_from(surrogate.on_host)
     unseen = [Columns.of(inputs).assigned([x], [inputs.names[i]]) for i, x in missing]
     if not unseen:
         return None
@@ -135,7 +135,7 @@ def unseen_warnings(surrogate: Surrogate, X: Tensor, what: str) -> list[str]:
 
 
 def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
-    least, most = map(float, surrogate.y.aminmax())
+    least, most = torch.stack(surrogate.y.aminmax()).tolist()
     if output is None or least == most:
         return None
     low, high, estimate = map(surrogate.on_scale, (least, most, output))

@@ -164,7 +164,11 @@ class Builder:
         with blame("goal"):
             if section.kind == "failure_probability":
                 return goal(*limits, **options)
-            return goal(**options, **({"subject_to": limits} if limits else {}))
+            made = goal(**options, **({"subject_to": limits} if limits else {}))
+            # The study checks the other cases, once it has matched the outputs.
+            if not any(own.stochastic for own in (self.outputs or {}).values()):
+                made._check_stochastic([False] * (1 + len(limits)))
+            return made
 
     def _marginals(self, section: Any, key: str) -> dict[str, Any]:
         self._require_inputs(section, key)

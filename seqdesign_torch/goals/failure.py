@@ -17,9 +17,9 @@ from ..analysis.rare import LEAST_PROBABILITY, Sampler
 from ..inputs.sample import Sample
 from ..models.limits import Limit, LimitState, as_limits
 from ..models.needs import Needs, OutputNeeds
-from ..search.scattered import scattered_runs
 from .base import Answer, Goal, Proposal, State
 from .rare_events import next_runs, unexplored_directions, unexplored_lines, unexplored_share
+from .scattered_runs import scattered_runs
 from .wording import Terms, decimals_for, estimate_words, fraction, often, percent, short_table
 
 _CRASHES_COUNT = (

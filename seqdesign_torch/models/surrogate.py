@@ -113,6 +113,10 @@ class Surrogate:
             flags &= ~sentinel.rows.to(flags.device)
         return flags
 
+    @cached_property
+    def on_host(self) -> Tensor:
+        return self.X.cpu()
+
     @property
     def all_equal(self) -> bool:
         one_side = self.sides is None or self.sides.min() == self.sides.max()

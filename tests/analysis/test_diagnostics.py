@@ -82,7 +82,12 @@ def test_detail_that_the_model_predicts_is_not_noise():
 def test_an_estimate_far_beyond_the_outputs():
     inputs, near = {"a": stats.norm(), "b": stats.norm()}, X - 0.5
     assert "far beyond every output" in warned(Quantile(0.999), near, near.sum(1), inputs)
-    assert not warned(Quantile(0.5), near, near.sum(1), inputs)
+    # The median is among the outputs, though the runs leave most of the inputs' range out.
+    assert warned(Quantile(0.5), near, near.sum(1), inputs) == (
+        "81% of cases lie far beyond every run in a, b, so there the answer rests on the model's "
+        "trend alone. Make more runs."
+    )
+    assert not warned(Quantile(0.5), 6 * near, 6 * near.sum(1), inputs)
 
 
 def test_a_model_that_cross_validates_badly():

@@ -217,8 +217,12 @@ ONE = Environment(["b"], [0.5])
     ("make", "words"),
     [
         (lambda: Minimize(subject_to=[("g", 1)]), "subject_to must be"),
-        (lambda: Minimize(subject_to=Limit(high=1, probability=0.9)), "over an environment"),
-        (lambda: Minimize(risk="cvar", alpha=0.9), "over an environment"),
+        (
+            lambda: Study(Minimize(subject_to=Limit(high=1, probability=0.9)), SQUARE),
+            "over an environment",
+        ),
+        (lambda: Study(Minimize(risk="cvar", alpha=0.9), SQUARE), "over an environment"),
+        (lambda: propose_design(None, [[0], [1]], risk="cvar", alpha=0.9), "over an environment"),
         (lambda: Minimize(ONE, risk="var", alpha=0.9), "risk"),
         (lambda: Minimize(ONE, risk="cvar"), "go together"),
         (lambda: Minimize(ONE, alpha=0.9), "go together"),

@@ -77,9 +77,10 @@ class InstantAdvisor:
         best = float(runs.Y[:, 0].min())
         details = {"best_names": self.inputs.names}
         answer = Answer(best, (best, best), runs.X, runs.X[runs.Y[:, 0].argmin()], details)
+        plain = {"fitted": None, "sides": None, "scatter": None, "sentinels": ()}
         return Conclusion(
             answer,
-            [SimpleNamespace(fitted=None, kind=EXACT, sides=None, sentinels=())],
+            [SimpleNamespace(moments=SimpleNamespace(noisy=False), kind=EXACT, **plain)],
             Step(len(runs.Y[:, 0]), best, (best, best)),
             [],
         )

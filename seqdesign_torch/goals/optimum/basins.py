@@ -74,7 +74,8 @@ def is_bounded(surrogate: Surrogate, space: Space, sign: float, answer: Answer) 
     reaches beyond the expected optimum: a gain of which the model is sure is no part of it.
     """
     assert answer.best_x is not None
-    gaps = (_places(space, surrogate.X) - _places(space, answer.best_x)).norm(dim=1)
+    places = _places(space, torch.cat([answer.best_x[None], surrogate.X]))
+    gaps = (places[1:] - places[0]).norm(dim=1)
     others = gaps > _SAME_BASIN * space.free.sum() ** 0.5
     leads = (surrogate.y - answer.estimate).abs()[others & surrogate.valued]
     low, high = answer.interval

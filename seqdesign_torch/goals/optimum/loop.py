@@ -44,6 +44,8 @@ def propose_design(
     """
     kind: Any = Maximize if maximize else Minimize
     goal = kind(environment, output=output, subject_to=subject_to, risk=risk, alpha=alpha)
+    if environment is None and (risk != "mean" or any(x.probability for x in goal.subject_to)):
+        raise ValueError("A risk, or a limit's probability, is over an environment; give one.")
     for name in (name for name in goal.outputs if isinstance(name, str)):
         raise ValueError(f"A model's outputs have no names; give {name!r} by its index.")
     q, like, runs = as_count(q, "q"), empty_like_model(model), moments_of(model, output).runs.X

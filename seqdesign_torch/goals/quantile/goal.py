@@ -17,7 +17,6 @@ from ...inputs.space import Space
 from ...models.needs import Needs, OutputNeeds
 from ...models.surrogate import Surrogate
 from ...numerics.checks import as_count
-from ...search.scattered import scattered_runs
 from ..base import Answer, Goal, Proposal, State
 from ..rare_events import (
     contour_runs,
@@ -27,6 +26,7 @@ from ..rare_events import (
     unexplored_lines,
     unexplored_share,
 )
+from ..scattered_runs import scattered_runs
 from ..wording import Terms, briefly, short_table
 from .level import Level, guided_quantile, tail_of, tail_sampler
 from .proposals import PROPOSERS

@@ -28,7 +28,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 NAME = "standin"
 ops, syncs, unordered = Counter(), Counter(), Counter()
 
-_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_CPU, _HOST = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), torch.device("cpu")
+_SEQUENCES = (list, tuple)
 _INDEXED = {"index", "index_put_", "_index_put_impl_"}
 _TAKE_SCALARS = _INDEXED | {"fill_", "masked_fill_", "index_fill_", "where"}
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"}
@@ -37,6 +38,7 @@ _WAITS |= {"unique_consecutive", "bincount", "repeat_interleave", "_linalg_eigh"
 _ATOMIC = {"scatter_add", "scatter_reduce", "index_add", "index_reduce", "put", "cumsum"}
 
 
+@cache
 def _device():
     return torch.device(NAME, 0)
 
@@ -46,8 +48,10 @@ def _alias(x, device):
     old = x.untyped_storage()
     new = torch._C._construct_storage_from_data_pointer(old.data_ptr(), device, old.nbytes())
     new.owner = old
-    empty = torch._C._acc.create_empty_tensor((0,), x.dtype) if device.type == NAME else None
-    return _point(torch.empty(0, dtype=x.dtype, device="cpu") if empty is None else empty, new, x)
+    if device is _HOST:
+        empty = torch.empty(0, dtype=x.dtype, device=_HOST)
+        return empty.set_(new, x.storage_offset(), x.shape, x.stride())
+    return _point(torch._C._acc.create_empty_tensor((0,), x.dtype), new, x)
 
 
 def _point(x, storage, like):
@@ -55,12 +59,10 @@ def _point(x, storage, like):
     return set_.redispatch(_CPU, x, storage, like.storage_offset(), like.shape, like.stride())
 
 
-def _ours(x):
-    return isinstance(x, torch.Tensor) and x.device.type == NAME
-
-
 def _each(function, x):
-    return type(x)([_each(function, y) for y in x]) if isinstance(x, list | tuple) else function(x)
+    if isinstance(x, _SEQUENCES):
+        return type(x)([_each(function, y) for y in x])
+    return function(x)
 
 
 def _caller():
@@ -70,20 +72,17 @@ def _caller():
     return f"{frame.f_globals['__name__']}:{frame.f_lineno}"
 
 
-def _check(op, name, args, kwargs):
-    leaves = []
-    _each(leaves.append, (args, *kwargs.values()))
-    tensors = [x for x in leaves if isinstance(x, torch.Tensor)]
+def _check(op, name, args, kwargs, tensors):
     indices = [x for x in args[1] if x is not None] if name in _INDEXED else []
-    strays = [x for x in tensors if not _ours(x) and not any(x is i for i in indices)]
-    if name in _TAKE_SCALARS or torch.Tag.pointwise in op.tags:
+    strays = [x for x in tensors if x.is_cpu and not any(x is i for i in indices)]
+    if strays and (name in _TAKE_SCALARS or torch.Tag.pointwise in op.tags):
         written = args[0] if name.endswith("_") or name in _INDEXED else kwargs.get("out")
         strays = [x for x in strays if x.ndim or x is written]
     if strays and name != "copy_":
         raise RuntimeError(f"Expected all tensors to be on one device in {op}: standin and cpu")
-    if any(isinstance(x, torch.Generator) for x in leaves):
+    if any(type(x) is torch.Generator for x in (*args, *kwargs.values())):
         raise RuntimeError(f"Expected a 'standin' device type for generator in {op}, found 'cpu'")
-    if op.name().removeprefix("aten::") in _cpu_only():
+    if _lacks_cuda(op):
         raise NotImplementedError(f"{op} has no CUDA kernel")
     if name in _PRODUCTS and not tensors[0].is_floating_point():
         raise NotImplementedError(f"{op} is not implemented on CUDA for {tensors[0].dtype}")
@@ -94,21 +93,16 @@ def _check(op, name, args, kwargs):
         unordered[name, _caller()] += 1
 
 
-def _kernel(op, *args, **kwargs):
-    name = op.overloadpacket.__name__
-    if op.is_view or name == "set_":
-        return op.redispatch(_CPU, *args, **kwargs)
+def _kernel(op, name, *args, **kwargs):
     if name == "resize_":
         return _resize(*args)
-    _check(op, name, args, kwargs)
     originals = {}
 
     def down(x):
-        if isinstance(x, torch.device):
-            return torch.device("cpu")
-        host = _alias(x, torch.device("cpu")) if _ours(x) else x
-        if isinstance(x, torch.Tensor):
-            originals[id(host)] = x, host
+        if not isinstance(x, torch.Tensor):
+            return _HOST if type(x) is torch.device else x
+        host = x if x.is_cpu else _alias(x, _HOST)
+        originals[id(host)] = x, host
         return host
 
     def up(x):
@@ -116,12 +110,14 @@ def _kernel(op, *args, **kwargs):
             return x
         if id(x) not in originals:
             return _alias(x, _device())
-        given = originals[id(x)][0]
-        if _ours(given) and (given.shape, given.stride()) != (x.shape, x.stride()):
-            _point(given, _alias(x, _device()).untyped_storage(), x)
-        return given
+        own = originals[id(x)][0]
+        if not own.is_cpu and (own.shape, own.stride()) != (x.shape, x.stride()):
+            _point(own, _alias(x, _device()).untyped_storage(), x)
+        return own
 
+    given = args, kwargs
     args, kwargs = _each(down, args), {key: _each(down, x) for key, x in kwargs.items()}
+    _check(op, name, *given, [x for x, _ in originals.values()])
     for output in op._schema.arguments if kwargs else ():  # an empty `out=` must be able to grow
         if output.is_out and torch.is_tensor(host := kwargs[output.name]) and not host.numel():
             kwargs[output.name] = fresh = host.clone()
@@ -132,7 +128,7 @@ def _kernel(op, *args, **kwargs):
 
 
 def _resize(x, size):
-    host = _alias(x, torch.device("cpu")).clone().resize_(size)
+    host = _alias(x, _HOST).clone().resize_(size)
     return (
         x if x.shape == host.shape else _point(x, _alias(host, _device()).untyped_storage(), host)
     )
@@ -148,6 +144,11 @@ def _cpu_only():
         if "CPU" in keys and not any(k == "CUDA" or k.startswith("Composite") for k in keys):
             names.add(entry.partition("(")[0])
     return names
+
+
+@cache
+def _lacks_cuda(op):
+    return op.name().removeprefix("aten::") in _cpu_only()
 
 
 def _clone_storage(storage, clone=torch.UntypedStorage.clone):
@@ -170,5 +171,7 @@ def register():
         if own or name == "aten::copy_":
             packet, _, overload = name.removeprefix("aten::").partition(".")
             op = getattr(getattr(torch.ops.aten, packet), overload or "default")
-            library.impl(op, partial(_kernel, op), "PrivateUse1")
+            moves_no_data = op.is_view or packet == "set_"
+            kernel = partial(op.redispatch, _CPU) if moves_no_data else partial(_kernel, op, packet)
+            library.impl(op, kernel, "PrivateUse1")
     return library

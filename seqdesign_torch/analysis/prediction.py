@@ -29,10 +29,11 @@ def _reach(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
     """z, and half of its 95% band. No row depends on the others."""
     moments, points = surrogate.moments, marginal_moments(surrogate.moments, X)
     width = OVERFIT * stats.t.ppf(0.975, moments.dof or np.inf)
-    # Three neighbours alone would say too little of how wrong the model has been.
-    ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
-    sd = (points.variance.maximum(moments.floor) * ratio.clamp_min(1)).sqrt()
-    reach = width * crowding(moments, surrogate.inputs) * sd
+    reach = width * points.variance.maximum(moments.floor).sqrt()
+    if surrogate.is_checked_by_runs:
+        # Three neighbours alone would say too little of how wrong the model has been.
+        ratio = (local_error_ratio(moments, X) + standardised_squared_errors(moments).mean()) / 2
+        reach = reach * crowding(moments, surrogate.inputs) * ratio.clamp_min(1).sqrt()
     if (beyond := surrogate.scale.uncertainty(points.mean)) is not None:
         reach = reach.hypot(2 * beyond)
     return points.mean, reach
@@ -52,7 +53,7 @@ def _run_band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
 def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The output, or the mean of a stochastic one, and the ends of its 95% band."""
     z, reach = _reach(surrogate, X)
-    if (scatter := surrogate.scatter) is not None and not surrogate.scale.is_plain:
+    if (scatter := surrogate.scatter) is not None and surrogate.fitted.output_scale == "log":
         # On a logarithmic scale, the mean gains s²/2.
         reach = reach.hypot(scatter.sd(X).square() * _reach(scatter.size, X)[1])
     mean, low, high = (surrogate.expected(X, z + k * reach) for k in (0, -1, 1))

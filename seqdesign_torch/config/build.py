@@ -230,10 +230,12 @@ class Builder:
         if isinstance(simulator, FileFunction):
             simulator.load()
         if isinstance(simulator, Program):
-            with blame("simulator", "."):
-                simulator._check(names, self.local)
             with blame("outputs", "."):
-                simulator._identity(Outputs.of(self.outputs, names))
+                outputs = Outputs.of(self.outputs, names)
+            with blame("simulator", "."):
+                simulator._check(names, outputs, self.local)
+            with blame("outputs", "."):
+                simulator._identity(outputs)
         return simulator or self.problem
 
     def recorded(self, out: Path) -> FileFunction | Program | None:

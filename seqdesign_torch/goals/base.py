@@ -84,6 +84,10 @@ class Goal(ReleasedGoal):
 
     def _check_stochastic(self, flags: Sequence[bool]) -> None:
         """Likewise, given which of its outputs are stochastic."""
+        if any(flags) and self.criterion not in (self.CRITERIA[0], "integrated", "random"):
+            raise ValueError(
+                f"criterion={self.criterion!r} knows no stochastic output; use the default."
+            )
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         """The answer for the result if `thorough`, and else a quick one for a step."""

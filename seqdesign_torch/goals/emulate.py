@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,6 +97,8 @@ class Emulate(Goal):
         model, pending, space = surrogate.model, surrogate.spent, space.excluding(edge)
         if not surrogate.sight.is_exact:
             space = space.favouring(surrogate.log_told_share)
+        if surrogate.scatter is not None:
+            return Proposal(_among_few(surrogate, space, q), answer)
         smooth = not name.startswith(("eigf", "mice"))
         count = {"weighted_variance": 256, "mice": 256}.get(name, 512 if smooth else 2048)
         candidates = space.candidates(max(count, 4 * q))
@@ -121,6 +124,7 @@ class Emulate(Goal):
         return (
             f"The emulator predicts the {terms.output} {typical}to about {answer.estimate:.2g}"
             f"{terms.unit()} (root mean square), and explains {explained:g}% of its variance."
+            f"{terms.scatter}"
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:
@@ -157,15 +161,20 @@ class Emulate(Goal):
         squared = (y - predicted).square()
         rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
         points = moments.project_sample(sample)
-        weighted = (points.variance + moments.noise_at(sample)) * surrogate.steepness(
-            points
-        ).square()
-        expected = (weighted * local_error_ratio(moments, sample)).mean()
         rows = space.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
+        if surrogate.scatter is None:
+            slopes = surrogate.steepness(points).square()
+            weighted = (points.variance + moments.noise_at(sample)) * slopes
+            expected, flattery = (
+                (weighted * local_error_ratio(moments, sample)).mean(),
+                overfit(moments),
+            )
+        else:  # nearly all is scatter, which no choice of a kernel flatters
+            expected, flattery = surrogate.run_moments(sample, points.mean)[1].mean(), 1.0
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)
         draws = torch.stack([squared[rows].mean(1), expected * relative**2], 1).sqrt()
         ends = [*percentiles(draws).flatten().tolist(), rmse]
-        top = overfit(moments) * max(ends)
+        top = flattery * max(ends)
         details = {"rmse": rmse, "q2": 1 - rmse**2 / spread if spread else 1.0}
         if spans_decades(y):
             details["relative_error"] = float((predicted / y - 1).abs().median())
@@ -194,6 +203,18 @@ def _edge_runs(surrogate: Surrogate, space: Space, q: int) -> Tensor:
         return surrogate.X[:0]
     edges = [LimitState.outside(region) for _, region in surrogate.sentinels]
     return edge_runs(Excursion(edges, sample, space.rng), space, count, surrogate.spent)
+
+
+def _among_few(surrogate: Surrogate, space: Space, q: int) -> Tensor:
+    """For a stochastic output, the better half of some draws of the inputs.
+
+    The best of all would lie at the extremes, and trust the scatter to be the same in between.
+    """
+    X = space.candidates(2 * q)
+    pairs = X[np.resize(space.rng.permutation(len(X)), (q, 2))]
+    with torch.no_grad():
+        better = _weighted_variance(surrogate, space)(pairs[..., None, :]).argmax(1)
+    return pairs[torch.arange(q, device=X.device), better]
 
 
 def _weighted_variance(surrogate: Surrogate, space: Space) -> Criterion:

@@ -28,7 +28,8 @@ _CRASHES_COUNT = (
 )
 _CRASHES_DO_NOT = (
     "Crashed runs do not count as failures: where they lie, the outputs are extrapolated from the "
-    "others. If a crash means that the design fails, set count_crashes to true."
+    "others. If a crash means that the design fails, set count_crashes to true; or for a random "
+    "simulator, return a flag for it as a further output."
 )
 
 
@@ -80,6 +81,7 @@ class FailureProbability(Goal):
         )
 
     def _check_stochastic(self, flags: Sequence[bool]) -> None:
+        super()._check_stochastic(flags)
         if any(flags) and self.count_crashes:
             raise ValueError(
                 "count_crashes learns where runs always crash, which a stochastic simulator's do "

@@ -22,6 +22,12 @@ class Terms(NamedTuple):
     inputs: Columns = Columns(())
     outputs: Sequence[str] = ()  # the goal's, if they have names
     units: Mapping[str, str] = {}  # of inputs and outputs
+    stochastic: Sequence[str] = ()  # those of the goal's outputs that are
+
+    @property
+    def scatter(self) -> str:
+        """A further sentence for an answer that is about single runs, with its leading space."""
+        return " That includes the scatter from run to run." if self.stochastic else ""
 
     def unit(self, name: str | None = None) -> str:
         """With its leading space; by default that of the goal's first output."""

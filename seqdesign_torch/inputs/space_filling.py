@@ -53,6 +53,8 @@ def farthest_rows(candidates: Tensor, taken: Tensor, q: int) -> Tensor:
     for _ in range(q):
         rows.append(distance.argmax())
         distance = distance.minimum((candidates - candidates[rows[-1]]).norm(dim=1))
+        # Once every setting is taken, the repeats follow the candidates and do not pile up.
+        distance = distance.index_fill(0, rows[-1][None], -1)
     return torch.stack(rows)
 
 

@@ -14,6 +14,7 @@ from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
+from .gaps import closing
 from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
@@ -22,10 +23,15 @@ from .recognition import Evidence, confirmed, recognised, recognised_in_scatter,
 from .regions import Region
 from .rival import rival_of
 from .scatter import with_scatter
-from .sentinels import Sentinel, as_bounds, find_sentinels, is_far
+from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
 
 _AT_FACE_VALUE = "The answer may be far off: runs that gave only a bound were taken for that value"
+_ONE_TAIL = (
+    "They count at face value, and are taken to be likeliest where the others come nearest to "
+    "them. If they have a cause of their own, return a flag for it as a further stochastic output; "
+    "if the simulator gave up, return NaN."
+)
 
 _NUDGE = 1e-6
 
@@ -122,19 +128,19 @@ class Modeller:
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
             sides, is_stochastic = runs.sides[:, index], self.declared[name].stochastic
             kept, apart, remarks = self._sorted(name, y, sides, n_init)
-            if is_stochastic and apart:  # no region holds what comes by chance
-                y, sides, remarks = as_bounds(apart, y, sides)
-                kept, apart = torch.ones_like(kept), []
+            gaps = closing(find_sentinels(y, self.least_runs, n_init) if is_stochastic else [], y)
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
             if is_stochastic:
-                cells, bounds = _cells_and_bounds(y, bounds)
+                cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
                 if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
                     sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
                     fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
-            options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
+            options = self._options(name, gaps(y[kept]))._replace(
+                bounds=bounds, idle=name not in awake
+            )
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             # More than 4 is not 4, even for a model that takes no bounds.
-            nudged = y + sides * _NUDGE * y.abs().where(y != 0, 1)
+            nudged = gaps(y + sides * _NUDGE * y.abs().where(y != 0, 1))
             train_X, train_Y, X, y, spent = together(
                 [runs.X[kept], nudged[kept, None], runs.X, y, spent], self.device
             )
@@ -166,6 +172,7 @@ class Modeller:
                 sentinels=[pair for pair in regions if pair[1] is not None],
                 crashes=crashes,
                 scatter=scatter,
+                gaps=gaps,
                 rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
                 remarks=remarks,
                 is_default=fitter == KrigingFitter(),
@@ -182,7 +189,9 @@ class Modeller:
         for sentinel in find_sentinels(y, self.least_runs, n_init):
             if sides[sentinel.rows].any() or sentinel.value in self.declared[name]._ends:
                 continue
-            if any(role.sets_apart(sentinel) for role in self.roles(name)):
+            if self.declared[name].stochastic:
+                remarks.append(f"{sentinel}. {_ONE_TAIL}")
+            elif any(role.sets_apart(sentinel) for role in self.roles(name)):
                 kept &= ~sentinel.rows
                 apart.append(sentinel)
                 if sentinel.low < sentinel.high:

@@ -187,5 +187,8 @@ class Chain(OutputScale):
     def slope(self, z: Tensor) -> Tensor:
         return self.first.slope(self.second.inverse(z)) * self.second.slope(z)
 
+    def uncertainty(self, z: Tensor) -> Tensor | None:
+        return self.second.uncertainty(z)
+
 
 PLAIN = OutputScale()

@@ -15,14 +15,18 @@ from ..inputs.categories import embedded
 from ..inputs.distributions import Inputs
 from ..numerics.normal import cdf
 from ..numerics.transfer import together
-from .inflation import OVERFIT
 from .kernels import quadratic
 from .kriging import Kriging, fitting_device
 from .moments import DoubleModule, Moments
 from .shape import Shape, score_nodes
 from .surrogate import Surrogate
 
-_ROUNDS = 3
+# The turns end when no run's log s moves by more than this.
+_ROUNDS, _SETTLED = 7, 0.3
+# Where a scatter starts abruptly, a run that is taken for nearly exact would bend the whole model.
+# So none counts as further out than this many standard deviations, or as quieter than this share of
+# the typical one; and s itself stops at a quarter of that.
+_ASTRAY, _QUIETEST = 5.0, 0.06
 # The prior variance of log s. The kernel's own parameters raise or lower it as the runs ask.
 _SIZE_VARIANCE = 0.015
 # How far log s may go beyond its values at the runs.
@@ -48,8 +52,9 @@ class Variance(DoubleModule):
 class Size(Surrogate):
     """Of log s."""
 
-    def _widening(self, X: Tensor, over: Inputs | None) -> Tensor | float:
-        return OVERFIT
+    @property
+    def is_checked_by_runs(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +101,26 @@ class _Residuals(NamedTuple):
     sizes: Tensor  # the mean absolute value in that cell
     spread: Tensor  # the variance of that there
     share: Tensor  # of the variance, that is the scatter's
+    variance: Tensor
 
     @classmethod
-    def of(cls, model: Kriging, cells: Tensor, shape: Shape, rng: np.random.Generator) -> Self:
-        moments, noise = model.own_moments, model.train_noise
+    def of(
+        cls, model: Kriging, logs: Tensor, cells: Tensor, shape: Shape, rng: np.random.Generator
+    ) -> Self:
+        """With each run's log s in place of its noise, which may be raised or stand for a bound."""
+        moments, noise = model.own_moments, (2 * logs).exp()
         _, mean, variance = moments.run_by_run()
-        if model.train_bounds is not None:  # without the noise that stands for the bounds
-            variance = (variance - moments.train_noise + noise).maximum(noise)
-        variance = variance + moments.floor
+        held = model.train_noise if moments.repeats is not None else moments.train_noise
+        variance = (variance - held).clamp_min(0) + noise + moments.floor
         ends = (model.scale(cells) - mean[:, None]) * variance.rsqrt()[:, None]
         low, high = cdf(shape.scores(ends)).T[..., None]
         places = (np.arange(_WITHIN_A_CELL) + rng.uniform(size=(len(mean), 1))) / _WITHIN_A_CELL
         chances = low.lerp(high, mean.new_tensor(rng.permuted(places, axis=1)))
         values = shape.at(torch.special.ndtri(chances.clamp(1e-12, 1 - 1e-12)))
         values = values.clamp(*ends.T[..., None])
-        return cls(values[:, 0], values.abs().mean(1), values.abs().var(1), noise / variance)
+        return cls(
+            values[:, 0], values.abs().mean(1), values.abs().var(1), noise / variance, variance
+        )
 
     def observations(self, logs: Tensor, first: bool) -> tuple[Tensor, Tensor]:
         """Of log s, with their noise: a step of Fisher's scoring from `logs`.
@@ -138,11 +148,13 @@ def with_scatter(
     X, warp = model.train_X, embedded(inputs.scale, inputs.categories)
     shape, cells = Shape.normal(X), cells.to(X)
     start: Any = None
-    for turn in range(1 if is_flag else _ROUNDS):
-        residuals, logs = _Residuals.of(model, cells, shape, rng), model.train_noise.log() / 2
+    logs = model.train_noise.log() / 2
+    for turn in range(_ROUNDS):
+        residuals = _Residuals.of(model, logs, cells, shape, rng)
         values, noise = residuals.observations(logs, first=not turn)
+        least = _QUIETEST**2 * (residuals.sizes.square() * residuals.variance).mean()
         # Below the model's rounding error, residuals show nothing.
-        values = values.maximum(model.own_moments.floor.log() / 2)
+        values = values.maximum(model.own_moments.floor.maximum(least / 16).log() / 2)
         if is_flag:  # whose chance the model's mean alone can give
             values, noise = logs, torch.full_like(logs, 1e-4)
         size = Kriging(
@@ -154,11 +166,17 @@ def with_scatter(
             input_transform=warp,
         ).fit(start=start, num_starts=int(start is None), maxiter=10)
         start, variance = size.hyperparameters(), Variance(size.own_moments)
-        if not is_flag:
-            model = model._with_noise(variance(X))
-        if not is_flag and (turn == _ROUNDS - 1 or cells.isinf().any()):
-            residuals = _Residuals.of(model, cells, shape, rng)
+        if is_flag:
+            break
+        last, logs = logs, variance(X).log() / 2
+        astray = (residuals.sizes / _ASTRAY).square() * residuals.variance
+        model = model._with_noise(variance(X).maximum(astray).maximum(least))
+        is_last = turn == _ROUNDS - 1 or (turn > 0 and (logs - last).abs().max() < _SETTLED)
+        if is_last or cells.isinf().any():
+            residuals = _Residuals.of(model, logs, cells, shape, rng)
             shape = Shape.of(residuals.drawn)
+        if is_last:
+            break
     table, draws, scores = together([*shape, shape.scores(residuals.drawn)], device)
     model, size = model._on(device), size._on(device)
     # A new run says as much of the size as a typical one has.

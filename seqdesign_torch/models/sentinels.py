@@ -1,11 +1,9 @@
 """Sentinel values, such as 1e10 or -9999, which a simulator returns where it gives up."""
 
-from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 # A sentinel value lies this many times the spread of the regular outputs beyond them.
@@ -90,18 +88,3 @@ def find_sentinels(y: Tensor, least: int, n_init: int) -> list[Sentinel]:
         for s, rows in sides
         if rows.any()
     ]
-
-
-def as_bounds(
-    sentinels: Sequence[Sentinel], y: Tensor, sides: Tensor
-) -> tuple[Tensor, Tensor, list[str]]:
-    """Outputs and sides in which those runs lay just beyond all others; and words for that."""
-    regular, said = y[~torch.stack([each.rows for each in sentinels]).any(0)], []
-    for each in sentinels:
-        end = regular.max() if each.side > 0 else regular.min()
-        y, sides = y.where(~each.rows, end), sides.masked_fill(each.rows, each.side)
-        said.append(
-            f"{each}, and were taken to say only that the output lay beyond {end:.6g}. A mean "
-            "leaves out their size. If they are accidents, return NaN instead."
-        )
-    return y, sides, said

@@ -20,7 +20,7 @@ from .kriging import Kriging
 from .moments import Moments, Projection
 from .output import Output
 from .output_kind import EXACT, OutputKind
-from .output_scale import OutputScale
+from .output_scale import PLAIN, Chain, OutputScale
 from .paths import sample_errors
 from .rival import Rival
 from .sentinels import Sentinel
@@ -52,6 +52,7 @@ class Surrogate:
         sentinels: the values whose runs the model leaves out, each with its region.
         crashes: where runs fail, if any has.
         scatter: of a stochastic output's runs about the model.
+        gaps: the scale that closes any between such an output's modes. `fitted` was given that.
         rival: another model, from which some of the paths come.
         remarks: warnings on how the runs were taken.
         is_default: whether the user left the model to us, with no noise.
@@ -73,6 +74,7 @@ class Surrogate:
     sentinels: Sequence[tuple[Sentinel, "Region"]] = ()
     crashes: "Region | None" = None
     scatter: "Scatter | None" = None
+    gaps: OutputScale = PLAIN
     rival: Rival | None = None
     remarks: Sequence[str] = ()
     is_default: bool = False
@@ -83,6 +85,7 @@ class Surrogate:
         """By default the runs are the model's own, and none is pending."""
         model, scale = on_own_scale(fitted, output)
         moments, scale = moments_of(model), scale.extended()
+        scale = scale if known.get("gaps", PLAIN).is_plain else Chain(known["gaps"], scale)
         moments.require_leave_one_out()  # by which its intervals are widened
         none = moments.X[:0]
         runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": none}
@@ -101,7 +104,8 @@ class Surrogate:
     @property
     def bounds(self) -> Tensor | None:
         """Of the model's runs, `n x 2` in the user's units, if any gave only those."""
-        return self.fitted.train_bounds if isinstance(self.fitted, Kriging) else None
+        bounds = self.fitted.train_bounds if isinstance(self.fitted, Kriging) else None
+        return None if bounds is None else self.gaps.inverse(bounds)
 
     @cached_property
     def valued(self) -> Tensor:
@@ -282,9 +286,15 @@ class Surrogate:
             wide += X.new_tensor(rng.standard_normal((len(wide), 1))) * beyond
         return (torch.cat([wide, errors]) if and_plain else wide).add_(points.mean)
 
-    def _widening(self, X: Tensor, over: Inputs | None) -> Tensor | float:
+    @property
+    def is_checked_by_runs(self) -> bool:
         """A stochastic output's leave-one-out errors show its scatter, not its model's error."""
-        return OVERFIT if self.scatter else self._caution * widening(self.moments, X, over)
+        return self.scatter is None
+
+    def _widening(self, X: Tensor, over: Inputs | None) -> Tensor | float:
+        if not self.is_checked_by_runs:
+            return OVERFIT
+        return self._caution * widening(self.moments, X, over)
 
     def with_sentinels(self, X: Tensor, z: Tensor, rng: Any = None) -> Tensor:
         """`... x l` values of z at `X`, with each sentinel value in its region.

@@ -29,8 +29,13 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
         shift = 0.4 * i - 0.2 * (len(kinds) - 1)
         ax.barh(places + shift, lengths, 0.38, color=colour, alpha=0.75, label=label)
         ax.hlines(places + shift, *(100 * to_numpy(ends)[rows].T), color=INK, lw=1.2)
+    names = [sensitivity.names[i] for i in rows]
+    if sensitivity.scatter is not None and sensitivity.scatter_interval is not None:
+        ax.barh(len(rows), 100 * sensitivity.scatter, 0.38, color=INK, alpha=0.3)
+        ax.hlines(len(rows), *(100 * end for end in sensitivity.scatter_interval), INK, lw=1.2)
+        names.append("(scatter)")
     ax.plot([], [], color=INK, lw=1.2, label="95% interval")
-    ax.set_yticks(places, [sensitivity.names[i] for i in rows], parse_math=False)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.invert_yaxis()
     label_axes(ax, "% of the output's variance", "")
     legend_below(ax)

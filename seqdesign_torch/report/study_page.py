@@ -123,7 +123,7 @@ def _facts(result: Result, simulator: str | None) -> Iterator[str]:
 def _runs(result: Result) -> str:
     behind = result._behind
     header, *rows = run_table(
-        behind.runs, {}, Columns.of(behind.inputs), behind.outputs.names, None
+        behind.runs, {}, Columns.of(behind.inputs), behind.outputs.names, None, behind.seeds
     )
     for i, column in enumerate(zip(*rows, strict=True)):
         numbers = [x for x in column if isinstance(x, float)]
@@ -132,5 +132,6 @@ def _runs(result: Result) -> str:
             spread = float(np.subtract(*np.percentile(numbers, [75, 25])))
             for row in (row for row in rows if row[i] is not None):
                 row[i] = repr(row[i]) if side_of(row[i]) else _rounded(row[i], spread, 4)
-    header = [header[0].title(), *map(result._heading, header[1:-2]), *map(str.title, header[-2:])]
+    own = {*behind.inputs.names, *behind.outputs.names}
+    header = [result._heading(name) if name in own else name.title() for name in header]
     return html.table([header, *rows], _written)

@@ -117,8 +117,9 @@ class Program(Simulator):
         self._runs, self._token = self.folder, uuid.uuid4().hex
         self._setting: Setting | None = None
 
-    def _check(self, names: Sequence[str], local: bool) -> list[str]:
+    def _check(self, inputs: Sequence[str], outputs: Outputs, local: bool) -> list[str]:
         """Refuse what would fail at every run. Returns the inputs that it is never given."""
+        names = [*inputs, *([SEED] if outputs.stochastic else [])]
         used = set().union(
             *(used_names(word, names, "command") for word in self.command),
             *(used_names(t.text, names, f"template: {t.name}", True) for t in self._templates),
@@ -167,8 +168,7 @@ class Program(Simulator):
 
     def _for_study(self, setting: Setting) -> Self:
         sources_of(self.output, self.pattern, setting.outputs)
-        names = [*setting.columns.names, *([SEED] if setting.outputs.stochastic else [])]
-        if unused := self._check(names, setting.local):
+        if unused := self._check(setting.columns.names, setting.outputs, setting.local):
             warn(f"the program is never given {', '.join(unused)}.")
         check_labels(self.command, self._templates, setting.columns.labels)
         if self._setting is not None:  # an earlier call's order to stop must not reach these runs

@@ -77,8 +77,9 @@ class Advisor:
                 n_init = max(n_init, min(5 * dim + 10, 60))
         self.n_init = as_count(n_init, "n_init", self.least_runs, MAX_RUNS)
         if (count := len(inputs.typical.unique(dim=0))) < self.least_runs:
+            cure = "repeat each, and compare" if self.modeller.is_stochastic else "run them all"
             raise ValueError(
-                f"inputs allow only {count} different runs, too few for a model; run them all."
+                f"inputs allow only {count} different runs, too few for a model; {cure}."
             )
         self.filler = Filler(inputs, self.n_init, self.needs, self._rng(_DESIGN))
         self._whole = replace(Space.of(inputs, seed, self.device), nominal=nominal)

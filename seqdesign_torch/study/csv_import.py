@@ -16,10 +16,11 @@ from ..inputs.naming import listed
 from ..journal.recorder import Recorder
 from ..journal.records import tell_record
 from ..simulators.outputs import Outputs
+from ..simulators.seeds import SEED
 from ..tables.numbers import Shown, side_of
 from ..tables.sheets import Record, Sheet, check_decimal, read_sheet
 from .runs import matrix
-from .telling import Row, points_of, sort_rows, undecided
+from .telling import Row, named, points_of, sort_rows, tie_words, undecided
 from .typos import typo_warnings
 
 # "0, 1" is also what (0.3, 0.8) rounds to. Beyond this share of an input's range, on its own
@@ -67,7 +68,7 @@ class CsvImport:
         replace: bool,
     ) -> None:
         self.inputs, self.outputs, self.noisy = inputs, outputs.names, noisy
-        self.recorder, self.known = recorder, recorder.known
+        self.recorder, self.known, self.stochastic = recorder, recorder.known, outputs.stochastic
         self.columns, self.exact, self.replace = Columns.of(inputs), exact, replace
         self.sheet = _read(path, self.columns, outputs, column, decimal)
         given = [record for record in self.sheet.rows if any(record[1][inputs.dim :])]
@@ -77,7 +78,10 @@ class CsvImport:
         self.alike: list[list[int]] = []
         self._slacks: list[dict[str, float]] = []
         rows = [self._row(record) for record in given]
-        self.told = sort_rows(rows, self.known, points.keys(), replace=replace)
+        rows = named(rows, self._seeds(), self.known)
+        self.told = sort_rows(
+            rows, self.known, points.keys(), replace=replace, stochastic=self.stochastic
+        )
         self._check_pairs()
         self._check_repeats(rows)
         self._small_changes = list(self._within_rounding()) if replace else []
@@ -95,7 +99,8 @@ class CsvImport:
                     raise StudyError(
                         f"{error} Nothing was added: tell {self.sheet.path} once more."
                     ) from error.__cause__
-        warnings = self._row_warnings()
+        warnings = tie_words(told, "tell them in one file with all the earlier runs")
+        warnings += self._row_warnings()
         if told.added:
             warnings += typo_warnings(known.runs, self.inputs, needs)
         for warning in warnings[:_MOST_WARNINGS]:
@@ -112,6 +117,12 @@ class CsvImport:
 
     def line(self, index: int) -> int:
         return self.records[index][0]
+
+    def _seeds(self) -> list[str]:
+        """Of the `records`, if the file has that column."""
+        cells = next((x for name, x in self.sheet.others if name.casefold() == SEED), [])
+        by_line = {line: cell for (line, _), cell in zip(self.sheet.rows, cells, strict=False)}
+        return [by_line.get(line, "") for line, _ in self.records]
 
     def _row(self, record: Record) -> Row:
         shown = self.sheet.point(record, self.columns)
@@ -235,7 +246,7 @@ class CsvImport:
             x = matrix([told.rows[i].x], inputs.dim)
             if not inputs.admits(x):
                 said.append((i, f"{inputs.outside(x[0])}. It is recorded; check it."))
-            if rivals := told.rivals.get(i):
+            if (rivals := told.rivals.get(i)) and (told.rows[i].is_named or not self.stochastic):
                 words = f"added as a repeat of {runs_named(rivals)}, with another output."
                 cure = f"If it corrects run {rivals[0]}: {retract_command(rivals[:1])}"
                 said.append((i, f"{words} {cure}"))
@@ -274,7 +285,16 @@ def _read(
         c: outputs.units[n] for c, n in zip(columns, names, strict=True) if n in outputs.units
     }
     wanted = [*inputs.names, *columns]
-    sheet = read_sheet(path, wanted, decimal, MAX_RUNS, optional, units, texts=inputs.labels)
+    sheet = read_sheet(
+        path,
+        wanted,
+        decimal,
+        MAX_RUNS,
+        optional,
+        units,
+        keep_others=bool(outputs.stochastic),
+        texts=inputs.labels,
+    )
     if sheet.summaries:
         line, label = sheet.summaries[0]
         raise sheet.error(

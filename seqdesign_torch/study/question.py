@@ -64,7 +64,12 @@ class Question:
         scattering = {"stochastic": outputs.stochastic} if outputs.stochastic else {}
         self.record: Record = as_stored({"goal": goal.describe() | scattering, "of": self.needs})
         named = self.needs if outputs.named else []
-        self.terms = Terms(Columns.of(inputs), named, {**inputs.units, **outputs.units})
+        self.terms = Terms(
+            Columns.of(inputs),
+            named,
+            {**inputs.units, **outputs.units},
+            [name for name in named if name in outputs.stochastic],
+        )
         self.fitters = {name: self._model_of(model, name) for name in outputs.names}
         self.settings, models = settings, [(name, self.fitters[name]) for name in self.needs]
         self.advisor = Advisor(goal, inputs, models, declared=outputs.declared, **settings)

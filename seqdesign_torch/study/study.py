@@ -49,7 +49,7 @@ from .question import Question, failure_of, output_matrix, require_goal
 from .result import Result
 from .running import Runner, how_to_resume
 from .runs import matrix
-from .telling import placed, points_of, remarks_on, rows_of, sort_rows, undecided
+from .telling import named, placed, points_of, remarks_on, rows_of, seeds_in, sort_rows, undecided
 
 Fit = Callable[[Tensor, Tensor], Model]
 
@@ -274,9 +274,14 @@ class Study:
             self._inherited |= self._recorder.rescued
             self._recorder.rescued.clear()
             earlier = set() if repeats else self._inherited
-            rows = placed(rows, points_of(self._known))
+            rows = named(placed(rows, points_of(self._known)), seeds_in(X), self._known)
             told = sort_rows(
-                rows, self._known, earlier, handed_out=self._handed_out, replace=replace
+                rows,
+                self._known,
+                earlier,
+                handed_out=self._handed_out,
+                replace=replace,
+                stochastic=self._outputs.stochastic,
             )
             if ambiguous := undecided(told):
                 row, numbers = ambiguous

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..journal.records import Finished, Point
 from ..journal.replay import Replay
 from ..simulators.base import Outcome
 from ..simulators.outputs import Outputs
+from ..simulators.seeds import SEED
 from ..tables.numbers import side_of
 
 
@@ -24,6 +26,7 @@ class Row(NamedTuple):
     cause: str | None
     at: Sequence[int]  # the runs that have its inputs, the most exact first
     slack: Mapping[str, float] = {}  # how far rounding may have moved each output
+    is_named: bool = False  # whether its seed showed which run it is
 
     def agrees(self, y: Mapping[str, float], names: Collection[str] | None = None) -> bool:
         """Whether it says the same as a run's outputs, of `names` or of all that it gives."""
@@ -55,6 +58,7 @@ class Sorted:
     withdrawn: dict[int, int] = field(default_factory=dict)  # known, but no longer counted
     corrected: dict[int, int] = field(default_factory=dict)
     rivals: dict[int, list[int]] = field(default_factory=dict)  # at the inputs of a new row
+    ties: Collection[int] = ()  # rows that equal earlier runs, but may do so by chance
 
     @property
     def added(self) -> list[int]:
@@ -86,11 +90,36 @@ def sort_rows(
     *,
     handed_out: Collection[int] = (),
     replace: bool = False,
+    stochastic: Collection[str] = (),
 ) -> Sorted:
     """Pair rows with runs, one for one, so that true repeats all count.
 
-    Only the runs in `earlier` may be what a row is telling again.
+    Only the runs in `earlier` may be what a row is telling again. But `stochastic` outputs of few
+    digits tie by chance, so those are told again only if all rows are, or all runs.
     """
+    told = _paired(rows, known, earlier, handed_out, replace)
+    ties = {i for i in told.known if not rows[i].is_named}
+    values = [x for i in ties for name, x in rows[i].y.items() if name in stochastic]
+    if replace or not values or any(abs(float(f"{x:.4g}") - x) > 0 for x in values):
+        return told
+    anew = _paired(rows, known, earlier, handed_out, replace, new=ties)
+    if not anew.imported:  # they all answer pending runs
+        return anew
+    if len(told.known) < len(rows) and len(told.known) < len(known.runs):
+        told = anew
+    told.ties = ties
+    return told
+
+
+def _paired(
+    rows: Sequence[Row],
+    known: Replay,
+    earlier: Collection[int],
+    handed_out: Collection[int],
+    replace: bool,
+    new: Collection[int] = (),
+) -> Sorted:
+    """The `new` rows are not told again, whatever they equal."""
     told, free, taken = Sorted(rows), dict(enumerate(rows)), set()
     runs, former = known.runs, defaultdict(list)
     for number, run in known.withdrawn:
@@ -98,7 +127,7 @@ def sort_rows(
 
     def pair(kind: dict[int, int], fits: Callable[[Row, int], bool]) -> None:
         for first_choice in (True, False):
-            for i, row in list(free.items()):
+            for i, row in [x for x in free.items() if kind is not told.known or x[0] not in new]:
                 at = row.at[:1] if first_choice else row.at
                 number = next((n for n in at if n not in taken and fits(row, n)), None)
                 if number is not None:
@@ -179,6 +208,32 @@ def placed(rows: Sequence[Row], points: Mapping[int, Point]) -> list[Row]:
     return [row._replace(at=list(numbers_at.get(row.x, ()))) for row in rows]
 
 
+def named(rows: Sequence[Row], seeds: Iterable[Any], known: Replay) -> list[Row]:
+    """Among the runs at its inputs, a row that has the seed of one is about that one alone."""
+    numbers = {str(seed): number for number, seed in known.seeds.items()}
+    found = (numbers.get(str(seed).removesuffix(".0")) for seed in chain(seeds, repeat(None)))
+    return [
+        row._replace(at=[number], is_named=True) if number in row.at else row
+        for row, number in zip(rows, found, strict=False)
+    ]
+
+
+def seeds_in(X: Any) -> list[Any]:
+    """The column of a frame or a dict, if it has one."""
+    has_one = hasattr(X, "keys") and SEED in X
+    return np.ravel(X[SEED]).tolist() if has_one else []
+
+
+def tie_words(told: Sorted, cure: str) -> list[str]:
+    """`cure` says how to add rows that were skipped."""
+    if not told.ties:
+        return []
+    said = f"Rows that equal earlier runs, as a stochastic output may by chance: {len(told.ties)}."
+    if told.known.keys() >= set(told.ties):
+        return [f"{said} They were skipped as told before. If they are new runs, {cure}."]
+    return [f"{said} They count as new, like the others. If they were told before, retract them."]
+
+
 def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterator[str]:
     """Warnings on rows that were told from Python."""
     imported = told.imported
@@ -190,13 +245,14 @@ def remarks_on(told: Sorted, inputs: Inputs, earlier: Collection[int]) -> Iterat
             f"{imported[outside[0]]}, {inputs.outside(X[outside[0]])}. They are recorded; check "
             f"their units, and that the columns are in the order {', '.join(inputs.names)}."
         )
+    yield from tie_words(told, "pass repeats=True")
     if told.withdrawn:
         yield (
             f"X and Y hold {runs_named(told.withdrawn.values())} as before a retraction or "
             "correction. That is not undone; to undo it, pass replace=True."
         )
     edited = {n for i in imported for n in told.rivals.get(i, ()) if n in earlier}
-    if edited and told.known:
+    if edited and told.known and not told.ties:
         yield (
             f"Most likely these runs were told before, but {runs_named(edited)} then had other "
             "outputs. Both versions count now; if this is a correction, retract the earlier."

@@ -71,10 +71,7 @@ class _Optimum(Goal):
             raise ValueError(f"alpha must lie between 0.0001 and 0.9999; got {self.alpha}.")
 
     def _check_stochastic(self, flags: Sequence[bool]) -> None:
-        if any(flags) and self.criterion not in ("auto", "integrated", "random"):
-            raise ValueError(
-                f"criterion={self.criterion!r} knows no stochastic output; use the default."
-            )
+        super()._check_stochastic(flags)
         risks = [self.risk != "mean", *(limit.probability for limit in self.subject_to)]
         for index, (risk, flag) in enumerate(zip(risks, flags, strict=True)):
             if risk and not (flag or self.environment):
@@ -217,6 +214,11 @@ class _Optimum(Goal):
             "quantile": f"{100 * share:.6g}% quantile",
             "cvar": f"mean of the worst {100 * (1 - self._level):.6g}%",
         }[self.risk]
+
+    def title(self, terms: Terms) -> str:
+        if self.risk == "mean" and not self.environment and terms.output in terms.stochastic:
+            return f"{self.label} mean of {terms.output}"
+        return super().title(terms)
 
     def sentence(self, answer: Answer, terms: Terms) -> str:
         assert answer.best_x is not None

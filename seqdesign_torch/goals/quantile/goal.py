@@ -1,7 +1,6 @@
 """`Quantile`: its settings, its answer and its words."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -115,12 +114,6 @@ class Quantile(Goal):
         if self._tail < _LEAST_PLAIN_TAIL and inputs.normal_space is None:
             self._require_plain_level("these inputs can only be sampled", "SciPy's distributions")
 
-    def _check_stochastic(self, flags: Sequence[bool]) -> None:
-        if flags[0] and self.criterion not in ("variance", "random"):
-            raise ValueError(
-                f"criterion={self.criterion!r} knows no stochastic output; use the default."
-            )
-
     def sentence(self, answer: Answer, terms: Terms) -> str:
         (value, low, high), unit = briefly(answer.estimate, answer.interval), terms.unit()
         share, side = (self.alpha, "below") if self.alpha >= 0.5 else (1 - self.alpha, "above")
@@ -128,8 +121,8 @@ class Quantile(Goal):
             side = f"at or {side}"
         article = "an" if terms.output[0].lower() in "aeio" else "a"
         return (
-            f"{100 * share:.10g}% of cases have {article} {terms.output} {side} {value}{unit}. "
-            f"With 95% confidence, that level lies between {low} and {high}{unit}."
+            f"{100 * share:.10g}% of cases have {article} {terms.output} {side} {value}{unit}."
+            f"{terms.scatter} With 95% confidence, that level lies between {low} and {high}{unit}."
         )
 
     def words(self, answer: Answer, terms: Terms) -> list[str]:

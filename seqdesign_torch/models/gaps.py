@@ -13,8 +13,9 @@ from torch import Tensor
 from .output_scale import PLAIN, OutputScale
 from .sentinels import Sentinel
 
-# What is left of a gap, as a share of the regular outputs' range.
-_CLOSED = 0.003
+# What is left of a gap, as a share of the regular outputs' range. One repeated value is a clip;
+# a mode with a scatter of its own needs a valley, or the model's errors blur it with the other.
+_CLOSED, _VALLEY = 0.003, 0.5
 
 
 class Polyline(OutputScale):
@@ -51,16 +52,30 @@ def _along(x: Tensor, knots: Sequence[float], values: Sequence[float]) -> Tensor
     return y
 
 
+def far_modes(found: Sequence[Sentinel], choices: Tensor) -> list[Sentinel]:
+    """Without the groups of outputs that the runs' `n x k` stepped inputs explain."""
+    if not choices.shape[1]:
+        return list(found)
+    setting = choices.unique(dim=0, return_inverse=True)[1]
+    return [
+        each
+        for each in found
+        if each.low == each.high
+        or 3 * int(setting.max()) > len(setting)  # too few repeats to tell
+        or torch.isin(setting[each.rows], setting[~each.rows]).any()
+    ]
+
+
 def closing(apart: Sequence[Sentinel], y: Tensor) -> OutputScale:
-    """On which those of the outputs `y` lie just beyond the others, and spread no more."""
+    """On which those of the outputs `y` lie near the others, and spread no more."""
     if not apart:
         return PLAIN
     regular = y[~torch.stack([each.rows for each in apart]).any(0)]
     low, high = map(float, regular.aminmax())
-    knots = {low: low, high: high}
+    knots, span = {low: low, high: high}, high - low
     for each in apart:
         end, far = (high, each.high) if each.side > 0 else (low, each.low)
-        near = end + each.side * _CLOSED * (high - low)
-        width = np.clip(each.high - each.low, _CLOSED * (high - low), high - low)
-        knots |= {far: near + each.side * float(width), each.value: near}
+        near = end + each.side * (_CLOSED if each.low == each.high else _VALLEY) * span
+        width = min(max(each.high - each.low, _CLOSED * span), span)
+        knots |= {far: near + each.side * width, each.value: near}
     return Polyline(sorted(knots), sorted(knots.values()))

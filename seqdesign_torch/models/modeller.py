@@ -14,11 +14,12 @@ from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
-from .gaps import closing
+from .gaps import closing, far_modes
 from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
 from .output_kind import EXACT, OutputKind
+from .output_scale import PLAIN
 from .recognition import Evidence, confirmed, recognised, recognised_in_scatter, with_declared
 from .regions import Region
 from .rival import rival_of
@@ -128,7 +129,11 @@ class Modeller:
             key, y = f"model {index}" if index else "model", runs.Y[:, index]
             sides, is_stochastic = runs.sides[:, index], self.declared[name].stochastic
             kept, apart, remarks = self._sorted(name, y, sides, n_init)
-            gaps = closing(find_sentinels(y, self.least_runs, n_init) if is_stochastic else [], y)
+            gaps = PLAIN
+            if is_stochastic:  # no region holds what comes by chance
+                gaps = closing(modes := far_modes(apart, runs.X[:, self.inputs.stepped]), y)
+                kept, apart = torch.ones_like(kept), []
+                remarks = [f"{each}. {_ONE_TAIL}" for each in modes]
             kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
             if is_stochastic:
                 cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
@@ -138,6 +143,8 @@ class Modeller:
             options = self._options(name, gaps(y[kept]))._replace(
                 bounds=bounds, idle=name not in awake
             )
+            if not gaps.is_plain:  # a logarithm would crowd the far mode against the others
+                options = options._replace(origins=())
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
             # More than 4 is not 4, even for a model that takes no bounds.
             nudged = gaps(y + sides * _NUDGE * y.abs().where(y != 0, 1))
@@ -189,9 +196,8 @@ class Modeller:
         for sentinel in find_sentinels(y, self.least_runs, n_init):
             if sides[sentinel.rows].any() or sentinel.value in self.declared[name]._ends:
                 continue
-            if self.declared[name].stochastic:
-                remarks.append(f"{sentinel}. {_ONE_TAIL}")
-            elif any(role.sets_apart(sentinel) for role in self.roles(name)):
+            is_apart = any(role.sets_apart(sentinel) for role in self.roles(name))
+            if is_apart or self.declared[name].stochastic:
                 kept &= ~sentinel.rows
                 apart.append(sentinel)
                 if sentinel.low < sentinel.high:

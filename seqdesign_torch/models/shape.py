@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import ndtri
+from scipy.stats import norm
 from torch import Tensor
 
 from ..numerics.normal import pdf
+from .inflation import OVERFIT
 
 _REACH, _CELLS, _DRAWS = 5.0, 80, 256
 _SCORES = np.linspace(-_REACH, _REACH, _CELLS + 1)
@@ -67,6 +69,21 @@ class _Slopes(NamedTuple):
         return cls(misfit + 2 * np.log(factor[0].diagonal()).sum(), logs, prior - told)
 
 
+def _moved(tables: np.ndarray, n: int) -> np.ndarray:
+    """Along the scores, by the error of a share of n runs: no slope holds a mode's weight."""
+    u = _SCORES.clip(-2, 2)
+    error = OVERFIT * (norm.cdf(u) * norm.sf(u) / n) ** 0.5 / norm.pdf(u)
+    half = np.random.default_rng(1).permutation(normal_scores(len(tables) // 2))
+    # Beyond its ends a table goes straight on.
+    beyond = [-3 * _REACH, *_SCORES, 3 * _REACH]
+    first, last = (
+        tables[:, [i]] + _CELLS * (tables[:, [i]] - tables[:, [j]]) for i, j in ((0, 1), (-1, -2))
+    )
+    places = np.sort(_SCORES + np.r_[half, -half][:, None] * error)
+    pairs = zip(places, np.hstack([first, tables, last]), strict=True)
+    return np.stack([np.interp(at, beyond, table) for at, table in pairs])
+
+
 def normal_scores(n: int) -> np.ndarray:
     """Blom's, for the means of n sorted normals."""
     return ndtri((np.arange(n) + 0.625) / (n + 0.25))
@@ -103,6 +120,8 @@ class Shape(NamedTuple):
         half = np.random.default_rng(0).standard_normal((_DRAWS // 2, _CELLS)) @ root
         slopes = np.exp(best.mean + np.vstack([0 * half[:1], half, -half]))
         tables = np.pad(slopes.cumsum(1), ((0, 0), (1, 0)))
+        if best is not fits[0][0]:
+            tables[1:] = _moved(tables[1:], len(e))
         at_runs = np.stack([np.interp(u, _SCORES, table) for table in tables])
         centres = at_runs.mean(1, keepdims=True)
         tables = (tables - centres) / np.abs(at_runs - centres).mean(1, keepdims=True)

@@ -32,7 +32,8 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axe
     names = [sensitivity.names[i] for i in rows]
     if sensitivity.scatter is not None and sensitivity.scatter_interval is not None:
         ax.barh(len(rows), 100 * sensitivity.scatter, 0.38, color=INK, alpha=0.3)
-        ax.hlines(len(rows), *(100 * end for end in sensitivity.scatter_interval), INK, lw=1.2)
+        low, high = sensitivity.scatter_interval
+        ax.hlines(len(rows), 100 * low, 100 * high, color=INK, lw=1.2)
         names.append("(scatter)")
     ax.plot([], [], color=INK, lw=1.2, label="95% interval")
     ax.set_yticks(range(len(names)), names, parse_math=False)

@@ -65,6 +65,13 @@ def _best_conditions(problem: Problem, controls: Tensor, space: Space) -> Tensor
     return candidates[total.argmax()][None]
 
 
+def _few(controls: Space, known: Tensor, optimism: float) -> Tensor:
+    """To explore among. A run that scatters tells so little that the best would get them all."""
+    if optimism == _OPTIMISM[0]:
+        return controls.candidates(4)
+    return torch.cat([controls.candidates(16), controls.around(known, 16)])
+
+
 @torch.no_grad()
 def search_robust(
     problem: Problem, coarse: Sample, known: Tensor, space: Space, q: int, pending: Tensor
@@ -73,13 +80,16 @@ def search_robust(
 
     `known` are promising controls.
     """
-    chosen = []
+    chosen, scatters = [], any(state.surrogate.scatter for state in problem.states)
 
     def choose(space: Space, held: Tensor) -> Tensor:
         ahead = problem.given(held)
         optimism = _OPTIMISM[ahead.runs % len(_OPTIMISM)]
         hopeful = ahead.cautious(-optimism, -optimism)
-        chosen.append(hopeful.solved(starts_for(hopeful, coarse, known, 1), 10))
+        if scatters and optimism:
+            chosen.append(hopeful.ranked(_few(problem.space, known, optimism))[0])
+        else:
+            chosen.append(hopeful.solved(starts_for(hopeful, coarse, known, 1), 10))
         return _best_conditions(ahead, chosen[-1], space)
 
     return greedy(choose, space, q, pending), chosen[0]

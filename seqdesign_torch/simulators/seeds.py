@@ -19,7 +19,18 @@ def run_seed(study_seed: int, number: int) -> int:
 
 def seeded(function: Any, seed: Any) -> dict[str, Any]:
     """The keyword argument for a function that has such a parameter, unless there is no seed."""
+    return {SEED: seed} if seed and _parameter(function) else {}
+
+
+def needs_seed(function: Any) -> bool:
+    """Whether it cannot be called without one. A first parameter takes the inputs."""
+    parameter = _parameter(function)
+    return parameter is not None and parameter.default is parameter.empty
+
+
+def _parameter(function: Any) -> inspect.Parameter | None:
     try:
-        return {SEED: seed} if seed and SEED in inspect.signature(function).parameters else {}
+        parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # a compiled function may have no signature
-        return {}
+        return None
+    return next((each for each in parameters[1:] if each.name == SEED), None)

@@ -40,6 +40,7 @@ from ..simulators.base import Outcome, Setting, Simulator
 from ..simulators.executors import as_executor
 from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
+from ..simulators.seeds import needs_seed
 from ..tables.sheets import to_csv
 from .csv_import import CsvImport, ImportSummary
 from .listing import Unsaved, finished_csv, run_table
@@ -418,6 +419,11 @@ class Study:
             progress: show a bar with the current estimate.
         """
         _require_simulator(f)
+        if not self._outputs.stochastic and needs_seed(f.run if isinstance(f, Simulator) else f):
+            raise ValueError(
+                "f needs a seed, but a run has one only if an output is declared with "
+                "Output(stochastic=True). Declare that, or give the parameter a default."
+            )
         for remark in self._question.remarks():
             LOG.info(remark)
         budget = as_count(budget, "budget", most=MAX_RUNS)

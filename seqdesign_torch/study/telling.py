@@ -211,7 +211,7 @@ def placed(rows: Sequence[Row], points: Mapping[int, Point]) -> list[Row]:
 def named(rows: Sequence[Row], seeds: Iterable[Any], known: Replay) -> list[Row]:
     """Among the runs at its inputs, a row that has the seed of one is about that one alone."""
     numbers = {str(seed): number for number, seed in known.seeds.items()}
-    found = (numbers.get(str(seed).removesuffix(".0")) for seed in chain(seeds, repeat(None)))
+    found = (numbers.get(str(seed).removesuffix(".0"), -1) for seed in chain(seeds, repeat(None)))
     return [
         row._replace(at=[number], is_named=True) if number in row.at else row
         for row, number in zip(rows, found, strict=False)

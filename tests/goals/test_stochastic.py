@@ -23,7 +23,10 @@ from seqdesign_torch import (
     write_report,
 )
 from seqdesign_torch.models.fitting import fit_single_task_gp
+from seqdesign_torch.models.gaps import closing
+from seqdesign_torch.models.sentinels import find_sentinels
 from seqdesign_torch.models.shape import Shape
+from seqdesign_torch.plots import plot_sensitivity
 
 RANDOM = Output(stochastic=True)
 NORMAL = {"x": stats.norm()}
@@ -150,19 +153,70 @@ def test_a_probability_beyond_all_residuals_is_said_to_rest_on_an_assumed_tail()
 
 
 @on_most_seeds
-def test_counts_flags_and_clips():
+@pytest.mark.parametrize("case", range(4), ids=["count", "flag", "clip", "sentinel"])
+def test_counts_flags_and_clips(case):
     X, rng = settings(10)
     x, z = X[:, 0], X[:, 0] + rng.normal(size=len(X))
     beyond = stats.norm.expect(lambda x: stats.poisson.sf(3, math.exp(x / 2)), lb=-9, ub=9)
-    for y, high, truth, kind in [
+    y, high, truth, kind = [
         (rng.poisson(np.exp(x / 2)), 3, beyond, "steps of 1"),
         (z > 2, 0.5, stats.norm.sf(2**0.5), "a flag"),
         (z.clip(1), 2, stats.norm.sf(2**0.5), "clipped below at 1"),
-        (np.where(z > 2.5, 1e10, z), 2, stats.norm.sf(2**0.5), "gave only a bound"),
-    ]:
-        result = told(FailureProbability(Limit(high=high)), X, 1.0 * y).result()
-        holds(result, truth, 1.4)
-        assert kind in result.kinds["y"]
+        (np.where(z > 2.5, 1e10, z), 2, stats.norm.sf(2**0.5), "clipped above at 1e+10"),
+    ][case]
+    result = told(FailureProbability(Limit(high=high)), X, 1.0 * y).result()
+    holds(result, truth, 1.4)
+    assert kind in result.kinds["y"]
+
+
+@on_most_seeds
+def test_a_large_outbreak_keeps_its_size():
+    rng = np.random.default_rng(SEED.get())
+    rate = np.linspace(1.5, 2.5, 20).repeat(10)
+    large = rng.uniform(size=len(rate)) > 1 / rate
+    cases = np.where(large, rng.normal(800, 20, len(rate)).round(), rng.geometric(0.5, len(rate)))
+    study = told(FailureProbability(Limit(high=100)), rate[:, None], cases, {"rate": (1.5, 2.5)})
+    result, share = study.result(), 1 - math.log(2.5 / 1.5)
+    holds(result, share, 1.2)
+    assert result.interval[1] - result.interval[0] > 3 * (share * (1 - share) / 200) ** 0.5
+    assert result.predict([[2.0]]).mean == pytest.approx(401, rel=0.2)
+    holds(study.result(Quantile(0.9)), 800 + 20 * stats.norm.isf(0.1 / share), 1.03)
+
+
+def test_a_gap_is_closed_and_opened_again_to_the_last_digit():
+    y = torch.tensor([-9999, -9999, *np.linspace(1, 2, 20), 1e10, 1.1e10], dtype=torch.float64)
+    scale = closing(find_sentinels(y, 4, len(y)), y)
+    assert (scale(y).min(), scale(y).max()) == pytest.approx((1, 3.5), abs=0.01)
+    assert scale.inverse(scale(y)).tolist() == pytest.approx(y.tolist(), rel=1e-14)
+    z = torch.linspace(0.0005, 4, 1000).double().requires_grad_()
+    assert torch.allclose(scale.slope(z), torch.autograd.grad(scale.inverse(z).sum(), z)[0])
+
+
+def test_categories_that_lie_far_apart_are_no_modes():
+    kinds = np.arange(3).repeat(30)
+    y = 1 + 1e3 * (kinds == 2) + 0.1 * np.random.default_rng(0).normal(size=len(kinds))
+    rows = np.random.default_rng(1).permutation(len(y))
+    result = told(Emulate(), kinds[rows, None], y[rows], {"kind": {"values": list("abc")}}).result()
+    assert result.predict({"kind": list("abc")}).mean == pytest.approx([1, 1, 1001], abs=0.06)
+    assert not result.warnings
+
+
+def test_a_quiet_category_gets_a_narrow_band_and_repeats_a_narrow_mean():
+    kinds, sds = np.arange(3).repeat(300), np.array([0.1, 2, 1])
+    y = kinds + sds[kinds] * np.random.default_rng(0).normal(size=len(kinds))
+    result = told(Emulate(), kinds[:, None], y, {"kind": {"values": ["a", "b", "c"]}}).result()
+    found = result.predict({"kind": ["a", "b", "c"]})
+    assert (found.run_high - found.run_low) / 2 == pytest.approx(1.96 * sds, rel=0.2)
+    assert (found.high - found.low) / 2 == pytest.approx(1.25 * 1.96 * sds / 300**0.5, rel=0.25)
+    holds(result, (sds**2).mean() ** 0.5, 1.1)
+    assert result.interval[1] < 1.25 * result.interval[0]
+    assert result.sentence.endswith("That includes the scatter from run to run.")
+    assert plot_sensitivity(result.sensitivity()).get_yticklabels()[-1].get_text() == "(scatter)"
+
+
+def test_an_emulators_runs_keep_to_the_whole_range():
+    result = run(Emulate(), {"x": (0, 1)}, lambda X, seed: X[:, 0] + normals(seed), 120)
+    assert np.histogram(result.X[30:, 0], 3, (0, 1))[0].min() >= 10
 
 
 @on_most_seeds
@@ -197,6 +251,8 @@ def test_a_risk_needs_no_environment(options, factor):
     result = run(Minimize(**options), {"x": (0, 1)}, bowl, 95, batch_size=20, n_init=55)
     assert result.interval[0] < risk(0.3 + factor / 8) < result.interval[1]
     assert result.best["x"] == pytest.approx(0.3 + factor / 8, abs=0.15)
+    assert len(result.X[-20:].round(decimals=2).unique()) >= 8  # a batch is not all in one place
+    assert str(result).startswith("Minimum mean of y") == (not options)
 
 
 @on_most_seeds
@@ -221,6 +277,7 @@ def test_a_limit_holds_as_often_as_is_asked(weather):
         (Quantile(0.9), {"model": fit_single_task_gp}, "so the study learns its scatter"),
         (Quantile(0.9), {"model": KrigingFitter(noise_variance=1.0)}, "no noise_variance"),
         (Quantile(0.9, criterion="two_stage"), {}, "knows no stochastic output"),
+        (Emulate(criterion="es_loo"), {}, "knows no stochastic output"),
         (Minimize(criterion="cl_mix"), {}, "knows no stochastic output"),
         (FailureProbability(Limit(high=1), count_crashes=True), {}, "Return 1 for a crash"),
     ],

@@ -2,14 +2,18 @@
 
 import csv
 import io
+import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pandas as pd
 import pytest
 import torch
 from study_support import records
+from typer.testing import CliRunner
 
 from seqdesign_torch import Emulate, Output, Program, Simulator, Study
+from seqdesign_torch.cli.main import app
 from seqdesign_torch.simulators.seeds import run_seed
 
 RANDOM = {"y": Output(stochastic=True)}
@@ -59,6 +63,9 @@ def test_only_a_stochastic_study_gives_seeds(tmp_path):
     assert not study.seeds
     with pytest.raises(ValueError, match="a seed only if an output is declared stochastic"):
         study.run(Program(["echo", "${x}", "${seed}"], folder=tmp_path), 5)
+    for f in (lambda X, seed: seed, Echo()):
+        with pytest.raises(ValueError, match="f needs a seed"):
+            study.run(f, 5)
     with pytest.raises(ValueError, match="no input or output can have that name"):
         Study(Emulate(), {"seed": (0, 1)}, outputs=RANDOM)
 
@@ -71,3 +78,46 @@ def test_a_resumed_study_equals_an_unbroken_one(tmp_path):
     resumed, whole = (opened(path).run(f, 18, progress=False) for path in (tmp_path / "j", None))
     assert torch.equal(resumed.Y, whole.Y)
     assert resumed.interval == whole.interval
+
+
+def test_a_configs_command_gets_the_seed(tmp_path):
+    command = json.dumps([sys.executable, "-c", "print(${x}, ${seed})"])
+    (tmp_path / "c.toml").write_text(
+        'budget = 4\nseed = 0\n[goal]\nkind = "emulate"\n[inputs]\nx = { low = 0, high = 1 }\n'
+        f"[outputs]\ny = {{ stochastic = true }}\n[simulator]\ncommand = {command}\n"
+    )
+    assert CliRunner().invoke(app, ["run", str(tmp_path / "c.toml")]).exit_code == 0
+    study = opened(tmp_path / "c.study" / "journal.jsonl")
+    assert dict(zip(study.numbers, study.Y[:, 0].tolist(), strict=True)) == study.seeds
+
+
+def with_levels(path):
+    return Study(Emulate(), {"x": {"values": [1, 2, 3]}}, outputs=RANDOM, seed=0, path=path)
+
+
+def test_runs_that_must_repeat_are_spread_over_the_settings():
+    assert with_levels(None).ask(30).unique(return_counts=True)[1].min() >= 8
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_a_told_seed_says_which_of_equal_runs_a_row_is(as_file, tmp_path):
+    asked = with_levels(tmp_path / "j")
+    x, seeds = asked.ask(9)[:, 0], list(asked.seeds.values())
+    frame = pd.DataFrame({"x": x, "seed": seeds, "y": 1})
+    for rows in ([8, 7, 6, 5], [5, 4, 1, 3]):  # one of them twice
+        study = with_levels(tmp_path / "j")
+        frame.iloc[rows].to_csv(tmp_path / "t.csv", index=False)
+        study.tell_csv(tmp_path / "t.csv") if as_file else study.tell(*[frame.iloc[rows]] * 2)
+    assert (study.numbers, study.pending_numbers) == ([8, 7, 6, 5, 4, 1, 3], [0, 2])
+
+
+def test_flags_that_tie_by_chance_are_not_lost(tmp_path):
+    X, path = [[1], [2], [3]] * 2, tmp_path / "j"
+    with_levels(path).tell(X, [0, 0, 0, 0, 0, 1])
+    with pytest.warns(UserWarning, match="by chance: 6. They were skipped.*repeats=True"):
+        with_levels(path).tell(X, [0, 0, 0, 0, 0, 1])
+    with pytest.warns(UserWarning, match="by chance: 2. They count as new"):
+        with_levels(path).tell(X[:3], [1, 0, 0])
+    asked = with_levels(path).ask(3)
+    with_levels(path).tell(asked, [0, 0, 0])
+    assert (len(with_levels(path).Y), with_levels(path).pending_numbers) == (12, [])

@@ -119,10 +119,14 @@ def test_categories_and_constraints_are_taken_as_on_the_cpu(name, second_device)
         assert_close(*(x.sensitivity().shapley for x in (actual, expected)), 2e-2)
 
 
-@pytest.mark.parametrize("name", ["quantile", "limited", "emulator", "probability"])
+@pytest.mark.parametrize("name", ["quantile", "risk", "emulator", "probability"])
 def test_a_scatter_is_taken_as_on_the_cpu(name, second_device):
     def run(device):
-        goal = CASES[name][0] if name in CASES else FailureProbability(Limit(high=2))
+        others = {
+            "risk": Minimize(risk="cvar", alpha=0.9),
+            "probability": FailureProbability(Limit(high=2)),
+        }
+        goal = CASES[name][0] if name in CASES else others[name]
         outputs = {"y": Output(stochastic=True)}
         study = Study(goal, INPUTS, outputs=outputs, seed=0, device=device)
         X = study.ask(20).repeat(2, 1)

@@ -327,8 +327,9 @@ _ARGUMENTS = """
             the worst 5%.
         criterion: "auto" (the default) takes local and global steps by turns. The others choose
             a batch on the global model alone: "joint" ascent on q-EI, "stepwise" q-EI,
-            "cl_min", "cl_max", "cl_mix" or "believer"; for comparison, "random", or BoTorch's
-            "monte_carlo" q-EI, which does not avoid failing regions.
+            "cl_min", "cl_max", "cl_mix" or "believer"; "knowledge_gradient", for noise; for
+            comparison, "random", or BoTorch's "monte_carlo" q-EI, which does not avoid failing
+            regions.
             With an environment, "integrated" (the default) or "random".
         tolerance: stop when the expected improvement has been at most this share of its largest
             earlier value, `patience` times in a row.

@@ -153,6 +153,8 @@ def _badly_validated(surrogate: Surrogate, where: Tensor) -> str | None:
     if (spread := float((moments.y if bounds is None else moments.mean(moments.X)).std())) == 0:
         return None
     where = where[:: max(len(where) // 256, 1)]
+    if surrogate.scatter and (where[:, None] == moments.X).all(2).any(1).all():
+        return None  # each of those settings has runs of its own, whatever the others say of it
     noises = moments.train_noise if bounds is None else moments.noise.expand_as(moments.y)
     each = misses(moments, bounds).square(), noises, standardised_squared_errors(moments)
     miss, noise, ratio = (float(local_mean(moments, where, x).mean()) for x in each)

@@ -27,6 +27,8 @@ def pytest_collection_modifyitems(config, items):
         elsewhere = [item for item in items if "second_device" in item.fixturenames]
         items[:] = [item for item in items if "second_device" not in item.fixturenames]
         config.hook.pytest_deselected(items=elsewhere)
+    # Those take minutes, which at the end would leave the other workers idle.
+    items.sort(key=lambda item: item.path.name != "test_standin.py")
 
 
 @pytest.fixture

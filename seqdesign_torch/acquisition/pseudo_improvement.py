@@ -15,7 +15,8 @@ from botorch.models.model import Model
 from torch import Tensor, nn
 
 from ..models.fitting import WARM_STEPS
-from ..models.kriging import LENGTHSCALE_RANGE, Kriging
+from ..models.kernel_arguments import LENGTHSCALE_RANGE
+from ..models.kriging import Kriging
 from ..models.leave_one_out import expected_squared_errors
 from ..models.moments import Moments, Prior, appended
 from ..models.warps import Rescale

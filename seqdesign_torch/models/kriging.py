@@ -10,7 +10,7 @@ from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
 from torch import Tensor, nn
@@ -21,7 +21,8 @@ from ..numerics.modes import outside_inference
 from ..numerics.transfer import double_copy, moved
 from .families import ModuleFamily, NamedFamily
 from .in_step import Fitting, alone
-from .kernels import KERNELS, NamedKernel
+from .kernel_arguments import freeze_lengthscales, lengthscale_limits, own_kernel
+from .kernels import NamedKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
@@ -34,8 +35,6 @@ from .warps import Rescale
 
 TRENDS = ("constant", "linear")
 OUTPUT_SCALES = ("plain", "log")
-# In multiples of each input's range. The long end lets an input that does nothing drop out.
-LENGTHSCALE_RANGE = (0.005, 100.0)
 # With more runs than this, the starts are compared on a subset and only the best goes on.
 _SEARCH_RUNS = 300
 # Up to this many, a fit is made on the CPU whatever the device.
@@ -145,7 +144,7 @@ class Kriging(Model, GP, FantasizeMixin):
         dim = warped.shape[1]
         with X.device:
             self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
-            self.covar_module = _own_kernel(kernel, dim).to(X)
+            self.covar_module = own_kernel(kernel, dim).to(X)
         self.likelihood.to(X).requires_grad_(False)
 
         low, high = warped.aminmax(dim=0)
@@ -154,9 +153,9 @@ class Kriging(Model, GP, FantasizeMixin):
         if lengthscale is not None:
             # Measuring the inputs in length scales serves any kernel, with one scale or many.
             unit = as_positive(lengthscale, "lengthscale", dim, X)
-            _freeze_lengthscales(self.covar_module)
+            freeze_lengthscales(self.covar_module)
         self.warp = nn.Sequential(first, Rescale(low, unit))
-        self.register_buffer("lengthscale_limits", _limits(lengthscale_bounds, unit))
+        self.register_buffer("lengthscale_limits", lengthscale_limits(lengthscale_bounds, unit))
         self.loss: float | None = None
         self._cache: Moments | None = None
         self.eval()
@@ -513,33 +512,3 @@ class Kriging(Model, GP, FantasizeMixin):
 def fitting_device(X: Tensor) -> torch.device:
     """A fit is thousands of small steps, each of which would wait for a GPU."""
     return torch.device("cpu") if len(X) <= HOST_RUNS else X.device
-
-
-def _own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
-    if not isinstance(kernel, Kernel):
-        require_choice(kernel, "kernel", tuple(KERNELS))
-        return KERNELS[kernel].make(kernel, dim)
-    if kernel.batch_shape:
-        raise ValueError("kernel must have no batch shape: Kriging models one output.")
-    if kernel.active_dims is None and kernel.ard_num_dims not in (None, dim):
-        raise ValueError(f"kernel has ard_num_dims={kernel.ard_num_dims}; set it to {dim}.")
-    # The process variance is Kriging's own, and could not be told from an output scale.
-    return copy.deepcopy(kernel.base_kernel if type(kernel) is ScaleKernel else kernel)
-
-
-def _freeze_lengthscales(kernel: Kernel) -> None:
-    parts = [part for part in kernel.modules() if getattr(part, "has_lengthscale", False)]
-    if not parts:
-        raise ValueError("lengthscale was given, but the kernel has none; leave it as None.")
-    for part in parts:
-        part.lengthscale = torch.ones_like(part.raw_lengthscale)
-        part.raw_lengthscale.requires_grad_(False)
-
-
-def _limits(bounds: tuple[Any, Any] | None, unit: Tensor) -> Tensor:
-    if bounds is None:
-        return unit.new_tensor(LENGTHSCALE_RANGE)[:, None].repeat(1, len(unit))
-    limits = torch.stack([as_positive(x, "lengthscale_bounds", len(unit), unit) for x in bounds])
-    if len(limits) != 2 or (limits[0] > limits[1]).any():
-        raise ValueError(f"lengthscale_bounds must be (least, greatest); got {bounds!r}.")
-    return limits / unit

@@ -165,10 +165,13 @@ class Builder:
             if section.kind == "failure_probability":
                 return goal(*limits, **options)
             made = goal(**options, **({"subject_to": limits} if limits else {}))
-            # The study checks the other cases, once it has matched the outputs.
-            if not any(own.stochastic for own in (self.outputs or {}).values()):
-                made._check_stochastic([False] * (1 + len(limits)))
-            return made
+        scatters = any(own.stochastic for own in (self.outputs or {}).values())
+        if getattr(made, "risk", "mean") != "mean" and not (made.environment or scatters):
+            raise UserError(
+                f"goal: risk={made.risk!r} is over an environment; give one, or tolerances, or set "
+                "stochastic = true for that output."
+            )
+        return made
 
     def _marginals(self, section: Any, key: str) -> dict[str, Any]:
         self._require_inputs(section, key)

@@ -23,14 +23,15 @@ def seeded(function: Any, seed: Any) -> dict[str, Any]:
 
 
 def needs_seed(function: Any) -> bool:
-    """Whether it cannot be called without one. A first parameter takes the inputs."""
-    parameter = _parameter(function)
+    """Whether it cannot be called without one, which a decorator may supply."""
+    parameter = _parameter(function, follow_wrapped=False)
     return parameter is not None and parameter.default is parameter.empty
 
 
-def _parameter(function: Any) -> inspect.Parameter | None:
+def _parameter(function: Any, follow_wrapped: bool = True) -> inspect.Parameter | None:
+    """Never the first, which takes the inputs."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        signature = inspect.signature(function, follow_wrapped=follow_wrapped)
     except (TypeError, ValueError):  # a compiled function may have no signature
         return None
-    return next((each for each in parameters[1:] if each.name == SEED), None)
+    return signature.parameters[SEED] if SEED in list(signature.parameters)[1:] else None

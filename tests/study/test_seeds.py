@@ -5,6 +5,7 @@ import io
 import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
 
 import pandas as pd
 import pytest
@@ -68,6 +69,15 @@ def test_only_a_stochastic_study_gives_seeds(tmp_path):
             study.run(f, 5)
     with pytest.raises(ValueError, match="no input or output can have that name"):
         Study(Emulate(), {"seed": (0, 1)}, outputs=RANDOM)
+
+
+def test_a_decorator_may_supply_the_seed_of_a_study_that_has_none():
+    def f(X, seed):
+        return X[:, 0] + seed
+
+    study = opened(outputs=None)
+    result = study.run(wraps(f)(lambda X: f(X, 7)), 4, progress=False)
+    assert torch.equal(result.Y, study.X + 7)
 
 
 def test_a_resumed_study_equals_an_unbroken_one(tmp_path):

@@ -140,9 +140,7 @@ class Modeller:
                 if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
                     sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
                     fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
-            options = self._options(name, gaps(y[kept]))._replace(
-                bounds=bounds, idle=name not in awake
-            )
+            options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
             if not gaps.is_plain:  # a logarithm would crowd the far mode against the others
                 options = options._replace(origins=())
             spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])

@@ -30,6 +30,7 @@ from .acquisition.weighted_variance import (
 )
 from .acquisition.weighted_variance import WeightedIntegratedVariance as WeightedIntegratedVariance
 from .errors import StudyError as StudyError
+from .goals.calibrate import Calibrate as Calibrate
 from .goals.emulate import Emulate as Emulate
 from .goals.failure import FailureProbability as FailureProbability
 from .goals.optimum import Maximize as Maximize

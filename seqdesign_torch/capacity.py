@@ -2,6 +2,8 @@
 
 MAX_INPUTS = 100
 MAX_OUTPUTS = 50
+# Of one curve. A value takes about 20 bytes of the journal.
+MAX_CURVE_VALUES = 5000
 # An exact Gaussian process costs the cube of the number of runs at every fit.
 MAX_RUNS = 5000
 MAX_BATCH = 1000

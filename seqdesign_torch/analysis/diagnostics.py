@@ -187,6 +187,12 @@ def surprises(surrogate: Surrogate) -> list[str]:
     ]
 
 
+def unexplored(surrogate: Surrogate) -> list[str]:
+    """Those of the warnings that hold for any model of its runs."""
+    checks = _equal_outputs, _no_run_inside, _never_varied, _never_run
+    return [warning for check in checks if (warning := check(surrogate))]
+
+
 @torch.no_grad()
 def diagnose(
     surrogate: Surrogate, output: float | None, levels: Sequence[float], where: Tensor

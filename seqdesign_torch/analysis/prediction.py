@@ -10,11 +10,14 @@ from scipy import stats
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
-from ..models.inflation import OVERFIT, crowding, local_error_ratio
+from ..inputs.naming import headings
+from ..models.curves import CurveSurrogate
+from ..models.inflation import OVERFIT, crowding, local_error_ratio, nearest_runs
 from ..models.leave_one_out import standardised_squared_errors
 from ..models.output_scale import has_one_sign
 from ..models.paths import marginal_moments
 from ..models.surrogate import Surrogate
+from ..numerics.chunks import by_rows
 
 # The runs cover this share of their range beyond it, wherever the model's standard deviation is
 # below that share of the outputs'.
@@ -50,15 +53,45 @@ def _run_band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor]:
     return surrogate.outputs(z - low), surrogate.outputs(z + high)
 
 
-def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The output, or the mean of a stochastic one, and the ends of its 95% band."""
+def _number_band(surrogate: Surrogate, X: Tensor) -> list[Tensor]:
     z, reach = _reach(surrogate, X)
     if (scatter := surrogate.scatter) is not None and surrogate.fitted.output_scale == "log":
         # On a logarithmic scale, the mean gains s²/2.
         reach = reach.hypot(scatter.sd(X).square() * _reach(scatter.size, X)[1])
-    mean, low, high = (surrogate.expected(X, z + k * reach) for k in (0, -1, 1))
+    return [surrogate.expected(X, z + k * reach) for k in (0, -1, 1)]
+
+
+def _curve_band(surrogate: CurveSurrogate, X: Tensor) -> list[Tensor]:
+    """As `_reach` does it, but each value has its own share of the variance, and its own errors."""
+    model, moments = surrogate.fitted, surrogate.moments
+    width = (
+        OVERFIT * stats.t.ppf(0.975, moments.dof or np.inf) * crowding(moments, surrogate.inputs)
+    )
+    shares = model._root.square().sum(0)
+    ratios = model._errors.square() / moments.leave_one_out()[1][:, None]
+    overall = ratios.mean(0)
+
+    def part(X: Tensor) -> list[Tensor]:
+        points, local = moments.project(X), ratios[nearest_runs(moments, X)].mean(1)
+        variance = points.variance.maximum(moments.floor)[:, None]
+        z, reach = (
+            model._mean(points),
+            width * (variance * shares.maximum((local + overall) / 2)).sqrt(),
+        )
+        return [model._scale.inverse(z + k * reach) for k in (0, -1, 1)]
+
+    return by_rows(part, len(shares) + len(ratios), X)
+
+
+def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The output, or the mean of a stochastic one, and the ends of its 95% band."""
+    if isinstance(surrogate, CurveSurrogate):
+        mean, low, high = _curve_band(surrogate, X)
+    else:
+        mean, low, high = _number_band(surrogate, X)
     for sentinel, region in surrogate.sentinels:
-        inside, sure, possible = (flag > 0 for flag in band(region, X))
+        flags = (x.view(-1, *[1] * (mean.ndim - 1)) for x in band(region, X))
+        inside, sure, possible = (flag > 0 for flag in flags)
         mean = mean.masked_fill(inside, (sentinel.low + sentinel.high) / 2)
         low = low.clamp_max(sentinel.low).where(possible, low).masked_fill(sure, sentinel.low)
         high = high.clamp_min(sentinel.high).where(possible, high).masked_fill(sure, sentinel.high)
@@ -87,6 +120,8 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
 def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     """The output of each of the model's runs, and its prediction from the others."""
     (z, mean, _), bounds = surrogate.moments.run_by_run(), surrogate.bounds
+    if isinstance(surrogate, CurveSurrogate):
+        return surrogate.fitted.train_Y, surrogate.fitted._left_out()
     if surrogate.scatter is not None:
         return surrogate.y, surrogate.expected(surrogate.X, mean)
     if bounds is None:
@@ -104,6 +139,8 @@ def spans_decades(y: Tensor) -> bool:
 class Prediction:
     """n values each: tensors for tensors, series for a frame, and otherwise arrays.
 
+    For a curve, all but `outside` are `n x size`, and a frame gives frames.
+
     Attributes:
         mean: the output. On a logarithmic scale, the mean there, carried back.
         low, high: its 95% band. For a noisy simulator it is that of the mean output, not of a run.
@@ -116,6 +153,9 @@ class Prediction:
     outside: Any
 
     def __repr__(self) -> str:
+        if self.mean.ndim > 1:
+            rows, size = self.mean.shape
+            return f"<Prediction of {rows:,} curves of {size:,} values: mean, low, high, outside>"
         rows = list(zip(*(x.tolist() for x in vars(self).values()), strict=True))
         layout = "{:>13.6g}" * 3 + "{!s:>13}" + "{:>13.6g}" * (len(vars(self)) - 4)
         lines = [layout.format(*row) for row in rows[:_MOST_SHOWN]]
@@ -154,5 +194,7 @@ def _like(given: Any, column: Tensor, name: str) -> Any:
 
         # A series of the inputs' names is one row.
         index = given.index if len(given) == len(column) else None
+        if column.ndim > 1:
+            return pd.DataFrame(column.cpu().numpy(), index, headings(name, column.shape[1]))
         return pd.Series(column.cpu().numpy(), index, name=name)
     return column.cpu().numpy()

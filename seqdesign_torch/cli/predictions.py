@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import UserError, count, spans
 from ..inputs.columns import Columns
+from ..inputs.naming import headings
 from ..simulators.outputs import Outputs
 from ..tables.sheets import read_sheet, to_csv, unused
 from .messages import note
@@ -34,8 +35,9 @@ def print_predictions(
         found = result.predict(rows, name)
         parts = {key: x for key, x in vars(found).items() if key != "outside"}
         titles = ["predicted", *(key.replace("_", " ") for key in list(parts)[1:])]
-        header += [unused(f"{name} {title}", header) for title in titles]
-        columns += [x.tolist() for x in parts.values()]
+        for title, x in zip(titles, parts.values(), strict=True):
+            header += headings(unused(f"{name} {title}", header), (result.sizes or {}).get(name))
+            columns += x.reshape(len(rows), -1).T.tolist()
         outside = found.outside | outside
     flags = ["yes" if flag else "no" for flag in outside]
     body = (

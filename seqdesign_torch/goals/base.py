@@ -14,6 +14,7 @@ from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..legacy import ReleasedGoal
 from ..models.needs import Needs
+from ..models.output import Output
 from ..models.surrogate import Surrogate
 from ..numerics.checks import require_choice
 from .wording import Terms, briefly, estimate_words
@@ -74,6 +75,11 @@ class Goal(ReleasedGoal):
     @property
     def _needs(self) -> Needs:
         raise NotImplementedError
+
+    @property
+    def _implied_outputs(self) -> Mapping[str, Output] | None:
+        """Those of a study that is given none."""
+        return None
 
     def _inputs_for(self, inputs: Inputs) -> Inputs:
         """Those that the runs may take."""

@@ -46,7 +46,7 @@ class Emulate(Goal):
     """An accurate emulator over the inputs' distribution.
 
     Args:
-        output: its name, if the study has several.
+        output: its name, if the study has several. A curve's errors are pooled over its values.
         criterion: "weighted_variance" (the default), "es_loo", "variance", "eigf", those two with
             "_repulsion" added, or "mice".
         tolerance: stop when the leave-one-out RMSE is below this, in the output's units.
@@ -81,6 +81,7 @@ class Emulate(Goal):
             [OutputNeeds(self.output)],
             by_rmse=True,
             estimates_output=False,
+            takes_curves=True,
             on_sentinels="They were left out of the model and its error, and are predicted apart.",
             on_failures=(
                 "The emulator and its error leave out the failed runs. Where they lie, predictions "
@@ -158,8 +159,8 @@ class Emulate(Goal):
             inside = space.inputs.admits(moments.X_of_each)
             if inside.sum() > 2:
                 y, predicted, ratios = y[inside], predicted[inside], ratios[inside]
-        squared = (y - predicted).square()
-        rmse, spread = float(squared.mean().sqrt()), float(y.var(correction=0))
+        squared = (y - predicted).square().reshape(len(y), -1).mean(1)
+        rmse, spread = float(squared.mean().sqrt()), float(y.var(0, correction=0).mean())
         points = moments.project_sample(sample)
         rows = space.rng.integers(len(squared), size=(_RESAMPLES, len(squared)))
         if surrogate.scatter is None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from ..numerics.normal import sobol_uniform
@@ -152,6 +152,15 @@ class Conditioned(_Derived):
     def normal_space(self) -> NormalSpace | None:
         whole = self.base.normal_space
         return None if whole is None or self._chains else _Allowed(whole, self)
+
+    @cached_property
+    def whole_space(self) -> NormalSpace | None:
+        return self.base.whole_space and _Allowed(self.base.whole_space, self)
+
+    def normals(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        if not self._chains:
+            return super().normals(n, rng)
+        return ndtri(self._chains[0].draw(self._faults, n, rng))
 
     def wide_design(self, n: int, rng: np.random.Generator) -> Tensor:
         """The allowed rows of a wide sample that lie furthest apart, from a typical one."""

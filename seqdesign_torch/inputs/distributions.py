@@ -130,6 +130,16 @@ class Inputs:
         """None for a distribution that can only be sampled."""
         return None
 
+    @cached_property
+    def whole_space(self) -> NormalSpace | None:
+        """A normal space in which to walk, even if it is too coarse or too narrow to draw from."""
+        return self.normal_space
+
+    def normals(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """About n allowed draws there."""
+        assert self.whole_space is not None
+        return self.whole_space.allowed(n, rng)
+
     def wide_design(self, n: int, rng: np.random.Generator) -> Tensor:
         """A design that reaches into the tails, which draws from the distribution never do."""
         if self.normal_space is None:
@@ -288,6 +298,10 @@ class Independent(Inputs):
     def normal_space(self) -> NormalSpace | None:
         sampled = any(isinstance(m, SampledMarginal) for m in self.marginals)
         return None if sampled else NormalSpace(self.marginals, self._factor)
+
+    @cached_property
+    def whole_space(self) -> NormalSpace | None:
+        return self.normal_space or NormalSpace(self.marginals, self._factor)
 
     def _from_unit(self, unit: np.ndarray, rng: np.random.Generator) -> Tensor:
         columns = [m.draw(u.copy(), rng) for m, u in zip(self.marginals, unit.T, strict=True)]

@@ -16,6 +16,8 @@ from .labels import Label, indices_of
 
 NamedColumns = list[tuple[str, Any]]
 
+UNNAMED = "y"  # the name of an output that was given none
+
 _SUMMARY = re.compile(
     r"((grand|sub|overall|column|sample)[ -]?)?"
     r"(averages?|avg|means?|median|totals?|sums?|min(imum)?|max(imum)?|std|sd|std?\.? ?dev"
@@ -46,6 +48,11 @@ def is_summary(label: str) -> bool:
 
 def heading(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def headings(name: str, size: int | None) -> list[str]:
+    """Of an output's columns: one for a number, and one for each value of a curve."""
+    return [name] if size is None else [f"{name}[{i}]" for i in range(size)]
 
 
 def listed(names: Sequence[Any]) -> str:

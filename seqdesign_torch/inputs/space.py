@@ -284,13 +284,16 @@ class Space:
         before = self.contains
         return replace(self, contains=test if before is None else lambda X: before(X) & test(X))
 
+    def narrowed(self, box: Tensor) -> Self:
+        """With the free columns inside `2 x d` bounds too."""
+        box = box.clamp(*self.bounds).where(self.free, self.bounds)
+        share = self.to_unit(box).diff(dim=0)[0]
+        return replace(self, bounds=box, resolution=self.resolution / share.where(share > 0, 1))
+
     def within(self, near: Neighbourhood, n: int) -> Self:
         """With a pool of n candidates."""
-        box = near.bounds.clamp(*self.bounds).where(self.free, self.bounds)
-        share = self.to_unit(box).diff(dim=0)[0]
-        resolution = self.resolution / share.where(share > 0, 1)
-        inside = replace(self.keeping(near.holds), bounds=box, resolution=resolution)
-        return replace(inside, pool=inside.settled(near.sample(n, self.rng).clamp(*box)))
+        inside = self.keeping(near.holds).narrowed(near.bounds)
+        return replace(inside, pool=inside.settled(near.sample(n, self.rng).clamp(*inside.bounds)))
 
     def avoiding(self, chance: Pointwise) -> Self:
         """Without the parts where the `chance` of losing a run is high."""

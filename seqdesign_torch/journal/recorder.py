@@ -13,6 +13,7 @@ from ..errors import StudyError
 from ..inputs.distributions import Inputs
 from ..simulators.base import Outcome
 from ..simulators.outputs import UNNAMED
+from ..tables.curves import Curve
 from .amendments import amend_record, changes
 from .file import FORMAT, JournalError, JournalFile, Record, as_stored
 from .records import Finished, outputs_record, study_record, tell_record, upgrade_record
@@ -80,18 +81,31 @@ class Recorder:
         if self.known.format < FORMAT:
             self.stage(upgrade_record())
 
-    def identify(self, outputs: Sequence[str] | None, **header: Any) -> None:
+    def identify(
+        self, outputs: Sequence[str] | None, sizes: Mapping[str, int], **header: Any
+    ) -> None:
         """Stage the header, or what has changed since it was written."""
         known, outputs = self.known, outputs and list(outputs)
         same = all(
             known.header.get(key, value) == value for key, value in as_stored(header).items()
         )
-        if not known.header or not (known.size or (same and outputs == known.outputs)):
-            return self.stage(study_record({**header, "outputs": outputs}))
+        same_outputs = outputs == known.outputs and sizes == known.sizes
+        if not known.header or not (known.size or (same and same_outputs)):
+            return self.stage(study_record({**header, "outputs": outputs, "sizes": sizes}))
         self._upgrade()
-        if outputs and outputs != known.outputs:
+        if outputs and not same_outputs:
             renamed = known.outputs is None and len(outputs) == 1 and outputs != [UNNAMED]
-            self.stage(outputs_record(outputs, outputs[0] if renamed else None))
+            self.stage(outputs_record(outputs, outputs[0] if renamed else None, sizes))
+        for name in outputs or [UNNAMED]:
+            self._require_size(name, sizes.get(name))
+
+    def _require_size(self, name: str, size: int | None) -> None:
+        for value in (run.y[name] for run in self.known.runs.values() if name in run.y):
+            if (had := len(value) if isinstance(value, Curve) else None) != size:
+                raise JournalError(
+                    f"outputs gives {name!r} size={size}, but in the journal's runs it has "
+                    f"size={had}. Restore that, give the output a new name, or start a new study."
+                )
 
     def stage(self, record: Record) -> None:
         """Apply a record now and write it before the next, so that opening writes nothing."""

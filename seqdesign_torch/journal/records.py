@@ -12,6 +12,8 @@ from .file import FORMAT, Record
 
 Point = tuple[float, ...]
 
+_OPTIONAL = ("categories", "sizes")
+
 
 class Finished(NamedTuple):
     """A run to record. One that the study did not ask for has no number yet."""
@@ -54,7 +56,7 @@ def _stamp() -> Record:
 
 
 def study_record(header: Record) -> Record:
-    fields = {key: value for key, value in header.items() if value or key != "categories"}
+    fields = {key: value for key, value in header.items() if value or key not in _OPTIONAL}
     return {"event": "study", **_stamp(), **fields}
 
 
@@ -62,8 +64,11 @@ def upgrade_record() -> Record:
     return {"event": "upgrade", **_stamp()}
 
 
-def outputs_record(names: Sequence[str], formerly_unnamed: str | None) -> Record:
-    return {"event": "outputs", "names": list(names), "formerly_unnamed": formerly_unnamed}
+def outputs_record(
+    names: Sequence[str], formerly_unnamed: str | None, sizes: Mapping[str, int]
+) -> Record:
+    fields = {"names": list(names), "formerly_unnamed": formerly_unnamed}
+    return {"event": "outputs", **fields, **({"sizes": dict(sizes)} if sizes else {})}
 
 
 def question_record(question: Record) -> Record:

@@ -9,6 +9,7 @@ from ..inputs.columns import Columns
 from ..inputs.labels import index_of
 from ..simulators.base import Identity
 from ..simulators.outputs import UNNAMED
+from ..tables.curves import Curve, Value
 from ..tables.numbers import read_output
 from .file import Record
 from .records import Point, Step
@@ -20,7 +21,7 @@ class Run(NamedTuple):
     """A finished run."""
 
     x: Point
-    y: Mapping[str, float]  # the outputs that it has
+    y: Mapping[str, Value]  # the outputs that it has
     cause: str  # of those that it lacks
     told: bool  # by the user, not made by the study
     simulator: Mapping[str, str] | None  # the parts of the one that it counts as made with
@@ -52,6 +53,7 @@ class Replay:
         self.format = self.next_number = 0
         self.amended_at: int | None = None  # the next run's number at the last amendment
         self.outputs: list[str] | None = None
+        self.sizes: dict[str, int] = {}  # of those that are curves
         self.simulator: Identity | None = None
         self.tracks: list[Track] = []  # the last is the one that runs are being chosen for
         self._forget_runs()
@@ -89,6 +91,7 @@ class Replay:
         self.header = {key: record[key] for key in _HEADER}
         self.header["categories"] = record.get("categories", {})
         self.format, self.outputs, self.simulator = record["format"], record.get("outputs"), None
+        self.sizes = record.get("sizes", {})
         self.tracks = [Track({"goal": record["goal"], "of": record.get("of", [UNNAMED])})]
         self._forget_runs()
 
@@ -111,7 +114,7 @@ class Replay:
         self.tracks = [Track(track.question, notes=track.notes) for track in self.tracks]
 
     def _apply_outputs(self, record: Record) -> None:
-        self.outputs = record["names"]
+        self.outputs, self.sizes = record["names"], record.get("sizes", {})
         if (name := record["formerly_unnamed"]) is None:
             return
 
@@ -186,7 +189,7 @@ class Replay:
             self.withdrawn.append((number, self.runs[number]))
             self.runs[number] = self.runs[number]._replace(y=y, cause=cause)
 
-    def _unsee(self, changes: Mapping[int, Mapping[str, float]]) -> None:
+    def _unsee(self, changes: Mapping[int, Mapping[str, Value]]) -> None:
         """Drop the steps, and the memory, that rest on outputs which are about to change."""
         for track in self.tracks if changes else ():
             outputs, sound = track.question["of"], 0
@@ -216,8 +219,12 @@ def as_point(values: Mapping[str, Any], header: Record) -> Point:
     )
 
 
-def _outputs(run: Record) -> tuple[dict[str, float], str]:
+def _outputs(run: Record) -> tuple[dict[str, Value], str]:
     if "y" not in run:
         return {}, run["cause"]
     y = run["y"] if isinstance(run["y"], dict) else {UNNAMED: run["y"]}
-    return {name: read_output(value) for name, value in y.items()}, run.get("cause", "")
+    return {name: _value(x) for name, x in y.items()}, run.get("cause", "")
+
+
+def _value(stored: Any) -> Value:
+    return Curve(map(float, stored)) if isinstance(stored, list) else read_output(stored)

@@ -158,7 +158,8 @@ class KrigingFitter:
         if last and not offered.include(last.choice):
             last = None
         noise = self.noise_variance
-        return Trials(X, Y, columns, noise, offered, last, options.bounds, sloped, kinds)
+        shape = None if options.noise_shape is None else options.noise_shape.to(X)
+        return Trials(X, Y, columns, noise, offered, last, options.bounds, sloped, kinds, shape)
 
     def _scheduled_fit(
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool

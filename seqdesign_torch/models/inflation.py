@@ -29,13 +29,18 @@ def overfit(moments: Moments) -> float:
     return OVERFIT * ((runs + fitted) / max(runs - fitted, runs / 2)) ** 0.5
 
 
+def nearest_runs(moments: Moments, X: Tensor) -> Tensor:
+    """For each row of `X`, the indices of the few most correlated runs."""
+    return moments.correlation_with_runs(X).topk(min(_NEIGHBOURS, moments.y.shape[-1])).indices
+
+
 @torch.no_grad()
 def local_mean(moments: Moments, X: Tensor, values: Tensor) -> Tensor:
     """At each row of `X`, the mean of the runs' `values` over the most correlated runs."""
     runs = values.shape[-1]
 
     def nearby(X: Tensor) -> list[Tensor]:
-        nearest = moments.correlation_with_runs(X).topk(min(_NEIGHBOURS, runs)).indices
+        nearest = nearest_runs(moments, X)
         return [values.gather(-1, nearest.flatten(-2)).view_as(nearest).mean(-1)]
 
     return by_points(nearby, runs, X, moments.batch_shape)[0]

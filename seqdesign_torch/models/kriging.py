@@ -19,7 +19,7 @@ from ..inputs.categories import embedded
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import double_copy, moved
-from .families import ModuleFamily, NamedFamily
+from .families import Family, ModuleFamily, NamedFamily
 from .in_step import Fitting, alone
 from .kernel_arguments import freeze_lengthscales, lengthscale_limits, own_kernel
 from .kernels import NamedKernel
@@ -352,19 +352,17 @@ class Kriging(Model, GP, FantasizeMixin):
             X, targets, shape = X[repeats.first], repeats.means(), repeats.pooled_noise
             within = repeats.within
         Z = self.warp(X[rows])
-        limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
-        family = NamedFamily if isinstance(self.covar_module, NamedKernel) else ModuleFamily
         variance = None if "variance" in self._estimated else float(self.amplitude) / y_scale**2
         if (bounds := self.train_bounds) is not None:
             return BoundedLikelihood(
-                family(self.covar_module, Z, limits),
+                self._family(Z),
                 self._basis(Z),
                 (self.scale(bounds[rows]) - y.median()) / y_scale,
                 variance,
                 None if "noise" in self._estimated else self.train_noise[rows] / y_scale**2,
             )
         return RestrictedLikelihood(
-            family(self.covar_module, Z, limits),
+            self._family(Z),
             self._basis(Z),
             targets[rows],
             shape[rows],
@@ -372,6 +370,11 @@ class Kriging(Model, GP, FantasizeMixin):
             None if "noise" in self._estimated else noise / y_scale**2,
             within,
         )
+
+    def _family(self, Z: Tensor) -> Family:
+        limits = self.lengthscale_limits if "lengthscale" in self._estimated else None
+        family = NamedFamily if isinstance(self.covar_module, NamedKernel) else ModuleFamily
+        return family(self.covar_module, Z, limits)
 
     def _repeats(self, y: Tensor, noise: Tensor) -> Repeats | None:
         if self.train_bounds is not None:
@@ -425,15 +428,19 @@ class Kriging(Model, GP, FantasizeMixin):
             self.__dict__["_cache"] = self._fitted()._factorised(pooling=True)
         return self.__dict__["_cache"]
 
+    def _prior(self) -> Prior:
+        warp, kernel = map(double_copy, (self.warp, self.covar_module))
+        amplitude, offset = self.amplitude.double().clone(), self._targets.median()
+        return Prior(warp, kernel, amplitude, offset, trend=self.trend, sloped=self.trend_columns)
+
+    @property
+    def _dof(self) -> int | None:
+        dof = len(self.train_targets) - self._basis(self.train_X).shape[-1]
+        return dof if "variance" in self._estimated and dof > 2 else None
+
     def _factorised(self, pooling: bool) -> Moments:
         X, y, noise = self.train_X.double(), self._targets, self.train_noise.double().clone()
-        warp, kernel = map(double_copy, (self.warp, self.covar_module))
-        amplitude = self.amplitude.double().clone()
-        prior = Prior(
-            warp, kernel, amplitude, y.median(), trend=self.trend, sloped=self.trend_columns
-        )
-        dof = len(y) - self._basis(X).shape[-1]
-        student = dof if "variance" in self._estimated and dof > 2 else None
+        prior, student = self._prior(), self._dof
         if not pooling or (repeats := self._repeats(y, noise)) is None:
             return Moments(prior, X, *self._with_sites(prior, y, noise), noise.mean(), dof=student)
         settings = X[repeats.first], repeats.means(), repeats.pooled_noise

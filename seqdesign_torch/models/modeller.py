@@ -3,15 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import count
 from ..inputs.distributions import Inputs
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
+from .curves import CurveSurrogate, fitting_curves
 from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
 from .gaps import closing, far_modes
@@ -49,6 +52,7 @@ class Runs(NamedTuple):
     failed: Tensor
     pending: Tensor
     sides: Tensor  # like Y: 1 where a run gave only "more than" that, -1 for "less than", or 0
+    curves: Mapping[int, Tensor] = MappingProxyType({})  # by column, `n x m`; Y has their means
 
     @property
     def tried(self) -> Tensor:
@@ -56,12 +60,24 @@ class Runs(NamedTuple):
 
     @property
     def all_equal(self) -> bool:
-        return not ((self.Y[:1] != self.Y) | (self.sides[:1] != self.sides)).any()
+        return not any((x[:1] != x).any() for x in (self.Y, self.sides, *self.curves.values()))
 
     @property
     def distinct(self) -> int:
         """How many different inputs have succeeded."""
         return len(self.X.unique(dim=0)) if len(self.X) else 0
+
+
+class _Step(NamedTuple):
+    """What one output's fit is given."""
+
+    runs: Runs
+    n_init: int
+    last: Any
+    rng: np.random.Generator
+    thorough: bool
+    is_idle: bool
+    crashes: Region | None
 
 
 class Modeller:
@@ -88,7 +104,9 @@ class Modeller:
                     f"outputs gives {name!r} a floor, ceiling or step, which its model cannot "
                     "take. Use the default model or a KrigingFitter, or declare none."
                 )
-        several = [inputs.names[i] for i, count in inputs.categories.items() if count > 2]
+        for name, role in zip(self.names, needs.outputs, strict=True):
+            _check_size(name, self.declared[name], role, needs, self.fitters[name])
+        several = [inputs.names[i] for i, values in inputs.categories.items() if values > 2]
         if several and any(model is fit_single_task_gp for _, model in models):
             raise ValueError(
                 f"model is BoTorch's single-task GP, which would put the categories of "
@@ -120,71 +138,105 @@ class Modeller:
                 f"study has {runs.distinct}. Run or tell more."
             )
         crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
-        starts, rivalled = {}, thorough and self.needs.wants_rival
+        starts: dict[str, Any] = {}
         idle = () if thorough else memory.get("idle", ())
         awake = {name for index, name in enumerate(self.names) if index not in idle}
 
         def surrogate(name: str) -> Fitting[Surrogate]:
-            index, fitter = self.names.index(name), self.fitters[name]
-            key, y = f"model {index}" if index else "model", runs.Y[:, index]
-            sides, is_stochastic = runs.sides[:, index], self.declared[name].stochastic
-            kept, apart, remarks = self._sorted(name, y, sides, n_init)
-            gaps = PLAIN
-            if is_stochastic:  # no region holds what comes by chance
-                gaps = closing(modes := far_modes(apart, runs.X[:, self.inputs.stepped]), y)
-                kept, apart = torch.ones_like(kept), []
-                remarks = [f"{each}. {_ONE_TAIL}" for each in modes]
-            kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], n_init, remarks)
-            if is_stochastic:
-                cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
-                if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
-                    sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
-                    fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
-            options = self._options(name, y[kept])._replace(bounds=bounds, idle=name not in awake)
-            if not gaps.is_plain:  # a logarithm would crowd the far mode against the others
-                options = options._replace(origins=())
-            spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
-            # More than 4 is not 4, even for a model that takes no bounds.
-            nudged = gaps(y + sides * _NUDGE * y.abs().where(y != 0, 1))
-            train_X, train_Y, X, y, spent = together(
-                [runs.X[kept], nudged[kept, None], runs.X, y, spent], self.device
+            index = self.names.index(name)
+            key = f"model {index}" if index else "model"
+            step = _Step(runs, n_init, memory.get(key), rng, thorough, name not in awake, crashes)
+            made, starts[key] = yield from (self._curve if index in runs.curves else self._number)(
+                name, step
             )
-            last, typical = memory.get(key), self.inputs.typical
-            model, starts[key] = yield from refitting(
-                fitter, train_X, train_Y, typical, last, rng=rng, thorough=thorough, hints=options
-            )
-            scatter = None
-            if is_stochastic:
-                model, scatter = with_scatter(model, cells, self.inputs, bool(kind.levels), rng)
-            elif kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
-                fitted = model.posterior(train_X[:, None]).mean.flatten()
-                kind = confirmed(kind, self.declared[name], train_Y[:, 0], fitted)
-            regions = [
-                (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
-                for x in apart
-            ]
-            return Surrogate.of(
-                model,
-                self.inputs,
-                X=X,
-                y=y,
-                pending=spent[: len(runs.pending)],
-                spent=spent,
-                n_init=n_init,
-                kind=kind,
-                declared=self.declared[name],
-                sides=sides.to(self.device) if sides.any() else None,
-                sentinels=[pair for pair in regions if pair[1] is not None],
-                crashes=crashes,
-                scatter=scatter,
-                gaps=gaps,
-                rival=rival_of(model) if rivalled and fitter == KrigingFitter() else None,
-                remarks=remarks,
-                is_default=fitter == KrigingFitter(),
-            )
+            return made
 
         made = dict(zip(self.fitters, in_step(list(map(surrogate, self.fitters))), strict=True))
         return [made[name] for name in self.names], starts
+
+    def _number(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
+        runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
+        y, sides, declared = runs.Y[:, index], runs.sides[:, index], self.declared[name]
+        kept, apart, remarks = self._sorted(name, y, sides, step.n_init)
+        gaps = PLAIN
+        if declared.stochastic:  # no region holds what comes by chance
+            gaps = closing(modes := far_modes(apart, runs.X[:, self.inputs.stepped]), y)
+            kept, apart = torch.ones_like(kept), []
+            remarks = [f"{each}. {_ONE_TAIL}" for each in modes]
+        kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], step.n_init, remarks)
+        if declared.stochastic:
+            cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
+            if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
+                sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
+                fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
+        options = self._options(name, y[kept])._replace(bounds=bounds, idle=step.is_idle)
+        if not gaps.is_plain:  # a logarithm would crowd the far mode against the others
+            options = options._replace(origins=())
+        # More than 4 is not 4, even for a model that takes no bounds.
+        nudged = gaps(y + sides * _NUDGE * y.abs().where(y != 0, 1))
+        train_X, train_Y, known = self._known(step, y, nudged[:, None], kept, apart)
+        how = {"rng": step.rng, "thorough": step.thorough, "hints": options}
+        model, start = yield from refitting(
+            fitter, train_X, train_Y, self.inputs.typical, step.last, **how
+        )
+        scatter, is_default = None, fitter == KrigingFitter()
+        if declared.stochastic:
+            model, scatter = with_scatter(model, cells, self.inputs, bool(kind.levels), step.rng)
+        elif kind.is_clipped and (kind.step or kind.digits or len(kind.levels) > 2):
+            fitted = model.posterior(train_X[:, None]).mean.flatten()
+            kind = confirmed(kind, declared, train_Y[:, 0], fitted)
+        is_rivalled = step.thorough and self.needs.wants_rival and is_default
+        made = Surrogate.of(
+            model,
+            self.inputs,
+            **known,
+            kind=kind,
+            declared=declared,
+            sides=sides.to(self.device) if sides.any() else None,
+            scatter=scatter,
+            gaps=gaps,
+            rival=rival_of(model) if is_rivalled else None,
+            remarks=remarks,
+            is_default=is_default,
+        )
+        return made, start
+
+    def _curve(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
+        """A curve is a sentinel value if its mean is one."""
+        runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
+        y, values = runs.Y[:, index], runs.curves[index]
+        kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
+        X, Y, known = self._known(step, y, values, kept, apart)
+        options = self._options(name, y[kept])._replace(idle=step.is_idle)
+        assert isinstance(fitter, KrigingFitter)
+        model, start = yield from fitting_curves(
+            fitter, X, Y, self.inputs.typical, step.last, step.thorough, options
+        )
+        known |= {"values": values.to(self.device), "declared": self.declared[name]}
+        return CurveSurrogate.of_curves(model, self.inputs, **known, remarks=remarks), start
+
+    def _known(
+        self, step: _Step, y: Tensor, Y: Tensor, kept: Tensor, apart: Sequence[Sentinel]
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        """The `kept` runs for a model of Y, and what any surrogate holds of all the runs."""
+        runs = step.runs
+        spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
+        train_X, train_Y, X, y, spent = together(
+            [runs.X[kept], Y[kept], runs.X, y, spent], self.device
+        )
+        regions = [
+            (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
+            for x in apart
+        ]
+        known: dict[str, Any] = {
+            "X": X,
+            "y": y,
+            "pending": spent[: len(runs.pending)],
+            "spent": spent,
+        }
+        sentinels = [pair for pair in regions if pair[1] is not None]
+        known |= {"n_init": step.n_init, "sentinels": sentinels, "crashes": step.crashes}
+        return train_X, train_Y, known
 
     def _sorted(
         self, name: str, y: Tensor, sides: Tensor, n_init: int
@@ -252,6 +304,26 @@ class Modeller:
         needs, categories = self.needs, self.inputs.categories
         options = FitOptions(origins, needs.seeks_tail, waiting, needs.by_rmse)
         return options._replace(categories=categories, any_shape=self.declared[name].stochastic)
+
+
+def _check_size(name: str, declared: Output, role: OutputNeeds, needs: Needs, fitter: Any) -> None:
+    if declared.size and not needs.takes_curves:
+        raise ValueError(
+            f"outputs makes {name!r} a curve, which only Emulate and Calibrate take. For this "
+            "goal, return a number as a further output, such as the curve's peak."
+        )
+    if role.measured not in (None, declared.size or 1):
+        has = f"size={declared.size}" if declared.size else "no size"
+        raise ValueError(
+            f"observed has {count(role.measured or 0, 'value')} of {name!r}, but outputs gives it "
+            f"{has}. Make them agree, as with Output(size={role.measured}); write a missing "
+            "measurement as NaN."
+        )
+    if (declared.size or role.measured) and not isinstance(fitter, KrigingFitter):
+        raise ValueError(
+            f"model cannot fit {name!r}: curves and calibration need the default model, or a "
+            "KrigingFitter."
+        )
 
 
 def _cells_and_bounds(y: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -21,6 +21,7 @@ class OutputNeeds(NamedTuple):
         apart: the sides, 1 above and -1 below, on which sentinel values stay out of the model.
         harmless: a range in which they stay in it all the same.
         sought: the side, if any, whose extreme is the answer.
+        measured: how many values it must have, if the goal holds measurements of it.
     """
 
     name: str | int | None
@@ -29,6 +30,7 @@ class OutputNeeds(NamedTuple):
     apart: Sequence[float] = (-1.0, 1.0)
     harmless: tuple[float, float] = (math.inf, -math.inf)
     sought: float = 0.0
+    measured: int | None = None
 
     @property
     def levels(self) -> list[float]:
@@ -52,6 +54,7 @@ class Needs(NamedTuple):
         by_rmse: the models are chosen for their error everywhere.
         estimates_output: the estimate is a value of the first output.
         wants_rival: the final interval also draws on a second model.
+        takes_curves: its outputs may have a size.
         on_sentinels, on_failures: what runs that were set apart, or failed, mean for the answer.
     """
 
@@ -61,6 +64,7 @@ class Needs(NamedTuple):
     by_rmse: bool = False
     estimates_output: bool = True
     wants_rival: bool = False
+    takes_curves: bool = False
     on_sentinels: str = "They were left out of the model."
     on_failures: str = "Where the failed runs lie, the output is extrapolated from the others."
 
@@ -84,3 +88,4 @@ class FitOptions(NamedTuple):
     idle: bool = False  # whether to keep the last model and its hyperparameters, if there is one
     categories: Counts = MappingProxyType({})
     any_shape: bool = False  # whether the noise need not be normal on the output's scale
+    noise_shape: Tensor | None = None  # `n`; only for a curve's components, which share a kernel

@@ -1,8 +1,10 @@
 """What a user may say of an output. Free of torch."""
 
 import math
+import operator
 from dataclasses import KW_ONLY, dataclass
 
+from ..capacity import MAX_CURVE_VALUES
 from ..numerics.arrays import as_number
 
 
@@ -17,6 +19,7 @@ class Output:
         step: to which it is rounded, up, down or to the nearest: 1 for a count, and 0 for none.
             A flag has floor=0, ceiling=1 and step=1.
         stochastic: whether it differs from run to run, and that scatter is part of the outcome.
+        size: the number of values that each run gives, if it is a curve.
     """
 
     unit: str | None = None
@@ -25,6 +28,7 @@ class Output:
     ceiling: float | None = None
     step: float | None = None
     stochastic: bool = False
+    size: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.unit, str | None):
@@ -43,6 +47,22 @@ class Output:
             raise ValueError(
                 f"step must be finite, 0 or more, and at most ceiling - floor; got {self.step}."
             )
+        if self.size is not None:
+            object.__setattr__(self, "size", self._checked_size(self.size))
+
+    def _checked_size(self, size: int) -> int:
+        is_whole = hasattr(size, "__index__") and not isinstance(size, bool)
+        if not (is_whole and 1 <= size <= MAX_CURVE_VALUES):
+            raise ValueError(
+                f"size must be a whole number from 1 to {MAX_CURVE_VALUES:,}, or None; got "
+                f"{size!r:.200}. Thin a longer curve out."
+            )
+        if self.stochastic or self._gives_bounds:
+            raise ValueError(
+                "size makes a curve, which takes no floor, ceiling, step or stochastic. Leave "
+                "those out; for noise, give the study model=KrigingFitter(noise_variance=None)."
+            )
+        return operator.index(size)
 
     @property
     def _ends(self) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from .families import Family, NamedFamily
 from .repeats import Within
 
 # Outputs are standardised. This is the variance of data that the trend explains exactly.
-_LEAST_VARIANCE = 1e-24
+LEAST_VARIANCE = 1e-24
 _VARIANCE_RANGE = (1e-8, 1e10)
 _RATIO_RANGE = (1e-13, 1e3)
 _RATIO_STARTS = (1e-2, 1e-6, 0.3)
@@ -80,7 +80,7 @@ class Likelihood:
         return estimate if parameters is estimate.parameters else self.estimate(parameters)
 
 
-class _Factorised(NamedTuple):
+class Factorised(NamedTuple):
     """For `b x k` parameters, whatever depends on them starts with b."""
 
     loss: Any
@@ -154,7 +154,7 @@ class RestrictedLikelihood(Likelihood):
             for i, start in enumerate(self.family.starts())
         ]
 
-    def _factorise(self, parameters: np.ndarray, matrix: Tensor, targets: Tensor) -> _Factorised:
+    def _factorise(self, parameters: np.ndarray, matrix: Tensor, targets: Tensor) -> Factorised:
         ratio: Any = (self.noise or 0.0) / (self.variance or 1.0)
         if self.ratio_is_free:
             ratio = np.exp(parameters[..., -1])
@@ -172,15 +172,15 @@ class RestrictedLikelihood(Likelihood):
         if self.ratio_sets_variance:
             variance = self.noise / ratio
         else:
-            variance = self.variance or np.maximum((squares + spread) / dof, _LEAST_VARIANCE)
+            variance = self.variance or np.maximum((squares + spread) / dof, LEAST_VARIANCE)
         misfit, spread = squares / variance, spread / variance
         penalty, by_penalty = self.family.penalty(parameters[..., self.of_kernel])
         loss = dof * np.log(variance) + misfit + 2 * np.log(sizes).sum(-1) + penalty
         if within.dof:
             loss = loss + spread + within.dof * np.log(ratio) + within.log_determinant
-        return _Factorised(loss, variance, ratio, misfit, spread, by_penalty, factor, orthonormal)
+        return Factorised(loss, variance, ratio, misfit, spread, by_penalty, factor, orthonormal)
 
-    def _at(self, parameters: np.ndarray, targets: Tensor) -> _Factorised:
+    def _at(self, parameters: np.ndarray, targets: Tensor) -> Factorised:
         matrix, _ = self.family.matrix(parameters[..., self.of_kernel])
         return self._factorise(parameters, matrix, targets)
 

@@ -1,7 +1,8 @@
 """The scores of fitted models, and the search among the candidates for the lowest."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import differential_entropy
@@ -14,6 +15,7 @@ from .kernels import KERNELS
 from .kriging import Kriging
 from .needs import FitOptions
 from .propagation import log_densities
+from .shared import SharedKriging
 from .warps import Rotate
 
 # Cross-validation is noisy: a change of trend or input scale must win by this much.
@@ -45,6 +47,7 @@ class Trials(NamedTuple):
     bounds: Tensor | None  # `n x 2`
     sloped: list[int]  # the inputs of a linear trend
     categories: Counts
+    noise_shape: Tensor | None = None  # if Y holds a curve's components
 
     @property
     def dim(self) -> int:
@@ -71,7 +74,9 @@ class Trials(NamedTuple):
         else:
             tables = map(self.X.new_tensor, choice.places)
             warp = Embedding(dict(zip(self.categories, tables, strict=True)), warp)
-        return Kriging(
+        shape = self.noise_shape
+        kind: Any = Kriging if shape is None else partial(SharedKriging, noise_shape=shape)
+        return kind(
             self.X,
             self.Y,
             kernel=choice.kernel,

@@ -33,6 +33,7 @@ def plot_design(
             left blank, and the others move as far as an equality needs.
     """
     shown = column_indices(columns, result.names)
+    _surrogate(result, result.output or UNNAMED)  # which refuses a curve before anything is drawn
     best = {}
     if result.best_x is not None:
         best = dict(zip(result.best_names, result.best_x.tolist(), strict=True))
@@ -59,7 +60,7 @@ def plot_design(
             # They have no output, so they sit on the axis.
             on_axis = {"transform": ax.get_xaxis_transform(), **style.CROSS}
             ax.plot(failures[:, 0], np.zeros(len(failures)), label="Failed", **on_axis)
-        whole = len(best) == len(result.names)
+        whole = len(best) == len(result.names) and "samples" not in result.details
         _mark_optimum(ax, optimum[0], result.estimate if whole else None)
         label_axes(ax, *map(result._heading, (names[0], result.output or "Output")))
     else:
@@ -126,7 +127,7 @@ def _predicted(result: Result, rows: Tensor, sds: Iterable[float]) -> list[np.nd
 
 def _surrogate(result: Result, name: str) -> Surrogate:
     if result._background is not None:
-        return result._background.surrogate(name)
+        return result._background.of_a_number(name, "plot_design")
     model = (result.models or {}).get(name, result.model)
     return Surrogate.of(model, as_inputs(result.bounds.cpu()))
 
@@ -176,8 +177,7 @@ def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> Non
 
 def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
     if limits := limits_of(result):
-        columns = result.outputs or [UNNAMED]
-        values = [to_numpy(result.Y[:, columns.index(name)]) for name, _ in limits]
+        values = [to_numpy(result._column(name)) for name, _ in limits]
         ends = [limit.ends for _, limit in limits]
         met = np.all(
             [(low <= y) & (y <= high) for y, (low, high) in zip(values, ends, strict=True)], 0

@@ -62,7 +62,7 @@ def plot_main_effect(
         output: any of the study's; by default the goal's.
     """
     behind, (index,) = result._behind, column_indices([column], result.names)
-    own = behind.surrogate(output)
+    own = behind.of_a_number(output, "plot_main_effect")
     effect = main_effect(own, behind.nominal, index, behind.rng())
     ax, (x, mean, low, high) = axes_or_new(ax), map(to_numpy, effect)
     scale_axes(ax, effect[0][[0, -1], None], result.scale and result.scale.columns([index]))

@@ -123,7 +123,7 @@ def _facts(result: Result, simulator: str | None) -> Iterator[str]:
 def _runs(result: Result) -> str:
     behind = result._behind
     header, *rows = run_table(
-        behind.runs, {}, Columns.of(behind.inputs), behind.outputs.names, None, behind.seeds
+        behind.runs, {}, Columns.of(behind.inputs), behind.outputs, None, behind.seeds, curves=False
     )
     for i, column in enumerate(zip(*rows, strict=True)):
         numbers = [x for x in column if isinstance(x, float)]

@@ -3,16 +3,16 @@
 Workers import this module to run a `Simulator`, so it must not import torch.
 """
 
-import math
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from ..capacity import MAX_CAUSE_CHARACTERS
 from ..inputs.columns import Columns
 from ..numerics.arrays import as_float
-from ..tables.numbers import side_of, with_side
+from ..tables.curves import Curve, Value, is_finite
+from ..tables.numbers import Reading, side_of, with_side
 from .outputs import UNNAMED, Outputs
 from .seeds import seeded
 
@@ -34,17 +34,6 @@ class Identity(NamedTuple):
     reads: dict[str, Any]  # for each output, how it is read from a run's folder
 
 
-class Reading(float):
-    """An output, with the text that it was read from; or NaN, with the reason."""
-
-    note: str = ""
-    side: int = 0  # as a `Bound`'s
-
-    def noting(self, note: str) -> Self:
-        self.note = note
-        return self
-
-
 class RunFailed(Exception):
     """Raised by a simulator for a run with no output. The message is recorded as the cause."""
 
@@ -58,9 +47,9 @@ class Simulator:
     def run(self, number: int, row: list[float]) -> Any:
         """The output at the inputs `row`; with several, a dict by name or a list in order.
 
-        `number` is unique in the study, counts from 0, and is the same when an unfinished run is
-        issued again. So is `seed`, which a subclass may take as a further parameter if an output is
-        stochastic.
+        A curve is a sequence of numbers. `number` is unique in the study, counts from 0, and is
+        the same when an unfinished run is issued again. So is `seed`, which a subclass may take as
+        a further parameter if an output is stochastic.
         """
         raise NotImplementedError(f"{type(self).__name__} must define run(number, row).")
 
@@ -75,15 +64,19 @@ class Simulator:
 class Outcome(NamedTuple):
     """A run's outputs, and why any is missing. Plain data, as exceptions may not pickle."""
 
-    y: Mapping[str, float] = {}  # finite
+    y: Mapping[str, Value] = {}  # finite
     cause: str = ""
     trace: str = ""
     malformed: bool = False  # the simulator returned, but not one number for each run and output
     texts: Mapping[str, str] = {}  # that the outputs were read from
 
     @classmethod
-    def of_values(cls, values: Mapping[str, float], cause: str | None = None) -> "Outcome":
-        y = {name: with_side(x, side_of(x)) for name, x in values.items() if math.isfinite(x)}
+    def of_values(cls, values: Mapping[str, Value], cause: str | None = None) -> "Outcome":
+        y = {
+            name: x if isinstance(x, Curve) else with_side(x, side_of(x))
+            for name, x in values.items()
+            if is_finite(x)
+        }
         notes = {name: x.note for name, x in values.items() if isinstance(x, Reading)}
         reasons = [
             notes.get(name) or f"{'the output' if name == UNNAMED else name} was {x}"
@@ -113,7 +106,7 @@ def outcomes_of(value: Any, outputs: Outputs, rows: int, what: str) -> list[Outc
     if value is None:  # NumPy would read a forgotten return as NaN
         return Outcome(cause=f"{what} must return its outputs; it returned None.", malformed=True)
     readings = value if isinstance(value, dict) else {outputs.names[0]: value}
-    if all(isinstance(readings.get(name), Reading) for name in outputs.names):
+    if rows == 1 and all(isinstance(readings.get(name), Reading | Curve) for name in outputs.names):
         return [Outcome.of_values(readings)]
     try:
         given = outputs.read(value, rows, f"The output of {what}")
@@ -132,6 +125,8 @@ def run_simulator(
     outcomes = outcomes_of(value, outputs, 1, f"{type(simulator).__name__}.run")
     if not isinstance(outcomes, Outcome):
         return outcomes[0]
+    if outputs.sizes:
+        return outcomes
     try:  # whatever else can be made a number
         return Outcome.of_values(dict(zip(outputs.names, [as_float(value)], strict=True)))
     except (TypeError, ValueError, OverflowError, RuntimeError):

@@ -7,17 +7,27 @@ import numpy as np
 
 from ..capacity import MAX_OUTPUTS
 from ..errors import suggest
-from ..inputs.naming import check_position, columns_of, found_in, has_no_order, listed, side_by_side
+from ..inputs.naming import UNNAMED as UNNAMED
+from ..inputs.naming import (
+    NamedColumns,
+    check_position,
+    columns_of,
+    found_in,
+    has_no_order,
+    headings,
+    listed,
+    side_by_side,
+)
 from ..models.output import Output
 from ..numerics.arrays import as_array, as_plain
+from ..tables.curves import Curve, Value, numbered
 from ..tables.numbers import side_of, split_bound, with_side
+from .curves import curves_in
 from .seeds import SEED
-
-UNNAMED = "y"
 
 
 class Given(NamedTuple):
-    rows: list[dict[str, float]]  # the outputs given for each run; NaN where one failed
+    rows: list[dict[str, Value]]  # the outputs given for each run; NaN where one failed
     note: str = ""  # on those that were not given
 
 
@@ -26,6 +36,7 @@ class Outputs(NamedTuple):
     named: bool = False
     units: Mapping[str, str] = {}
     declared: Mapping[str, Output] = {}
+    inputs: Sequence[str] = ()  # their names
 
     @classmethod
     def of(cls, spec: Any, inputs: Sequence[str]) -> "Outputs":
@@ -50,7 +61,7 @@ class Outputs(NamedTuple):
             )
         declared = {k: x if isinstance(x, Output) else Output(x or None) for k, x in given.items()}
         units = {name: output.unit for name, output in declared.items() if output.unit}
-        outputs = cls(tuple(map(str, names)), True, units, declared)
+        outputs = cls(tuple(map(str, names)), True, units, declared, tuple(inputs))
         if outputs.stochastic and SEED in (*inputs, *names):
             raise ValueError(
                 f"With a stochastic output the study gives each run its {SEED}, so no input or "
@@ -61,6 +72,24 @@ class Outputs(NamedTuple):
     @property
     def stochastic(self) -> list[str]:
         return [name for name, output in self.declared.items() if output.stochastic]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of the curves."""
+        return {name: output.size for name, output in self.declared.items() if output.size}
+
+    @property
+    def headings(self) -> list[str]:
+        """Of a table's columns."""
+        return [x for name in self.names for x in headings(name, self.sizes.get(name))]
+
+    def cells(self, y: Mapping[str, Value], lacking: Any) -> list[Any]:
+        """A run's outputs under those headings."""
+        cells, sizes = [], self.sizes
+        for name in self.names:
+            value = y.get(name, lacking)
+            cells += value if isinstance(value, Curve) else [value] * sizes.get(name, 1)
+        return cells
 
     def name_of(self, output: str | int | None) -> str:
         """The output that a goal or a prediction means."""
@@ -82,9 +111,10 @@ class Outputs(NamedTuple):
         raise ValueError(f"The output {output!r} is not one of the study's. {cure}")
 
     def read(self, value: Any, rows: int, argument: str) -> Given:
-        """By name; or by position, as `rows x m` or a tuple of m columns."""
+        """By name; or by position, as a row of `cells` for each run or a tuple of the outputs."""
         names, columns = self.names, columns_of(value, self.names)
         found = found_in(columns, names, argument, self.units) if columns else {}
+        found = self._numbered(columns or [], argument) | found
         labels = [label for label, _ in columns or ()]
         if not found and has_no_order(value):
             if self.named or len(labels) != 1 or columns is None:
@@ -93,17 +123,55 @@ class Outputs(NamedTuple):
             found = {UNNAMED: columns[0][1]}
         if not found:
             check_position(labels, names, argument)
+        missing = [name for name in names if found and name not in found]
+        note = f"{argument} has no {listed(missing)}; it has {listed(labels)}" if missing else ""
+        if not self.sizes:
+            return Given(self._numbers(value, found, rows, argument), note)
+        found = found or self._apart(value, rows, argument)
+        numbers = {name: x for name, x in found.items() if name not in self.sizes}
+        given = self._numbers(None, numbers, rows, argument) if numbers else [{}] * rows
+        for name in (name for name in self.sizes if name in found):
+            curves = curves_in(found[name], name, self.sizes[name], rows, argument)
+            given = [{**row, name: curve} for row, curve in zip(given, curves, strict=True)]
+        return Given(given, note)
+
+    def _numbered(self, columns: NamedColumns, argument: str) -> dict[str, np.ndarray]:
+        """The curves that have a column for each value."""
+        labels, found = [label for label, _ in columns], {}
+        for name in self.sizes:
+            others = (*self.inputs, *self.names)
+            if at := numbered(name, labels, others, self.units.get(name, "")):
+                found[name] = side_by_side(dict(columns[i] for i in at), argument)
+        return found
+
+    def _apart(self, value: Any, rows: int, argument: str) -> dict[str, Any]:
+        """By position, with a curve among the outputs."""
+        if len(self.names) == 1:
+            return {self.names[0]: value}
+        is_one_run = isinstance(value, list) and rows == 1
+        if (isinstance(value, tuple) or is_one_run) and len(value) == len(self.names):
+            return dict(zip(self.names, value, strict=True))
+        table, widths = np.atleast_2d(as_array(value, argument)), self.sizes
+        if table.shape != (rows, width := len(self.headings)):
+            raise ValueError(
+                f"{argument} must be a dict or a tuple of {listed(self.names)}, or of shape {rows} "
+                f"x {width}, with their values side by side; got {table.shape}."
+            )
+        starts = np.cumsum([widths.get(name, 1) for name in self.names[:-1]])
+        return dict(zip(self.names, np.hsplit(table, starts), strict=True))
+
+    def _numbers(
+        self, value: Any, found: Mapping[str, Any], rows: int, argument: str
+    ) -> list[dict[str, Value]]:
         table, sides = (self._table(value, found, rows, argument, part) for part in (0, 1))
         if len(table) != rows:
             raise ValueError(
                 f"{argument} must have {rows} values of each output, one for each row of inputs; "
                 f"got {len(table)}."
             )
-        missing = [name for name in names if found and name not in found]
-        note = f"{argument} has no {listed(missing)}; it has {listed(labels)}" if missing else ""
         each = zip(table.tolist(), sides.tolist(), strict=True)
         cells = [map(with_side, row, map(int, signs)) for row, signs in each]
-        return Given([dict(zip(found or names, row, strict=True)) for row in cells], note)
+        return [dict(zip(found or self.names, row, strict=True)) for row in cells]
 
     def _table(
         self, value: Any, found: Mapping[str, Any], rows: int, argument: str, part: int

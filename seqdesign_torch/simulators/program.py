@@ -16,11 +16,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..errors import UserError, blame, warn
+from ..tables.curves import Curve, is_finite
 from ..tables.files import digest_of, read_bytes
+from ..tables.numbers import Reading
 from . import supervisor
-from .base import Identity, Outcome, Reading, RunFailed, Setting, Simulator
+from .base import Identity, Outcome, RunFailed, Setting, Simulator
 from .outputs import Outputs
-from .reading import check_pattern, last_line, sources_of, tail
+from .reading import CurveSource, Source, check_column, check_pattern, last_line, sources_of, tail
 from .seeds import SEED
 from .templates import Template, check_labels, fill, stays_inside, used_names
 
@@ -72,7 +74,9 @@ class Program(Simulator):
         output: the file in the run's folder that holds the result; by default standard output.
             With several outputs, one file for all or a dict by output.
         pattern: a regular expression whose group is the result; the last match counts. By default
-            the last number does. With several outputs, a dict by output.
+            the last number does. With several outputs, a dict by output. A curve is every match.
+        column: of a curve with no pattern, in the lines that hold only numbers: its heading, or its
+            place, from 1. By default the last. With several curves, a dict by output.
         timeout: seconds after which the program and its children are ended, and the run fails.
         folder: holds the runs' folders. By default `runs` beside a `journal.jsonl`, `NAME.runs`
             beside any other journal, and a new temporary folder without one.
@@ -90,6 +94,7 @@ class Program(Simulator):
         template: Name | Sequence[Name] | None = None,
         output: Name | Mapping[str, Name] | None = None,
         pattern: str | Mapping[str, str] | None = None,
+        column: int | str | Mapping[str, int | str] | None = None,
         timeout: float | None = None,
         folder: Name | None = None,
         base: Name = os.curdir,
@@ -98,6 +103,8 @@ class Program(Simulator):
             check_words(command)
         with blame("pattern"):
             self.pattern = _by_output(pattern or None, check_pattern)
+        with blame("column"):
+            self.column = _by_output(column, check_column)
         if timeout is not None and not (
             isinstance(timeout, int | float) and 0 < timeout < math.inf
         ):
@@ -147,8 +154,10 @@ class Program(Simulator):
         for word, path in zip(self.command, map(Path, self._words), strict=True):
             if _SCRIPT.fullmatch(path.suffix) and path.is_absolute() and path.is_file():
                 parts[f"the script {Path(word).name}"] = digest_of(read_bytes(path))
-        sources = sources_of(self.output, self.pattern, outputs)
-        return Identity(parts, {name: list(source) for name, source in sources.items()})
+        return Identity(parts, {name: list(x) for name, x in self._sources(outputs).items()})
+
+    def _sources(self, outputs: Outputs) -> dict[str, Source | CurveSource]:
+        return sources_of(self.output, self.pattern, self.column, outputs)
 
     def _read_again(self, number: int, row: Sequence[float], setting: Setting) -> Outcome | None:
         """From a finished run's folder; None if that is gone, or is another run's."""
@@ -167,7 +176,7 @@ class Program(Simulator):
             return Outcome.of_error(failure)
 
     def _for_study(self, setting: Setting) -> Self:
-        sources_of(self.output, self.pattern, setting.outputs)
+        self._sources(setting.outputs)
         if unused := self._check(setting.columns.names, setting.outputs, setting.local):
             warn(f"the program is never given {', '.join(unused)}.")
         check_labels(self.command, self._templates, setting.columns.labels)
@@ -252,7 +261,7 @@ class Program(Simulator):
 
     def _readings(
         self, record: dict[str, Any], folder: Path, setting: Setting
-    ) -> dict[str, Reading]:
+    ) -> dict[str, Reading | Curve]:
         """Each output, or why it is missing. Raises `RunFailed` if they all are."""
         # A study's folder may be moved or sent on, so its own runs are named from it.
         inside = (
@@ -261,9 +270,8 @@ class Program(Simulator):
         see = f" (see {Path(*folder.parts[-3:]) if inside else folder})"
         if reason := _failure(record, folder):
             raise RunFailed(reason + see)
-        sources = sources_of(self.output, self.pattern, setting.outputs)
-        readings = {name: source.read(folder) for name, source in sources.items()}
-        missing = {name: x for name, x in readings.items() if math.isnan(x)}
+        readings = {name: x.read(folder) for name, x in self._sources(setting.outputs).items()}
+        missing: dict[str, Any] = {name: x for name, x in readings.items() if not is_finite(x)}
         if len(missing) == len(readings):
             raise RunFailed("; ".join(dict.fromkeys(x.note for x in missing.values())) + see)
         return readings | {name: x.noting(f"{name}: {x.note}{see}") for name, x in missing.items()}

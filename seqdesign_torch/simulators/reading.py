@@ -2,14 +2,17 @@
 
 import math
 import re
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..errors import UserError, suggest
+from ..tables.curves import Curve, as_curve
 from ..tables.files import MAX_FILE_BYTES, decode
-from ..tables.numbers import NUMBER_IN_TEXT, SIGN_BEFORE, read_plain, split_bound
-from .base import Reading
+from ..tables.numbers import NUMBER_IN_TEXT, SIGN_BEFORE, Reading, read_plain, split_bound
 from .outputs import Outputs
 from .supervisor import STDOUT
 
@@ -56,8 +59,72 @@ class Source(NamedTuple):
         return reading.noting(f"{line.strip()!r} in {self.file}")
 
 
-def sources_of(files: Any, patterns: Any, outputs: Outputs) -> dict[str, Source]:
-    """Each of `files` and `patterns` is one for all the outputs, or a dict by name."""
+class CurveSource(NamedTuple):
+    """Where a curve is: every match of the pattern, or a column of the lines of numbers."""
+
+    file: str
+    pattern: str | None
+    column: int | str  # from 1, or from the end if negative; or its heading
+    size: int
+
+    def read(self, folder: Path) -> Curve | Reading:
+        if not (folder / self.file).is_file():
+            return Reading("nan").noting(f"the program wrote no {self.file}")
+        text = decode(tail(folder / self.file))
+        try:
+            words = self._matches(text) if self.pattern else self._column(text)
+        except LookupError as lack:
+            return Reading("nan").noting(f"{self.file} has no {lack.args[0]}")
+        values = [(read_plain(word) or [math.nan])[0] for word in words]
+        curve = as_curve(values, self.size, f"the curve in {self.file}")
+        if isinstance(curve, Curve | Reading):
+            return curve
+        return Reading("nan").noting(f"{self.file} gives {words[0]!r:.60}, and no finite number")
+
+    def _matches(self, text: str) -> list[str]:
+        if not (words := re.findall(self.pattern or "", text, re.MULTILINE)):
+            raise LookupError("match for the pattern")
+        return [word.strip().rstrip(",;") for word in words]
+
+    def _column(self, text: str) -> list[str]:
+        """Lines of equally many numbers are one table, whatever titles or page breaks part them."""
+        tables, headers = defaultdict(list), []
+        for fields in filter(None, map(_fields, text.splitlines())):
+            if all(map(read_plain, fields)):
+                tables[len(fields)].append(fields)
+            elif self.column in fields:
+                headers.append([field for field in fields if field != "#"])
+        if isinstance(self.column, str):
+            if not (headers := [header for header in headers if len(header) in tables]):
+                raise LookupError(f"table with the heading {self.column!r}")
+            return [row[headers[-1].index(self.column)] for row in tables[len(headers[-1])]]
+        if not tables:
+            raise LookupError("line of numbers")
+        rows = max(tables.values(), key=lambda rows: (len(rows) == self.size, np.size(rows)))
+        if len(rows) == 1 < self.size and self.column == -1:  # a row serves as well
+            return rows[0]
+        if abs(self.column) > len(rows[0]):
+            raise LookupError(f"column {self.column}, but only {len(rows[0])}")
+        return [row[self.column - (self.column > 0)] for row in rows]
+
+
+def _fields(line: str) -> list[str]:
+    """Between semicolons, a comma is a decimal mark."""
+    if ";" in line:
+        line = line.replace(",", ".")
+    return re.findall(r"[^\s,;|\"]+", line)
+
+
+def check_column(column: Any) -> int | str:
+    if isinstance(column, bool) or not isinstance(column, int | str) or not column:
+        raise ValueError(f"should be a heading, or a place counted from 1; got {column!r:.200}.")
+    return column
+
+
+def sources_of(
+    files: Any, patterns: Any, columns: Any, outputs: Outputs
+) -> dict[str, Source | CurveSource]:
+    """Each of `files`, `patterns` and `columns` is one for all the outputs, or a dict by name."""
 
     def each(given: Any, argument: str) -> list[Any]:
         if not isinstance(given, dict):
@@ -71,19 +138,28 @@ def sources_of(files: Any, patterns: Any, outputs: Outputs) -> dict[str, Source]
                 raise UserError(f"{argument}: {name!r} is not an output of the study. {hint}")
         return [given.get(name) for name in outputs.names]
 
-    sources: dict[str, Source] = {}
-    pairs = zip(each(files, "output"), each(patterns, "pattern"), strict=True)
-    for name, (file, pattern) in zip(outputs.names, pairs, strict=True):
-        source = Source(file or STDOUT, pattern)
-        shared = any(other.file == source.file for other in sources.values())
-        lax = [k for k, s in {**sources, name: source}.items() if s == (source.file, None)]
-        if source in sources.values() or (shared and lax):
-            raise UserError(
-                f"pattern: {(lax or [name])[0]!r} needs one of its own, to tell it from the other "
-                f"outputs in {source.file}."
-            )
-        sources[name] = source
+    sources: dict[str, Source | CurveSource] = {}
+    given = each(files, "output"), each(patterns, "pattern"), each(columns, "column")
+    for name, file, pattern, column in zip(outputs.names, *given, strict=True):
+        source, size = Source(file or STDOUT, pattern), outputs.sizes.get(name)
+        is_its_own = isinstance(columns, dict) or size or not outputs.sizes
+        if column and is_its_own and (pattern or not size):
+            raise UserError(f"column: {name!r} must have a size, and no pattern, to take one.")
+        sources[name] = CurveSource(*source, column or -1, size) if size else source
+        _require_apart(name, sources)
     return sources
+
+
+def _require_apart(name: str, sources: Mapping[str, Source | CurveSource]) -> None:
+    own = sources[name]
+    sharing = {k: source for k, source in sources.items() if source.file == own.file}
+    lax = [k for k, source in sharing.items() if source == (own.file, None)]
+    if (len(sharing) > 1 and lax) or sum(x[:3] == own[:3] for x in sharing.values()) > 1:
+        key = "pattern" if lax or own.pattern else "column"
+        raise UserError(
+            f"{key}: {(lax or [name])[0]!r} needs one of its own, to tell it from the other "
+            f"outputs in {own.file}."
+        )
 
 
 def tail(path: Path) -> bytes:

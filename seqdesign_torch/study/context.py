@@ -44,9 +44,19 @@ class ResultContext:
             self.surrogates[name] = self._fitted(name)
         return self.surrogates[name]
 
+    def of_a_number(self, output: str | int | None, what: str) -> Surrogate:
+        """The surrogate, for `what` that means nothing for a curve."""
+        if (name := self.name_of(output)) in self.outputs.sizes:
+            raise ValueError(
+                f"{what} needs an output that is one number, but {name!r} is a curve. Return a "
+                "number as a further output, such as the curve's peak, and ask about that."
+            )
+        return self.surrogate(name)
+
     @outside_inference
     def _fitted(self, name: str) -> Surrogate:
-        needs, models = Needs([OutputNeeds(name)], by_rmse=True), [(name, self.fitters[name])]
+        needs = Needs([OutputNeeds(name)], by_rmse=True, takes_curves=True)
+        models = [(name, self.fitters[name])]
         modeller = Modeller(
             needs, self.inputs, models, self.settings["device"], self.outputs.declared
         )

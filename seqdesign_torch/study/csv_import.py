@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +18,11 @@ from ..journal.recorder import Recorder
 from ..journal.records import tell_record
 from ..simulators.outputs import Outputs
 from ..simulators.seeds import SEED
+from ..tables.curves import Value, are_close, as_curve, is_finite
 from ..tables.numbers import Shown, side_of
 from ..tables.sheets import Record, Sheet, check_decimal, read_sheet
 from .runs import matrix
-from .telling import Row, named, points_of, sort_rows, tie_words, undecided
+from .telling import Row, curve_fault, named, points_of, sort_rows, tie_words, undecided
 from .typos import typo_warnings
 
 # "0, 1" is also what (0.3, 0.8) rounds to. Beyond this share of an input's range, on its own
@@ -69,6 +71,7 @@ class CsvImport:
     ) -> None:
         self.inputs, self.outputs, self.noisy = inputs, outputs.names, noisy
         self.recorder, self.known, self.stochastic = recorder, recorder.known, outputs.stochastic
+        self.sizes = outputs.sizes
         self.columns, self.exact, self.replace = Columns.of(inputs), exact, replace
         self.sheet = _read(path, self.columns, outputs, column, decimal)
         given = [record for record in self.sheet.rows if any(record[1][inputs.dim :])]
@@ -76,7 +79,7 @@ class CsvImport:
         self.numbers, self.points = np.array(list(points), int), matrix(points.values(), inputs.dim)
         self.unit_points = inputs.in_box(self.points)
         self.alike: list[list[int]] = []
-        self._slacks: list[dict[str, float]] = []
+        self._slacks: list[dict[str, Any]] = []
         rows = [self._row(record) for record in given]
         rows = named(rows, self._seeds(), self.known)
         self.told = sort_rows(
@@ -135,28 +138,39 @@ class CsvImport:
             alike &= ~gaps.any(1)
         apart = (self.unit_points - self.inputs.in_box(torch.from_numpy(x))).abs().numpy()
         self.alike.append(self.numbers[alike].tolist())
-        cells = enumerate(self.outputs, self.inputs.dim)
-        y = {name: self._output(record, column) for column, name in cells if record[1][column]}
-        failed = [
-            f"{name} told as {text!r}" if len(self.outputs) > 1 else f"told as {text!r}"
-            for name, text in zip(self.outputs, record[1][self.inputs.dim :], strict=True)
-            if text and math.isnan(y[name].value)
-        ]
-        self._slacks.append({name: _slack(number) for name, number in y.items()})
+        y, rounding_of, failed = self._outputs(record)
+        self._slacks.append({name: _slack(y[name], rounding_of[name]) for name in y})
         # A row that is to replace a run, and shows no sign of rounding, means every digit.
-        in_full = {name: _slack(Shown(number.value, 0.0)) for name, number in y.items()}
+        in_full = {name: _slack(value, 0.0) for name, value in y.items()}
         return Row(
             tuple(x.tolist()),
-            {name: number.value for name, number in y.items()},
+            y,
             "; ".join(failed) or None,
             self.numbers[alike & (apart <= _NEAR).all(1)].tolist(),
             in_full if self.replace and unrounded else self._slacks[-1],
         )
 
+    def _outputs(self, record: Record) -> tuple[dict[str, Value], dict[str, Any], list[str]]:
+        """Those that the row gives, how far rounding may have moved them, and why any failed."""
+        y, rounding, failed, end = {}, {}, [], self.inputs.dim
+        for name in self.outputs:
+            start, end = end, end + self.sizes.get(name, 1)
+            if not (filled := [i for i in range(start, end) if record[1][i]]):
+                continue
+            values, rounding[name] = zip(*(self._output(record, i) for i in filled), strict=True)
+            y[name] = as_curve(values, end - start, name) if name in self.sizes else values[0]
+            if not is_finite(y[name]):
+                told = f"told as {record[1][filled[0]]!r}"
+                told = f"{name} {told}" if len(self.outputs) > 1 else told
+                failed.append(curve_fault({name: y[name]}) or told)
+        return y, rounding, failed
+
     def _output(self, record: Record, column: int) -> Shown:
         text = record[1][column]
         failed = text.casefold() in ("failed", "na", "n/a", "#n/a")
         shown = Shown(math.nan, 0) if failed else self.sheet.output(record, column)
+        if shown and side_of(shown.value) and self._is_in_a_curve(column):
+            raise self.sheet.error(record[0], f"a curve takes no bound, such as {text!r:.60}.")
         if shown is None:
             raise self.sheet.error(
                 record[0],
@@ -164,6 +178,9 @@ class CsvImport:
                 "or 'failed'; or leave it empty while the run is unfinished.",
             )
         return shown if math.isfinite(shown.value) else Shown(math.nan, 0)
+
+    def _is_in_a_curve(self, column: int) -> bool:
+        return bool(self.sizes) and self.sheet.names[column] not in self.outputs
 
     def _check_pairs(self) -> None:
         told, waiting = self.told, dict(self.known.pending)
@@ -205,13 +222,14 @@ class CsvImport:
             key = -1 - i if run.number is None else run.number
             made[imported.setdefault(row.x, key) if run.number is None else key] = (
                 rows[i].x if run.number is None else run.x,
-                {name: x for name, x in rows[i].y.items() if math.isfinite(x)},
+                {name: x for name, x in rows[i].y.items() if is_finite(x)},
             )
 
-    def _conflict(self, index: int, name: str, earlier: float) -> UserError:
+    def _conflict(self, index: int, name: str, earlier: Value) -> UserError:
+        given = f"{earlier!r}, not {self.told.rows[index].y[name]!r},"
         return self.sheet.error(
             self.line(index),
-            f"these inputs already gave {earlier!r}, not {self.told.rows[index].y[name]!r}, for "
+            f"these inputs already gave {'another curve' if name in self.sizes else given} for "
             f"{name}. To correct the earlier run, pass --replace. Otherwise remove the row; or for "
             'a noisy simulator set noise_variance = "estimate" under [model] (in a Study, '
             "model=KrigingFitter(noise_variance=None)); or pass --exact if this is another run "
@@ -224,18 +242,20 @@ class CsvImport:
             row, before = self.told.rows[i], self.known.runs[number].y
             for name in (name for name in row.y if name in before):
                 new, old = row.y[name], before[name]
-                if not _slack(Shown(new, 0.0)) < abs(new - old) <= self._slacks[i][name]:
+                if are_close(new, old, _slack(new, 0)) or not are_close(
+                    new, old, self._slacks[i][name]
+                ):
                     continue
                 if row.agrees(before, [name]):
                     yield (
                         i,
-                        f"run {number} keeps {name} = {old!r}, since {new!r} may be that rounded, "
+                        f"run {number} keeps {name} = {old!r:.60}, since {new!r:.60} may be that rounded, "
                         "as the row's inputs are. If it is a correction, write more decimals.",
                     )
                 elif not self.exact:
                     yield (
                         i,
-                        f"{name} = {new!r} replaces {old!r} in run {number}. If it is only "
+                        f"{name} = {new!r:.60} replaces {old!r:.60} in run {number}. If it is only "
                         "rounded, replace it again with all its digits.",
                     )
 
@@ -250,6 +270,8 @@ class CsvImport:
                 words = f"added as a repeat of {runs_named(rivals)}, with another output."
                 cure = f"If it corrects run {rivals[0]}: {retract_command(rivals[:1])}"
                 said.append((i, f"{words} {cure}"))
+        faults = ((i, curve_fault(told.rows[i].y)) for i in told.added)
+        said += [(i, f"{fault}. That is recorded as a failure.") for i, fault in faults if fault]
         pending = self.known.pending.keys() - told.settled.values()
         for i, number in told.known.items():
             if waiting := [n for n in told.rows[i].at if n in pending]:
@@ -261,9 +283,9 @@ class CsvImport:
         return [str(self.sheet.error(self.line(i), words)) for i, words in sorted(said)]
 
 
-def _slack(number: Shown) -> float:
+def _slack(value: Value, rounding: Any) -> Any:
     # An output of 2 is not a rounded 2.4, but a sheet saved again may have lost some digits.
-    return min(number.rounding, _NEAR * abs(number.value)) + 1e-14 * abs(number.value)
+    return np.minimum(rounding, _NEAR * np.abs(value)) + 1e-14 * np.abs(value)
 
 
 def _read(
@@ -294,6 +316,9 @@ def _read(
         units,
         keep_others=bool(outputs.stochastic),
         texts=inputs.labels,
+        sizes={
+            c: outputs.sizes[n] for c, n in zip(columns, names, strict=True) if n in outputs.sizes
+        },
     )
     if sheet.summaries:
         line, label = sheet.summaries[0]

@@ -1,12 +1,13 @@
 """A study's runs as a table, which `tell` reads back."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..inputs.columns import Columns
 from ..journal.records import Finished, Point
 from ..journal.replay import Run
+from ..simulators.outputs import Outputs
 from ..simulators.seeds import SEED
 from ..tables.sheets import to_csv, unused
 
@@ -24,30 +25,34 @@ class Unsaved:
     csv: str
 
 
-def finished_csv(runs: Iterable[Finished], inputs: Columns, outputs: Sequence[str]) -> str:
+def finished_csv(runs: Iterable[Finished], inputs: Columns, outputs: Outputs) -> str:
     rows = []
     for _, x, outcome in runs:
         lacking = "failed" if outcome.cause or not outcome.y else None
-        rows.append([*inputs.written(x).values(), *(outcome.y.get(k, lacking) for k in outputs)])
-    return to_csv([[*inputs.names, *outputs], *rows])
+        rows.append([*inputs.written(x).values(), *outputs.cells(outcome.y, lacking)])
+    return to_csv([[*inputs.names, *outputs.headings], *rows])
 
 
 def run_table(
     runs: Mapping[int, Run],
     pending: Mapping[int, Point],
     inputs: Columns,
-    outputs: Sequence[str],
+    outputs: Outputs,
     failed: Any,
     seeds: Mapping[int, int] | None = None,
+    curves: bool = True,
 ) -> list[list[Any]]:
     """The header, then rows by number. An output is `failed` if it was sought, and else None."""
-    names, rows = [*inputs.names, *outputs], {}
+    shown = outputs._replace(
+        names=tuple(k for k in outputs.names if curves or k not in outputs.sizes)
+    )
+    names, rows = [*inputs.names, *shown.headings], {}
     for n, x in pending.items():
-        rows[n] = [*inputs.written(x).values(), *[None] * len(outputs), "pending", ""]
+        rows[n] = [*inputs.written(x).values(), *shown.cells({}, None), "pending", ""]
     for n, run in runs.items():
-        values = [run.y.get(name, failed if run.has_failed else None) for name in outputs]
-        count = sum(name in run.y for name in outputs)
-        status = "ok" if count == len(outputs) else "partial" if count else "failed"
+        values = shown.cells(run.y, failed if run.has_failed else None)
+        count = sum(name in run.y for name in outputs.names)
+        status = "ok" if count == len(outputs.names) else "partial" if count else "failed"
         rows[n] = [*inputs.written(run.x).values(), *values, status, run.cause or ""]
     number, *notes = (unused(word, names) for word in ("run", "status", "cause"))
     if seeds:

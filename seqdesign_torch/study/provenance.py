@@ -5,12 +5,15 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..errors import UserError, retract_command, runs_named, spans
 from ..inputs.naming import listed
 from ..journal.recorder import Recorder
 from ..journal.records import simulator_record
 from ..journal.replay import Replay
 from ..simulators.base import Identity, Outcome, Setting
+from ..tables.curves import are_close
 
 LOG = logging.getLogger("seqdesign_torch")
 
@@ -75,7 +78,11 @@ def _read_again(
         y |= {name: x for name, x in found.y.items() if name in names}
         if y != run.y:
             corrected[number] = Outcome(y, found.cause)
-            altered |= {k for k, x in run.y.items() if not math.isclose(x, y.get(k, math.nan))}
+            altered |= {
+                k
+                for k, x in run.y.items()
+                if not are_close(x, y.get(k, math.nan), 1e-9 * np.abs(x))
+            }
     gone += [n for n, run in known.runs.items() if run.told and altered & run.y.keys()]
     if gone:
         raise UserError(

@@ -31,8 +31,7 @@ from .typos import typo_warnings
 
 
 def output_matrix(runs: Iterable[Run], outputs: Outputs, device: Any) -> Tensor:
-    rows = ([run.y.get(name, torch.nan) for name in outputs.names] for run in runs)
-    return matrix(rows, len(outputs.names), device)
+    return matrix((outputs.cells(run.y, torch.nan) for run in runs), len(outputs.headings), device)
 
 
 def failure_of(number: int, run: Run, wanted: Iterable[str]) -> Failure:
@@ -172,6 +171,7 @@ class Question:
             wording=[*self.goal.words(answer, self.terms), *means, *taken],
             kinds=kinds,
             categories=dict(self.inputs.labels),
+            sizes=self.outputs.sizes,
             sentence=" ".join([self.goal.sentence(answer, self.terms), *means]),
             _background=context,
         )

@@ -35,11 +35,11 @@ class Result:
     Attributes:
         estimate: what `label` says, such as the quantile or the best value.
         interval: 95%.
-        best_x: the optimum (its controls, given an environment); None for other goals.
+        best_x: the optimum (its controls, given an environment) or the best fit; None for other goals.
         X, Y: the successful runs, `n x d` and `n x m`, in the order in which they finished. Y is
             NaN where a run lacks an output that the goal does not need, and 50 for ">50".
         numbers: of those runs.
-        outputs, output: the names of the columns of `Y` and of the goal's, if they have names.
+        outputs, output: the names of those in `Y` and of the goal's, if they have names.
         units: by name, of the inputs and outputs that have one.
         model: of the goal's output, or its first limit's, in the user's units.
         models: of each output that the goal needs, by name; "y" for one without a name.
@@ -56,6 +56,7 @@ class Result:
         sentence, wording: the answer in the goal's own words: for anyone, and in full as lines.
         kinds: in words, what each output of `models` was taken for: "exact", "clipped below at 0".
         categories: by name, the values of each input whose column holds their indices.
+        sizes: by name, of the outputs that are curves. Each takes so many columns of `Y`.
         details: whatever else the goal concludes, each readable as an attribute.
     """
 
@@ -88,6 +89,7 @@ class Result:
     _background: ResultContext | None = None  # under its released name
     kinds: Mapping[str, str] | None = None
     categories: Mapping[str, Sequence[Label]] | None = None
+    sizes: Mapping[str, int] | None = None
 
     @classmethod
     def of(cls, answer: Answer, **fields: Any) -> Self:
@@ -128,7 +130,8 @@ class Result:
         """Of an output, by default the goal's: Sobol indices, or if inputs depend, Shapley's."""
         behind = self._behind
         with threads_for(len(self.X)):
-            return sensitivity(behind.surrogate(output), behind.nominal, behind.rng())
+            own = behind.of_a_number(output, "sensitivity")
+            return sensitivity(own, behind.nominal, behind.rng())
 
     def to_frame(self) -> Any:
         """Every finished run, as a pandas frame that `study.tell(frame, frame)` reads back."""
@@ -136,11 +139,11 @@ class Result:
             import pandas as pd
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas.") from None
-        inputs, outputs = Columns.of(self._behind.inputs), self._behind.outputs.names
+        inputs, outputs = Columns.of(self._behind.inputs), self._behind.outputs
         header, *rows = run_table(
             self._behind.runs, {}, inputs, outputs, math.nan, self._behind.seeds
         )
-        numbers = dict.fromkeys([*inputs.whole, *outputs], float)
+        numbers = dict.fromkeys([*inputs.whole, *outputs.headings], float)
         # A column that holds a bound keeps it as text, such as ">50".
         bounded = {name for row in rows for name, x in zip(header, row, strict=True) if side_of(x)}
         rows = [[repr(x) if side_of(x) else x for x in row] for row in rows]
@@ -157,7 +160,12 @@ class Result:
     @property
     def _y(self) -> Tensor:
         """The goal's output at each run."""
-        return self.Y[:, self.outputs.index(self.output) if self.output else 0]
+        return self._column(self.output)
+
+    def _column(self, name: str | None) -> Tensor:
+        """Of `Y`, for an output that is a number."""
+        before = self.outputs[: self.outputs.index(name)] if name in self.outputs else ()
+        return self.Y[:, sum((self.sizes or {}).get(other, 1) for other in before)]
 
     def _heading(self, name: str) -> str:
         return heading(name, (self.units or {}).get(name))

@@ -173,9 +173,10 @@ class Runner:
             if name in last.y and len(values) >= FIRST_RUNS and len(set(values)) == 1:
                 if name in outputs.declared and values[0] in outputs.declared[name]._ends:
                     continue
+                same = "the same curve" if name in outputs.sizes else f"{values[0]:.12g}"
                 read = f", read from {last.texts[name]}" if name in last.texts else ""
                 words = (
-                    f"All {len(values)} runs so far gave {values[0]:.12g} as {subject}{read}. "
+                    f"All {len(values)} runs so far gave {same} as {subject}{read}. "
                     "Check that this is the right number, and that the inputs reach the simulator. "
                     "If it is a clip or a flag, all is well: the next runs go further out."
                 )

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from ..journal.replay import Run
 from ..models.kriging import HOST_RUNS
 from ..models.modeller import Runs
 from ..numerics.threads import one_thread
+from ..tables.curves import Curve, Value
 from ..tables.numbers import side_of
 
 
@@ -28,10 +30,20 @@ def runs_of(
     runs: Collection[Run], pending: Iterable[Point], outputs: Sequence[str], dim: int
 ) -> Runs:
     successes = [run for run in runs if run.has(outputs)]
+    values = [[run.y[name] for name in outputs] for run in successes]
     return Runs(
         matrix((run.x for run in successes), dim),
-        matrix(([run.y[name] for name in outputs] for run in successes), len(outputs)),
+        matrix((list(map(_level, row)) for row in values), len(outputs)),
         matrix((run.x for run in runs if run.has_failed and not run.has(outputs)), dim),
         matrix(pending, dim),
-        matrix(([side_of(run.y[name]) for name in outputs] for run in successes), len(outputs)),
+        matrix((list(map(side_of, row)) for row in values), len(outputs)),
+        {
+            i: torch.from_numpy(np.array(column))
+            for i, column in enumerate(zip(*values, strict=True))
+            if isinstance(column[0], Curve)
+        },
     )
+
+
+def _level(value: Value) -> float:
+    return sum(value) / len(value) if isinstance(value, Curve) else value

@@ -63,7 +63,7 @@ class Study:
         inputs: a `2 x d` bounds tensor; a dict from name to `(low, high)` or a distribution; a
             joint distribution; or a table of observed inputs.
         outputs: their names, or a dict from name to unit or `Output`. None takes the journal's,
-            or else one output without a name.
+            or else those that the goal has measurements of, or one without a name.
         n_init: the size of the starting design. None takes the journal's, or else a default.
         seed: None takes the journal's, or else a fresh one.
         path: the journal file. If it exists, the study resumes from it.
@@ -117,7 +117,8 @@ class Study:
         changes = self._recorder.amend(self._inputs) if amend else []
         header = inputs_header(self._inputs)
         recorded = self._recorder.recall(**header, seed=seed, n_init=n_init)
-        outputs = _outputs_in(known) if outputs is None and known.size else outputs
+        if outputs is None:
+            outputs = _outputs_in(known) if known.size else goal._implied_outputs
         self._outputs = Outputs.of(outputs, self.names)
         self._seed: int = recorded.get("seed", secrets.randbits(31)) if seed is None else seed
         self._pose = partial(
@@ -133,7 +134,7 @@ class Study:
         self._inputs = self._question.inputs
         self._device = self._question.advisor.device
         header |= {**self._question.record, "seed": self.seed, "n_init": self.n_init}
-        self._recorder.identify(self.outputs or None, **header)
+        self._recorder.identify(self.outputs or None, self._outputs.sizes, **header)
         self._is_amended = bool(changes)
         if changes:
             self._take_up(changes)
@@ -158,7 +159,7 @@ class Study:
 
     @property
     def outputs(self) -> list[str]:
-        """The names of the columns of `Y`; none if its one column has no name."""
+        """Their names, in the order of `Y`; none if the only one has no name."""
         return list(self._outputs.names) if self._outputs.named else []
 
     @property
@@ -190,7 +191,7 @@ class Study:
 
     @property
     def Y(self) -> Tensor:
-        """Their outputs, `n x m`; NaN where a run lacks one."""
+        """Their outputs, `n x m`; NaN where a run lacks one. A curve takes `size` columns."""
         return output_matrix(self._successes().values(), self._outputs, self._device)
 
     @property
@@ -214,7 +215,7 @@ class Study:
         """The finished runs that a failed write left out of the journal, until they are saved."""
         if not (runs := self._recorder.unsaved):
             return None
-        csv = finished_csv(runs, self._question.columns, self._outputs.names)
+        csv = finished_csv(runs, self._question.columns, self._outputs)
         return Unsaved(self._recorder.write_error, csv)
 
     def __repr__(self) -> str:
@@ -258,7 +259,7 @@ class Study:
                 it. One that the journal held when this study opened it is not added twice. Any
                 other is imported as an earlier run.
             Y: `n x m`, or `n` for one output. NaN, infinity or a masked value records a failure.
-                Text such as ">50" or "<0.01" records a bound.
+                Text such as ">50" or "<0.01" records a bound. A curve is `n x size`.
             causes: for each row, why it failed; read only where `Y` is not finite.
             replace: correct the outputs of the finished runs that have these inputs.
             repeats: the rows are new runs, even if they equal those in the journal.
@@ -339,7 +340,7 @@ class Study:
 
     def to_csv(self) -> str:
         """Every finished or pending run, as the text of a file that `tell_csv` reads back."""
-        known, outputs = self._known, self._outputs.names
+        known, outputs = self._known, self._outputs
         table = run_table(
             known.runs, known.pending, self._question.columns, outputs, "failed", known.seeds
         )
@@ -489,7 +490,10 @@ class Study:
 
 def _outputs_in(known: Replay) -> dict[str, Output] | None:
     scattering = known.tracks[-1].question["goal"].get("stochastic", ())
-    return {name: Output(stochastic=name in scattering) for name in known.outputs or ()} or None
+    return {
+        name: Output(stochastic=name in scattering, size=known.sizes.get(name))
+        for name in known.outputs or ()
+    } or None
 
 
 def _require_simulator(f: Any) -> None:

@@ -1,6 +1,5 @@
 """What told rows are to a study: answers to pending runs, runs that it knows, or new ones."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,32 +16,33 @@ from ..journal.replay import Replay
 from ..simulators.base import Outcome
 from ..simulators.outputs import Outputs
 from ..simulators.seeds import SEED
-from ..tables.numbers import side_of
+from ..tables.curves import Value, are_close, is_finite
+from ..tables.numbers import Reading, side_of
 
 
 class Row(NamedTuple):
     x: Point
-    y: Mapping[str, float]  # the outputs that it gives; NaN for a failure
+    y: Mapping[str, Value]  # the outputs that it gives; NaN for a failure
     cause: str | None
     at: Sequence[int]  # the runs that have its inputs, the most exact first
-    slack: Mapping[str, float] = {}  # how far rounding may have moved each output
+    slack: Mapping[str, Any] = {}  # how far rounding may have moved each output
     is_named: bool = False  # whether its seed showed which run it is
 
-    def agrees(self, y: Mapping[str, float], names: Collection[str] | None = None) -> bool:
+    def agrees(self, y: Mapping[str, Value], names: Collection[str] | None = None) -> bool:
         """Whether it says the same as a run's outputs, of `names` or of all that it gives."""
         return all(
-            abs(x - y[name]) <= self.slack.get(name, 0.0) and side_of(x) == side_of(y[name])
+            are_close(x, y[name], self.slack.get(name, 0.0)) and side_of(x) == side_of(y[name])
             if name in y
-            else not math.isfinite(x)
+            else not is_finite(x)
             for name, x in self.y.items()
             if names is None or name in names
         )
 
-    def completes(self, y: Mapping[str, float]) -> bool:
-        added = any(math.isfinite(x) for name, x in self.y.items() if name not in y)
+    def completes(self, y: Mapping[str, Value]) -> bool:
+        added = any(is_finite(x) for name, x in self.y.items() if name not in y)
         return bool(y) and added and self.agrees(y, y.keys())
 
-    def over(self, y: Mapping[str, float]) -> Outcome:
+    def over(self, y: Mapping[str, Value]) -> Outcome:
         """A run's outputs, with those that this row changes."""
         changed = {name: x for name, x in self.y.items() if not self.agrees(y, [name])}
         return Outcome.of_values({**y, **changed}, self.cause)
@@ -99,7 +99,7 @@ def sort_rows(
     """
     told = _paired(rows, known, earlier, handed_out, replace)
     ties = {i for i in told.known if not rows[i].is_named}
-    values = [x for i in ties for name, x in rows[i].y.items() if name in stochastic]
+    values: list[Any] = [x for i in ties for name, x in rows[i].y.items() if name in stochastic]
     if replace or not values or any(abs(float(f"{x:.4g}") - x) > 0 for x in values):
         return told
     anew = _paired(rows, known, earlier, handed_out, replace, new=ties)
@@ -192,10 +192,17 @@ def rows_of(X: Any, Y: Any, causes: Any, inputs: Inputs, outputs: Outputs) -> li
         )
     if given.note:
         warn(f"{given.note}. Only the outputs that it has are recorded.")
+    for fault in dict.fromkeys(filter(None, (curve_fault(y) for y in given.rows))):
+        warn(f"In Y, {fault}. That is recorded as a failure; to correct it, tell it with replace.")
     return [
-        Row(tuple(x), y, None if all(map(math.isfinite, y.values())) else cause, ())
+        Row(tuple(x), y, None if all(map(is_finite, y.values())) else cause, ())
         for x, y, cause in zip(points, given.rows, causes, strict=True)
     ]
+
+
+def curve_fault(y: Mapping[str, Value]) -> str | None:
+    """What is wrong with a told curve, unless it was told as failed."""
+    return next((x.note for x in y.values() if isinstance(x, Reading)), None)
 
 
 def placed(rows: Sequence[Row], points: Mapping[int, Point]) -> list[Row]:

@@ -35,7 +35,7 @@ def typo_warnings(runs: Mapping[int, Run], inputs: Inputs, outputs: Sequence[str
                 "typo, retract the run and tell it again."
             )
     for name in dict.fromkeys(outputs):
-        values = {number: run.y[name] for number, run in runs.items() if name in run.y}
+        values = {n: y for n, run in runs.items() if isinstance(y := run.y.get(name), float)}
         order = sorted(values, key=values.__getitem__)
         for number in (order[0], order[-1]) if len(order) >= _LEAST_RUNS else ():
             rest = np.array([values[other] for other in order if other != number])

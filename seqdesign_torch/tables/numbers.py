@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
@@ -49,6 +49,17 @@ class Bound(float):
         return f"{'>' if self.side > 0 else '<'}{float(self)!r}".removesuffix(".0")
 
     __str__ = __repr__
+
+
+class Reading(float):
+    """An output, with the text that it was read from; or NaN, with the reason."""
+
+    note: str = ""
+    side: int = 0  # as a `Bound`'s
+
+    def noting(self, note: str) -> Self:
+        self.note = note
+        return self
 
 
 def side_of(value: object) -> int:

@@ -7,13 +7,15 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import UserError
 from ..inputs.columns import Columns
 from ..inputs.labels import index_of
-from ..inputs.naming import folded, is_summary, places
+from ..inputs.naming import folded, headings, is_summary, places
+from .curves import numbered
 from .files import decode, read_bytes
 from .numbers import Shown, is_number, read_cell, side_of, split_bound, with_side
 from .units import is_row_of_units
@@ -56,6 +58,10 @@ class Sheet:
                 self._marks[column].update(marks if len(marks) == 1 else ())
         return self._marks[column]
 
+    @cached_property
+    def _all_marks(self) -> set[str]:
+        return set().union(*map(self._marks_in, range(len(self.names))))
+
     def number(self, row: Record, column: int) -> Shown | None:
         """The cell as a number, or None if it is not one."""
         text = row[1][column]
@@ -68,10 +74,8 @@ class Sheet:
         # can vouch for a thousand, as people type results beside numbers that a program wrote.
         own = "." if "." in text else ","
         marks = self._marks_in(column)
-        if not marks:
-            elsewhere = set().union(*map(self._marks_in, range(len(self.names))))
-            if elsewhere == {own} or (own, self.delimiter) == (".", ","):
-                marks = {own}
+        if not marks and ((own, self.delimiter) == (".", ",") or self._all_marks == {own}):
+            marks = {own}
         if len(marks) == 1:
             return point if "." in marks else comma
         raise self.error(
@@ -129,32 +133,44 @@ def read_sheet(
     units: Mapping[str, str] | None = None,
     keep_others: bool = False,
     texts: Collection[str] = (),
+    sizes: Mapping[str, int] | None = None,
+    keep_blank: bool = False,
 ) -> Sheet:
-    """Read the named columns, or all columns that have a name. Those in `texts` hold words."""
+    """Read the named columns, or all columns that have a name.
+
+    Those in `texts` hold words, and those with `sizes` have so many numbered columns. With
+    `keep_blank`, a row counts even if only other columns are filled in.
+    """
     data = read_bytes(path)
     text = decode(data)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or "\0" in text:
         raise UserError(f"{path} is not a text file. Save the sheet as CSV.")
-    delimiter, (start, header) = _find_header(path, text, names, optional, units or {})
+    sizes, units = sizes or {}, dict(units or {})
+    delimiter, (start, header) = _find_header(path, text, names, optional, units, sizes)
     names = list(names or [_unquoted(cell) for cell in header if cell])
-    sheet = Sheet(path, names, [], delimiter, decimal)
+    sheet = Sheet(
+        path, [x for k in names for x in headings(k, sizes.get(k))], [], delimiter, decimal
+    )
     columns: list[int | None] = []
     labels: list[tuple[int, int, str]] = []
     for name in names:
-        found = _columns_named(name, header, names, units or {})
-        if len(found) > 1:
-            raise UserError(f"{path}, line {start}: {len(found)} columns are named {name!r}.")
-        columns.append(found[0] if found else None)
+        found, size = _columns_named(name, header, names, units, sizes), sizes.get(name)
+        if found and len(found) != (size or 1):
+            due = f", but its size is {size}" if size else ""
+            raise sheet.error(start, f"{len(found)} columns are named {name!r}{due}.")
+        columns += found or [None] * (size or 1)
         if not found:
             sheet.absent.append(name)
-    others = [i for i, cell in enumerate(header) if keep_others and cell and i not in columns]
+    units |= {x: units[k] for k in sizes.keys() & units for x in headings(k, sizes[k])}
+    names, taken = sheet.names, set(columns)
+    others = [i for i, cell in enumerate(header) if keep_others and cell and i not in taken]
     sheet.others = [(_unquoted(header[i]), []) for i in others]
     header_line, above = start, None
     worded = {column for column, name in zip(columns, names, strict=True) if name in texts}
-    numeric = {name: unit for name, unit in (units or {}).items() if name not in texts}
+    numeric = {name: unit for name, unit in units.items() if name not in texts}
     for line, cells in _records(path, text, delimiter, strict=True):
         if line == start and above:
-            _check_above(*above, columns, names, units or {})
+            _check_above(*above, columns, names, units)
         if line <= start or cells == header:  # a header comes again where files were joined
             header_line, above = line, (f"{path}, line {line}", cells)
             continue
@@ -169,7 +185,9 @@ def read_sheet(
         wanted = ["" if column is None else cells[column] for column in columns]
         where = f"{path}, line {line}"
         at_top = not sheet.rows or sheet.rows[-1][0] < header_line
-        if any(wanted) and not is_row_of_units(wanted, names, numeric, where, at_top):
+        if (keep_blank or any(wanted)) and not is_row_of_units(
+            wanted, names, numeric, where, at_top
+        ):
             sheet.rows.append((line, wanted))
             for i, (_, kept) in zip(others, sheet.others, strict=True):
                 kept.append(_unquoted(cells[i]))
@@ -222,6 +240,7 @@ def _find_header(
     names: Sequence[str] | None,
     optional: Collection[str],
     units: Mapping[str, str],
+    sizes: Mapping[str, int],
 ) -> tuple[str, Record]:
     tops = {mark: list(islice(_records(path, text, mark), _HEADER_WITHIN)) for mark in _DELIMITERS}
     if not tops[","]:
@@ -230,14 +249,19 @@ def _find_header(
         return _header_above_numbers(path, tops)
 
     def missing(record: Record) -> list[str]:
-        return [name for name in names if not _columns_named(name, record[1], names, units)]
+        return [name for name in names if not _columns_named(name, record[1], names, units, sizes)]
 
     candidates = [(mark, record) for mark, top in tops.items() for record in top]
+    # A row of numbers is no header, and may have thousands of cells to compare.
+    worded = [c for c in candidates if not all(map(is_number, filter(None, c[1][1][:200])))]
+    if not any(map(is_number, names)):
+        candidates = worded or candidates
     mark, record = min(candidates, key=lambda c: (len(missing(c[1])), c[1][0], -len(c[1][1])))
     if absent := [name for name in missing(record) if name not in optional]:
+        needed = (f"{k}[0] to {k}[{sizes[k] - 1}]" if k in sizes else k for k in names)
         raise UserError(
             f"{path}, line {record[0]}: no column is named {' or '.join(map(repr, absent))}. "
-            f"The header needs {', '.join(names)}; it has {', '.join(record[1]):.200}."
+            f"The header needs {', '.join(needed)}; it has {', '.join(record[1]):.200}."
         )
     return mark, record
 
@@ -255,9 +279,14 @@ def _header_above_numbers(path: Path, tops: dict[str, list[Record]]) -> tuple[st
 
 
 def _columns_named(
-    name: str, header: list[str], names: Sequence[str], units: Mapping[str, str]
+    name: str,
+    header: list[str],
+    names: Sequence[str],
+    units: Mapping[str, str],
+    sizes: Mapping[str, int],
 ) -> list[int]:
-    return places(name, [_unquoted(cell) for cell in header], names, units.get(name, ""))
+    find = numbered if name in sizes else places
+    return find(name, [_unquoted(cell) for cell in header], names, units.get(name, ""))
 
 
 def _unquoted(cell: str) -> str:

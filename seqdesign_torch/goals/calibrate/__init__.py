@@ -1,0 +1,3 @@
+"""Which parameters explain the measurements?"""
+
+from .goal import Calibrate as Calibrate

@@ -1,0 +1,126 @@
+"""The emulator of all residuals, each over its error of measurement, and its likelihood.
+
+With mean r(x) and covariance s²(x) S, and at a temperature T, that is N(0; r, T I + s² S). In the
+axes of S it is a sum over at most n terms, however many values were measured.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...analysis.tempering import Target
+from ...models.curves import CurveModel, fitting_curves
+from ...models.fitting import KrigingFitter
+from ...models.in_step import alone
+from ...models.moments import Projection
+from ...models.needs import FitOptions
+from ...models.paths import sample_errors
+from ...models.regions import Region
+from ...models.surrogate import Surrogate
+from ...numerics.chunks import by_rows
+
+_PATHS, _AXES = 32, 16
+
+
+class Residuals:
+    """Of `n x m` residuals `R` at the runs `X`, whose outputs' surrogates are `each`.
+
+    Attributes:
+        memory: plain data from which the next fit starts as `last`.
+        weights: of the runs, by how well they fit. S is their mean squared leave-one-out error.
+        miss: the typical such error of the best runs, in units of χ².
+    """
+
+    def __init__(
+        self, X: Tensor, R: Tensor, each: Sequence[Surrogate], last: Any, thorough: bool
+    ) -> None:
+        inputs, chi2 = each[0].inputs, R.square().sum(1)
+        self.dim = max(inputs.dim - len(inputs.constants), 1)
+        self.is_noisy = any(own.moments.noisy for own in each)
+        self.regions: list[Region] = list(dict.fromkeys(x for own in each for x in own.regions))
+        # A nugget in proportion to χ² lets the model give up on far runs, or on roughness.
+        shape = torch.ones_like(chi2) if self.is_noisy else chi2 + R.shape[1]
+        options = FitOptions(categories=inputs.categories, noise_shape=shape / shape.mean())
+        fitter = KrigingFitter(noise_variance=None, output_scale="plain")
+        fit = fitting_curves(fitter, X, R, inputs.typical, last, thorough, options)
+        model, self.memory = alone(fit)
+        self.shared, self.moments = model._shared, model._moments
+        if self.is_noisy:
+            chi2 = model._mean(self.moments.project(X)).square().sum(1)
+        ranks = chi2.argsort(stable=True).argsort()
+        self.weights = (ranks.double() / (-2 * self.dim)).softmax(0)
+        self._variances = self.moments.leave_one_out()[1]
+        misses = model._errors.square().sum(1)
+        if self.is_noisy:
+            misses = misses * (1 - self.moments.train_noise / self._variances)
+        self.miss = float(misses[ranks <= self.dim].median())
+
+        span = torch.linalg.svd(R - model._centre, full_matrices=False)[2]
+        _, sizes, turn = torch.linalg.svd(self._root(model) @ span.T, full_matrices=False)
+        axes = (turn @ span).T
+        self._sizes, self._centre = sizes.square(), model._centre @ axes
+        self._loadings = model._loadings @ axes
+        self.rest = float((model._centre - axes @ self._centre).square().sum())
+
+    def _root(self, model: CurveModel) -> Tensor:
+        """`n x m`, of S."""
+        return model._errors * (self.weights / self._variances).sqrt()[:, None]
+
+    def _at(self, X: Tensor) -> tuple[Projection, Tensor]:
+        """With s², and r along the axes."""
+        points = self.moments.project(X)
+        variance = points.variance.maximum(self.moments.floor)
+        variance = variance if self.is_noisy else variance + self.moments.noise
+        return points._replace(variance=variance), self._centre + points.solves @ self._loadings
+
+    def chi2(self, X: Tensor) -> Tensor:
+        """`... x d` to `...`: what a run is expected to give."""
+        points, r = self._at(X)
+        return r.square().sum(-1) + points.variance * self._sizes.sum() + self.rest
+
+    def promised(self, X: Tensor) -> Tensor:
+        """The same for the mean alone."""
+        return self._at(X)[1].square().sum(-1) + self.rest
+
+    def target(self, temperature: float, optimistic: bool) -> Target:
+        """An `optimistic` likelihood lacks the determinant, and so asks only what is ruled out."""
+        sizes = self._sizes.cpu().numpy()
+
+        def part(X: Tensor) -> Tensor:
+            points, r = self._at(X)
+            lost = torch.zeros_like(points.variance)
+            for region in self.regions:
+                lost = lost + region.holds(X)
+            return torch.cat([r.square(), points.variance[:, None], lost[:, None]], 1)
+
+        def terms(X: Tensor) -> np.ndarray:
+            return by_rows(part, len(self._loadings), X.to(self._centre)).cpu().numpy()
+
+        def log_likelihood(terms: np.ndarray, T: float) -> np.ndarray:
+            spread = 1 + terms[:, -2, None] * (sizes / T)
+            loss = (terms[:, :-2] / spread).sum(1) / T
+            loss = loss if optimistic else loss + np.log(spread).sum(1)
+            return np.where((terms[:, -1] > 0) & (terms[:, -1] == 0).any(), -np.inf, -loss / 2)
+
+        return Target(terms, log_likelihood, lambda x: 100 * x[:, :-2].sum(1).max(), temperature)
+
+    def chi2_on_paths(self, X: Tensor, rng: np.random.Generator) -> np.ndarray:
+        """`paths x l`, for as many simulators that would have given the same runs."""
+        points, r = self._at(X.to(self._centre))
+        count = min(_AXES, r.shape[1])
+        errors = sample_errors(self.moments, points, _PATHS * count, rng, rank=64)
+        # The second half mirrors the first, and must not do so within one path.
+        errors = errors.view(_PATHS, count, -1) * self._sizes[:count, None].sqrt()
+        chi2 = (r.T[:count] + errors).square().sum(1) + r[:, count:].square().sum(1)
+        return (chi2 + self.rest).cpu().numpy()
+
+    def outputs(self, Y: Tensor, X: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        """`l x m` means, or draws, of any `n x m` outputs of its runs; measured or not."""
+        model, points = CurveModel(self.shared, Y), self._at(X.to(Y))[0]
+        if rng is None:
+            return model._mean(points)
+        draws = Y.new_tensor(rng.normal(size=(len(X), len(Y)))) * points.variance.sqrt()[:, None]
+        return model._mean(points) + draws @ self._root(model)

@@ -25,6 +25,7 @@ from .distributions import (
     Observed,
     Points,
 )
+from .measurements import read_measurements
 from .schema import Config, ModelSection
 
 if TYPE_CHECKING:
@@ -141,12 +142,20 @@ class Builder:
         declared = {}
         for name, section in (self.config.outputs or {}).items():
             with blame(f"outputs.{name}"):
-                declared[name] = Output(**section.given("pattern", "file", "model"))
+                declared[name] = Output(**section.given("pattern", "file", "column", "model"))
         return declared or None
 
     def goal(self) -> Any:
         section = self.config.goal
-        options = section.given("kind", "environment", "tolerances", "num_nodes")
+        options = section.given("kind", "environment", "tolerances", "num_nodes", "decimal")
+        if section.observed is not None:
+            with blame("goal.observed"):
+                options["observed"], options["sd"] = read_measurements(
+                    self.base / section.observed,
+                    Outputs.of(self.outputs, self.names),
+                    section.sd,
+                    section.decimal,
+                )
         if section.kind in ("minimize", "maximize"):
             options["environment"] = (
                 self._tolerances() if section.tolerances else self._environment()
@@ -252,6 +261,7 @@ class Builder:
         if outputs := self.config.outputs:
             options["pattern"] = {k: x.pattern or section.pattern for k, x in outputs.items()}
             options["output"] = {k: x.file or section.output for k, x in outputs.items()}
+            options["column"] = {k: x.column for k, x in outputs.items()}
         with blame("simulator", "."):
             return Program(**options, folder=out / "runs", base=self.base)
 
@@ -263,6 +273,7 @@ class Builder:
         digest = hashlib.sha256(json.dumps([name, settings, order], sort_keys=True).encode())
         tables = (config.inputs, config.goal.environment)
         files = [table.table for table in tables if isinstance(table, Observed)]
+        files += [config.goal.observed] if config.goal.observed else []
         if section := config.simulator:
             files += section.template
             files += [section.function.rpartition(":")[0]] if section.function else []

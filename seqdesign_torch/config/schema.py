@@ -1,7 +1,8 @@
 """The keys of the config file. Options left unset take the library's defaults."""
 
+import math
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
@@ -9,7 +10,7 @@ from ..capacity import MAX_BATCH, MAX_OUTPUTS, MAX_RUNS
 from ..errors import suggest
 from ..simulators.outputs import UNNAMED
 from ..simulators.program import check_words
-from ..simulators.reading import check_pattern
+from ..simulators.reading import check_column, check_pattern
 from .distributions import Correlation, Environments, Inputs, Marginals
 from .section import BadKey, Count, NonNegative, Positive, Section, Text, check_choice
 
@@ -33,6 +34,7 @@ GOAL_KEYS = {
     "maximize": _OPTIMUM,
     "emulate": _EVERY_GOAL,
     "failure_probability": ("criterion", "tolerance", "count_crashes"),
+    "calibrate": ("observed", "sd", "decimal", "criterion", "tolerance"),
 }
 MODEL_KEYS = {
     "kriging": ("kernel", "trend", "noise_variance", "input_scale", "output_scale", "unskew"),
@@ -75,6 +77,20 @@ class GoalSection(_Subsection):
     tolerances: Marginals | None = None
     risk: Text | None = None
     count_crashes: bool | None = None
+    observed: Text | None = None
+    sd: Any = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("sd")
+    @classmethod
+    def _numbers_or_text(cls, value: Any) -> Any:
+        for each in value.values() if isinstance(value, dict) else [value]:
+            if not (isinstance(each, str) or (type(each) in (int, float) and 0 < each < math.inf)):
+                raise ValueError(
+                    'should be a number above 0, a column\'s heading or "estimate", or a table of '
+                    f"those by output; not {each!r:.60}."
+                )
+        return value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -82,6 +98,8 @@ class GoalSection(_Subsection):
         self.allow_only(["kind", *GOAL_KEYS[self.kind]], f"the goal {self.kind!r}")
         if self.kind == "quantile" and self.alpha is None:
             raise BadKey("alpha", "is missing; give the quantile's level, such as 0.99.")
+        if self.kind == "calibrate" and self.observed is None:
+            raise BadKey("observed", "is missing; name the CSV file of the measurements.")
         if self.num_nodes is not None and not isinstance(self.environment, dict):
             raise BadKey("num_nodes", "applies only to distributions in [goal.environment].")
         if self.tolerances and not isinstance(self.environment, dict | None):
@@ -122,6 +140,8 @@ class OutputSection(_Subsection):
     ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
     step: float | None = None
     stochastic: bool = False
+    size: int | None = None
+    column: Annotated[Any, AfterValidator(check_column)] = None
     model: ModelSection | None = None
 
 
@@ -217,13 +237,15 @@ class Config(Machines):
             check_choice("goal.output", self.goal.output, outputs)
         for name in self.limits:
             check_choice("limits", name, outputs or [UNNAMED])
-        if self.limits and self.goal.kind in ("quantile", "emulate"):
+        if self.limits and self.goal.kind in ("quantile", "emulate", "calibrate"):
             raise BadKey("limits", f"does not apply to the goal {self.goal.kind!r}.")
         if not self.limits and self.goal.kind == "failure_probability":
             raise BadKey("limits", "is missing; add [limits] with y = { high = 250 }.")
         for name, output in outputs.items():
             if simulator and not simulator.command and (output.pattern or output.file):
                 raise BadKey(f"outputs.{name}", "pattern and file apply only to a command.")
+            if simulator and not simulator.command and output.column:
+                raise BadKey(f"outputs.{name}", "column applies only to a command.")
         own = len(outputs) > 1 or any(output.pattern for output in outputs.values())
         if simulator and simulator.pattern and own:
             raise BadKey("simulator.pattern", "move it to its output, under [outputs].")

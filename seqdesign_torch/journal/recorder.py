@@ -182,7 +182,7 @@ class Recorder:
 def listing(known: Replay, runs: Iterable[Finished]) -> str:
     """The runs at full precision, fit to be told again by hand."""
 
-    def assigned(pairs: Iterable[tuple[str, float]]) -> str:
+    def assigned(pairs: Iterable[tuple[str, Any]]) -> str:
         return ", ".join(f"{name} = {value!r}" for name, value in pairs)
 
     return "\n".join(

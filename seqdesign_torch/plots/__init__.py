@@ -1,5 +1,6 @@
 """Pictures of results and criteria. Each function returns the matplotlib axes it drew on."""
 
+from .calibration import plot_fit, plot_pairs, plot_residuals
 from .convergence import plot_convergence
 from .criterion import plot_criterion
 from .design import plot_design
@@ -14,9 +15,12 @@ __all__ = [
     "plot_criterion",
     "plot_design",
     "plot_distribution",
+    "plot_fit",
     "plot_leave_one_out",
     "plot_main_effect",
+    "plot_pairs",
     "plot_replications",
+    "plot_residuals",
     "plot_sensitivity",
     "plot_sweep",
 ]

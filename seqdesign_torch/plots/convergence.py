@@ -35,7 +35,7 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
     if truth is not None:
         ax.axhline(truth, color=INK, ls="--", lw=1, label="Truth")
     is_probability = "reliability_index" in result.details
-    is_size = result.rmse is not None or is_probability
+    is_size = result.rmse is not None or is_probability or "samples" in result.details
     if is_size and min([estimate.min(), low.max(), *known]) > 0:
         ax.set_yscale("log")
         seen = steps[:, 1:].clip(estimate.min() / 10, estimate.max() * 10)
@@ -53,7 +53,8 @@ def plot_convergence(result: Result, *, truth: float | None = None, ax: Axes | N
         ax.ticklabel_format(axis="y", useOffset=False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", alpha=0.25)
-    unit = None if is_probability else (result.units or {}).get(result.output or "")
+    is_pure = is_probability or result.label.startswith("χ²")
+    unit = None if is_pure else (result.units or {}).get(result.output or "")
     label_axes(ax, "Successful runs" if result.failed else "Runs", heading(result.label, unit))
     legend_below(ax)
     return ax

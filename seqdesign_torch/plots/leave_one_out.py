@@ -7,13 +7,29 @@ from matplotlib.axes import Axes
 
 from ..analysis.prediction import spans_decades
 from ..models.adapter import moments_of, on_own_scale
+from ..models.curves import CurveModel
 from ..models.kriging import Kriging
 from ..models.leave_one_out import leave_one_out
 from .style import BLUE, GREY, RED, Z_95, axes_or_new, label_axes, legend_below, to_numpy
 
+_MOST_VALUES = 400
+
+
+def _of_curves(model: CurveModel) -> list[np.ndarray]:
+    """The same for some values of each run."""
+    scale, y = model._scale, model.train_Y
+    sd = (model._moments.leave_one_out()[1][:, None] * model._root.square().sum(0)).sqrt()
+    ends = [scale.inverse(scale(y) - model._errors + k * Z_95 * sd) for k in (0, -1, 1)]
+    shown = np.random.default_rng(0).permutation(y.numel())[:_MOST_VALUES]
+    output, mean, low, high = (to_numpy(x).ravel()[shown] for x in (y, *ends))
+    slack = 1e-12 * np.abs(output)  # a value that never changes has no interval
+    return [output, mean, low, high, (low - slack <= output) & (output <= high + slack)]
+
 
 def _predictions(model: Model) -> list[np.ndarray]:
     """The outputs, their predictions with the ends of the intervals, and whether those hold."""
+    if isinstance(model, CurveModel):
+        return _of_curves(model)
     own, scale = on_own_scale(model)
     mean, variance = (x.double() for x in leave_one_out(own))
     moments = moments_of(own)
@@ -38,7 +54,7 @@ def plot_leave_one_out(model: Model, *, ax: Axes | None = None) -> Axes:
     within them.
 
     Args:
-        model: `Kriging`, or an exact single-output BoTorch GP.
+        model: `Kriging`, an exact single-output BoTorch GP, or a result's model of a curve.
     """
     output, mean, low, high, held = _predictions(model)
     ax = axes_or_new(ax)

@@ -46,12 +46,12 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def name_ticks(axis: Axis, labels: Sequence[Any]) -> None:
-    """For an input whose values are the indices of those."""
+def name_ticks(axis: Axis, labels: Sequence[Any], places: Sequence[float] = ()) -> None:
+    """By default at their indices, which are the values of such an input."""
     texts = [str(label) for label in labels]
     is_crowded = axis.axis_name == "x" and sum(map(len, texts)) > 24  # type: ignore[attr-defined]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_crowded else {}
-    axis.set_ticks(range(len(texts)), texts, parse_math=False, **slant)
+    axis.set_ticks(places or range(len(texts)), texts, parse_math=False, **slant)
 
 
 def plain_log_ticks(axis: Axis, values: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..goals.base import Goal
+from ..goals.emulate import Emulate
 from ..goals.failure import FailureProbability
 from ..goals.optimum import Maximize, Minimize
 from ..goals.quantile import Quantile
@@ -82,7 +83,7 @@ class Problem:
         if isinstance(goal, Minimize | Maximize):
             own = type(goal)(self.environment).describe() == goal.describe()
             return (self.maximum if goal.SIGN > 0 else self.minimum) if own else None
-        return None if result is None else self.emulation_error(result)
+        return self.emulation_error(result) if result and isinstance(goal, Emulate) else None
 
     def error(self, goal: Goal, result: Result) -> float | None:
         """How far a result is from the truth, as `error_label` says; None if that is unknown."""

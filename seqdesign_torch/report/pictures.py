@@ -60,7 +60,30 @@ def _what_matters(result: Result, output: str, name: str) -> Iterator[str]:
     yield html.figure(title, caption, html.drawn(title, partial(_effects, result, output, found)))
 
 
+def _of_a_calibration(result: Result) -> Iterator[str]:
+    caption = (
+        "The measurements, each with two standard deviations of its error, over the best run and "
+        "the 95% band of the posterior."
+    )
+    for name in sorted(result.fitted, key=lambda k: -len(result.fitted[k]))[:_MOST_OUTPUTS]:
+        yield _picture(f"The fit to {name}", caption, plots.plot_fit, result, output=name)
+    caption = "What the best fit leaves. A pattern means that the simulator lacks something."
+    yield _picture("The residuals", caption, plots.plot_residuals, result)
+    caption = (
+        "Parameters that explain the measurements, and the best fit. A thin cloud is a combination "
+        "that they determine; separate clouds are separate solutions."
+    )
+    yield _picture("The parameters in pairs", caption, plots.plot_pairs, result)
+
+
 def pictures(result: Result) -> Iterator[str]:
+    settling = (
+        "The answer and its 95% interval as the runs came in. A flat end means that it has settled."
+    )
+    if "samples" in result.details:
+        yield from _of_a_calibration(result)
+        yield _picture("How the fit settled", settling, plots.plot_convergence, result)
+        return
     behind, models = result._behind, list((result.models or {}).items())[:_MOST_OUTPUTS]
     where = behind.goal.cases(behind.inputs, behind.answer, 2)[2]
     names = {output: output if result.outputs else "output" for output, _ in models}
@@ -70,11 +93,8 @@ def pictures(result: Result) -> Iterator[str]:
         yield _picture(title, caption, plots.plot_distribution, result, output=output)
     for output, name in names.items():
         yield from _what_matters(result, output, name)
-    caption = (
-        "The answer and its 95% interval as the runs came in. A flat end means that it has settled."
-    )
-    yield _picture("How the answer settled", caption, plots.plot_convergence, result)
-    if len(result.names) <= 2:
+    yield _picture("How the answer settled", settling, plots.plot_convergence, result)
+    if len(result.names) <= 2 and result.output not in (result.sizes or {}):
         caption = "Every run, over the model's prediction."
         yield _picture("Where the runs went", caption, plots.plot_design, result)
     for output, model in models:

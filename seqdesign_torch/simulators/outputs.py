@@ -85,7 +85,8 @@ class Outputs(NamedTuple):
 
     def cells(self, y: Mapping[str, Value], lacking: Any) -> list[Any]:
         """A run's outputs under those headings."""
-        cells, sizes = [], self.sizes
+        cells: list[Any] = []
+        sizes = self.sizes
         for name in self.names:
             value = y.get(name, lacking)
             cells += value if isinstance(value, Curve) else [value] * sizes.get(name, 1)

@@ -242,15 +242,15 @@ class CsvImport:
             row, before = self.told.rows[i], self.known.runs[number].y
             for name in (name for name in row.y if name in before):
                 new, old = row.y[name], before[name]
-                if are_close(new, old, _slack(new, 0)) or not are_close(
-                    new, old, self._slacks[i][name]
-                ):
+                is_near = are_close(new, old, self._slacks[i][name])
+                if not is_near or are_close(new, old, _slack(new, 0)):
                     continue
                 if row.agrees(before, [name]):
                     yield (
                         i,
-                        f"run {number} keeps {name} = {old!r:.60}, since {new!r:.60} may be that rounded, "
-                        "as the row's inputs are. If it is a correction, write more decimals.",
+                        f"run {number} keeps {name} = {old!r:.60}, since {new!r:.60} may be that "
+                        "rounded, as the row's inputs are. If it is a correction, write more "
+                        "decimals.",
                     )
                 elif not self.exact:
                     yield (

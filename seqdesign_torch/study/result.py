@@ -35,7 +35,7 @@ class Result:
     Attributes:
         estimate: what `label` says, such as the quantile or the best value.
         interval: 95%.
-        best_x: the optimum (its controls, given an environment) or the best fit; None for other goals.
+        best_x: the optimum (its controls, given an environment) or the best fit; else None.
         X, Y: the successful runs, `n x d` and `n x m`, in the order in which they finished. Y is
             NaN where a run lacks an output that the goal does not need, and 50 for ">50".
         numbers: of those runs.

@@ -25,11 +25,14 @@ def _outputs(surrogate: Surrogate) -> Tensor:
 
 
 class Fit:
-    """
+    """The best run, the emulator of the residuals, and draws from its posterior.
+
     Attributes:
         X, outputs: the runs that gave no sentinel value, and `n x m` for each measured output.
         row: the best of those runs.
-        errors: for each output, those of the values that were measured.
+        fitted: the `outputs`, without their noise if they have any.
+        errors, each: for each output, the errors of its measurements, and the best run's residuals
+            over those.
     """
 
     def __init__(self, measured: Sequence[Measured], state: State, thorough: bool) -> None:
@@ -42,25 +45,21 @@ class Fit:
         self.X, self.outputs = first.X[rows], [_outputs(own)[rows] for own in self.surrogates]
         self.dim = self.prior.dim - len(self.prior.constants)
 
-        gaps = self._compared(self.outputs)
+        gaps, allowed = self._gaps(self.outputs), self.prior.admits(self.X.cpu()).numpy()
+        self.row, self.errors = best_run(measured, gaps, allowed, self.dim)
         R = self.X.new_tensor(np.hstack(gaps) / np.hstack(self.errors))
         self.residuals = Residuals(self.X, R, self.surrogates, memory.get("residuals"), thorough)
         self.fitted = self.outputs
         if self.residuals.is_noisy:  # the best run would be the luckiest
             self.fitted = [self.residuals.outputs(Y, self.X) for Y in self.outputs]
-            errors, gaps = self.errors, self._compared(self.fitted)
-            self.errors = errors
+            self.row = best_run(measured, gaps := self._gaps(self.fitted), allowed, self.dim)[0]
         self.each = [gap[self.row] / sd for gap, sd in zip(gaps, self.errors, strict=True)]
         self.misfit = Misfit.of(measured, self.each, self.dim, self.residuals.miss)
         self._searched: dict[bool, Tensor] = {}
 
-    def _compared(self, outputs: Sequence[Tensor]) -> list[np.ndarray]:
-        """Each output's differences from its measurements. It sets `row` and `errors`."""
+    def _gaps(self, outputs: Sequence[Tensor]) -> list[np.ndarray]:
         pairs = zip(outputs, self.measured, strict=True)
-        gaps = [(Y.cpu().numpy() - own.values)[:, own.taken] for Y, own in pairs]
-        allowed = self.prior.admits(self.X.cpu()).numpy()
-        self.row, self.errors = best_run(self.measured, gaps, allowed, self.dim)
-        return gaps
+        return [(Y.cpu().numpy() - own.values)[:, own.taken] for Y, own in pairs]
 
     def draws(self, temperature: float, optimistic: bool, n: int, moves: float) -> Tensor:
         target = self.residuals.target(temperature, optimistic)

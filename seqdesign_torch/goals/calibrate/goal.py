@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...acquisition.weighted_variance import LogWeightedIntegratedVariance
 from ...inputs.distributions import Inputs
-from ...inputs.measurements import as_measurements, digest
+from ...inputs.measurements import Measured, as_measurements, digest
 from ...inputs.naming import UNNAMED, listed
 from ...inputs.space import Space
 from ...models.needs import Needs, OutputNeeds
@@ -28,7 +28,7 @@ _GAIN = 0.05
 
 
 class Calibrate(Goal):
-    """The posterior of the inputs, given measurements of the outputs. Their distribution is the prior.
+    """The posterior of the inputs given measured outputs, with their distribution as the prior.
 
     Args:
         observed: by output, a number or a curve; or just that, for the only output. NaN is missing.
@@ -64,21 +64,16 @@ class Calibrate(Goal):
 
     @property
     def _needs(self) -> Needs:
-        outputs = []
-        for own in self._measured:
-            level = float(own.values[own.taken].mean()) if own.count else math.nan
-            outputs.append(
-                OutputNeeds(own.name, harmless=(level, level), measured=len(own.values))
-                if own.count
-                else OutputNeeds(own.name, measured=len(own.values))
-            )
         return Needs(
-            outputs,
+            [
+                OutputNeeds(own.name, harmless=_level(own), measured=len(own.values))
+                for own in self._measured
+            ],
             by_rmse=True,
             estimates_output=False,
             takes_curves=True,
             on_sentinels="Parameters that give those are left out of the posterior.",
-            on_failures="Where runs fail for their inputs' sake, those are left out of the posterior.",
+            on_failures="Any region in which runs fail is left out of the posterior.",
         )
 
     @property
@@ -149,6 +144,12 @@ class Calibrate(Goal):
             f"The inputs' distribution is the prior. The {count:,} measurements are taken to have "
             "independent, normal errors."
         ]
+
+
+def _level(own: Measured) -> tuple[float, float]:
+    """The range of the measurements, in which no value is a sentinel."""
+    values = own.values[own.taken]
+    return float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
 
 
 def _turn(state: State) -> int:

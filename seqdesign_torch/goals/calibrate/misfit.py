@@ -1,4 +1,4 @@
-"""How well the best run explains the measurements, and how much wider a poor fit makes intervals."""
+"""How well the best run explains the measurements, and how far a poor fit widens intervals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self

@@ -28,6 +28,8 @@ _PATHS, _AXES = 32, 16
 class Residuals:
     """Of `n x m` residuals `R` at the runs `X`, whose outputs' surrogates are `each`.
 
+    Rows of `R` that are longer than a knee shrink, to about the logarithm of their length.
+
     Attributes:
         memory: plain data from which the next fit starts as `last`.
         weights: of the runs, by how well they fit. S is their mean squared leave-one-out error.
@@ -37,7 +39,13 @@ class Residuals:
     def __init__(
         self, X: Tensor, R: Tensor, each: Sequence[Surrogate], last: Any, thorough: bool
     ) -> None:
-        inputs, chi2 = each[0].inputs, R.square().sum(1)
+        inputs, lengths = each[0].inputs, R.norm(dim=1, keepdim=True) + 1e-100
+        # Far runs, as of a growth that explodes, would leave the model no digits for the near ones.
+        usual = float(lengths[: each[0].n_init].quantile(0.25))
+        self._knee = max(usual, 3 * float(lengths.min()), 30 * R.shape[1] ** 0.5)
+        self._shrinking = self._knee * (lengths / self._knee).asinh() / lengths
+        R = R * self._shrinking
+        chi2 = R.square().sum(1)
         self.dim = max(inputs.dim - len(inputs.constants), 1)
         self.is_noisy = any(own.moments.noisy for own in each)
         self.regions: list[Region] = list(dict.fromkeys(x for own in each for x in own.regions))
@@ -63,7 +71,7 @@ class Residuals:
         axes = (turn @ span).T
         self._sizes, self._centre = sizes.square(), model._centre @ axes
         self._loadings = model._loadings @ axes
-        self.rest = float((model._centre - axes @ self._centre).square().sum())
+        self._rest = float((model._centre - axes @ self._centre).square().sum())
 
     def _root(self, model: CurveModel) -> Tensor:
         """`n x m`, of S."""
@@ -76,14 +84,14 @@ class Residuals:
         variance = variance if self.is_noisy else variance + self.moments.noise
         return points._replace(variance=variance), self._centre + points.solves @ self._loadings
 
-    def chi2(self, X: Tensor) -> Tensor:
-        """`... x d` to `...`: what a run is expected to give."""
-        points, r = self._at(X)
-        return r.square().sum(-1) + points.variance * self._sizes.sum() + self.rest
+    def _unshrunk(self, squares: Tensor) -> Tensor:
+        """χ², from the sum of squares along the axes."""
+        lengths = ((squares + self._rest).clamp_min(1e-200).sqrt() / self._knee).clamp_max(200)
+        return (self._knee * lengths.sinh()).square()
 
     def promised(self, X: Tensor) -> Tensor:
-        """The same for the mean alone."""
-        return self._at(X)[1].square().sum(-1) + self.rest
+        """`l x d` to `l`: the χ² of the mean."""
+        return self._unshrunk(self._at(X)[1].square().sum(-1))
 
     def target(self, temperature: float, optimistic: bool) -> Target:
         """An `optimistic` likelihood lacks the determinant, and so asks only what is ruled out."""
@@ -112,14 +120,15 @@ class Residuals:
         points, r = self._at(X.to(self._centre))
         count = min(_AXES, r.shape[1])
         errors = sample_errors(self.moments, points, _PATHS * count, rng, rank=64)
-        # The second half mirrors the first, and must not do so within one path.
         errors = errors.view(_PATHS, count, -1) * self._sizes[:count, None].sqrt()
-        chi2 = (r.T[:count] + errors).square().sum(1) + r[:, count:].square().sum(1)
-        return (chi2 + self.rest).cpu().numpy()
+        squares = (r.T[:count] + errors).square().sum(1) + r[:, count:].square().sum(1)
+        return self._unshrunk(squares).cpu().numpy()
 
     def outputs(self, Y: Tensor, X: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         """`l x m` means, or draws, of any `n x m` outputs of its runs; measured or not."""
-        model, points = CurveModel(self.shared, Y), self._at(X.to(Y))[0]
+        best = Y[self.weights.argmax()]
+        model = CurveModel(self.shared, best + (Y - best) * self._shrinking)
+        points = self._at(X.to(Y))[0]
         if rng is None:
             return model._mean(points)
         draws = Y.new_tensor(rng.normal(size=(len(X), len(Y)))) * points.variance.sqrt()[:, None]

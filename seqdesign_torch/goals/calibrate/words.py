@@ -37,10 +37,11 @@ def _shares(answer: Answer, terms: Terms, name: str) -> str:
 
 def _findings(answer: Answer) -> Iterator[str]:
     details = answer.details
+    subject = "The measurements" if details["fits"] else "With such a misfit, the measurements"
     if details["undetermined"]:
-        yield f"The measurements do not determine {_joined(details['undetermined'])}."
+        yield f"{subject} do not determine {_joined(details['undetermined'])}."
     for group in details["combinations"]:
-        yield f"The measurements determine {_joined(group)} only in combination."
+        yield f"{subject} determine {_joined(group)} only in combination."
     if len(details["modes"]) > 1:
         yield f"There are {len(details['modes'])} separate solutions, which the intervals span."
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
@@ -22,6 +22,13 @@ from .surrogate import Surrogate
 
 # The logarithm must cut the leave-one-out error to this share.
 _LOG_MARGIN = 0.9
+
+
+class _Curves(TransformedPosterior):
+    """With its moments given, since GPyTorch would raise every variance to 1e-10."""
+
+    mean: Any = None
+    variance: Any = None
 
 
 class CurveModel(DoubleModule, Model):
@@ -82,13 +89,12 @@ class CurveModel(DoubleModule, Model):
         mean, root = self._mean(self._moments.project(X.double()))[..., columns], self._root
         root, slope = root[:, columns], self._scale.slope(mean)
         # Each of the runs' residuals is a direction in which the curve varies independently.
-        draws = MultitaskMultivariateNormal.from_repeated_mvn(own + -own.mean, len(root))
-        return TransformedPosterior(
-            GPyTorchPosterior(draws),
-            lambda z: self._scale.inverse(mean + z @ root),
-            lambda *_: self._scale.inverse(mean),
-            lambda _, variance: variance @ root.square() * slope.square(),
-        )
+        centred = MultivariateNormal(torch.zeros_like(own.mean), own.lazy_covariance_matrix)
+        draws = GPyTorchPosterior(MultitaskMultivariateNormal.from_repeated_mvn(centred, len(root)))
+        posterior = _Curves(draws, lambda z: self._scale.inverse(mean + z @ root))
+        posterior.mean = self._scale.inverse(mean)
+        posterior.variance = own.variance[..., None] * root.square().sum(0) * slope.square()
+        return posterior
 
 
 def fitting_curves(

@@ -114,8 +114,9 @@ class Outputs(NamedTuple):
     def read(self, value: Any, rows: int, argument: str) -> Given:
         """By name; or by position, as a row of `cells` for each run or a tuple of the outputs."""
         names, columns = self.names, columns_of(value, self.names)
-        found = found_in(columns, names, argument, self.units) if columns else {}
-        found = self._numbered(columns or [], argument) | found
+        found: dict[str, Any] = self._numbered(columns or [], argument)
+        units = {name: unit for name, unit in self.units.items() if name not in found}
+        found |= found_in(columns, names, argument, units) if columns else {}
         labels = [label for label, _ in columns or ()]
         if not found and has_no_order(value):
             if self.named or len(labels) != 1 or columns is None:

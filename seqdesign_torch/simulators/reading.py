@@ -89,11 +89,11 @@ class CurveSource(NamedTuple):
     def _column(self, text: str) -> list[str]:
         """Lines of equally many numbers are one table, whatever titles or page breaks part them."""
         tables, headers = defaultdict(list), []
-        for fields in filter(None, map(_fields, text.splitlines())):
-            if all(map(read_plain, fields)):
+        for line in text.splitlines():
+            if (fields := _fields(line)) and all(map(read_plain, fields)):
                 tables[len(fields)].append(fields)
-            elif self.column in fields:
-                headers.append([field for field in fields if field != "#"])
+            elif self.column in (fields := _fields(line.lstrip("#% \t"))):
+                headers.append(fields)
         if isinstance(self.column, str):
             if not (headers := [header for header in headers if len(header) in tables]):
                 raise LookupError(f"table with the heading {self.column!r}")

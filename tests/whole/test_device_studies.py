@@ -8,6 +8,7 @@ from math_support import assert_close
 from scipy import stats
 
 from seqdesign_torch import (
+    Calibrate,
     Emulate,
     Environment,
     FailureProbability,
@@ -172,3 +173,20 @@ def test_runs_that_give_only_bounds_are_taken_as_on_the_cpu(name, kind, second_d
     actual, expected = run(second_device), run(torch.device("cpu"))
     assert actual.kinds == expected.kinds != {"y": "exact"}
     assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["emulator", "calibration"])
+def test_a_curve_is_taken_as_on_the_cpu(name, second_device):
+    def curves(X):
+        return (X[:, :1] * X.new_tensor(range(6))).sin() + X[:, 1:]
+
+    def run(device):
+        measured = curves(torch.tensor([[0.4, 1.2]]))
+        goal = Emulate() if name == "emulator" else Calibrate({"v": measured}, 0.2)
+        study = Study(goal, INPUTS, outputs={"v": Output(size=6)}, seed=0, device=device)
+        study.tell(X := study.ask(6), curves(X))
+        result = study.run(curves, 9, batch_size=3, progress=False)
+        assert result.predict(X).high.device == result.Y.device == device
+        return result.predict(X / 2).mean if name == "emulator" else result.samples.mean(0)
+
+    assert_close(run(second_device), run(torch.device("cpu")), 0.05)

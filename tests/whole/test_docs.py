@@ -97,6 +97,18 @@ def test_the_emulator_page_predicts():
     assert sag.outside.tolist() == [False, True]
 
 
+def test_the_curves_page_predicts_one():
+    names = run_examples("docs/curves.md")
+    truth = names["swing"](torch.tensor([[0.5, 1.5]])).numpy()
+    assert names["curve"].mean == pytest.approx(truth, abs=0.005)
+
+
+def test_the_calibration_page_finds_its_parameters():
+    result = run_examples("docs/calibration.md")["result"]
+    assert result.best == pytest.approx({"start": 60, "rate": 0.7}, rel=0.02)
+    assert result.warnings == []
+
+
 def test_the_studies_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples("docs/studies.md")["study"].result().runs == 24

@@ -54,7 +54,9 @@ class Fit:
             self.fitted = [self.residuals.outputs(Y, self.X) for Y in self.outputs]
             self.row = best_run(measured, gaps := self._gaps(self.fitted), allowed, self.dim)[0]
         self.each = [gap[self.row] / sd for gap, sd in zip(gaps, self.errors, strict=True)]
-        self.misfit = Misfit.of(measured, self.each, self.dim, self.residuals.miss)
+        best = self.X[self.row]
+        slopes = self.residuals.slopes(best, self.space.widths(best) / 12**0.5)
+        self.misfit = Misfit.of(measured, self.each, slopes, self.dim, self.residuals.miss)
         self._searched: dict[bool, Tensor] = {}
 
     def _gaps(self, outputs: Sequence[Tensor]) -> list[np.ndarray]:

@@ -63,6 +63,22 @@ def _correlation(r: np.ndarray) -> float:
     return rho if rho * len(r) ** 0.5 > stats.norm.isf(_RARELY) else 0.0
 
 
+def _left_out(each: Sequence[np.ndarray], slopes: np.ndarray) -> list[float]:
+    """Each output's χ² against a fit to the others. In a joint fit, one number can hide its own.
+
+    `slopes`, `m x d`, are those of all residuals, for a standard deviation of each prior.
+    """
+    directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
+    Q, r = directions * (sizes / np.hypot(sizes, 1)).clip(max=1 - 1e-9), np.hstack(each)
+    r, starts, chi2 = r - Q @ (Q.T @ r), np.cumsum([len(x) for x in each[:-1]], dtype=int), []
+    for own, rows in zip(np.split(r, starts), np.split(Q, starts), strict=True):
+        pull = rows.T @ own
+        chi2.append(
+            float(own @ own + pull @ np.linalg.solve(np.eye(len(pull)) - rows.T @ rows, pull))
+        )
+    return chi2
+
+
 class Misfit(NamedTuple):
     """Of the best run.
 
@@ -82,14 +98,21 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(
-        cls, measurements: Sequence[Measured], each: Sequence[np.ndarray], dim: int, miss: float
+        cls,
+        measurements: Sequence[Measured],
+        each: Sequence[np.ndarray],
+        slopes: np.ndarray,
+        dim: int,
+        miss: float,
     ) -> Self:
-        """From `each` output's residuals over their errors, and the emulator's `miss`."""
+        """From `each` output's residuals over their errors, and the emulator's `miss` and `slopes`."""
         chi2, count = float(sum(r @ r for r in each)), sum(map(len, each))
         dof, is_large = max(count - dim, 1), chi2 > stats.chi2.isf(_RARELY, count)
         temperature, culprits = chi2 / dof if is_large else 1.0, []
-        for i, r in ((i, r) for i, r in enumerate(each) if len(r)):
-            own, rho = float(r @ r), _correlation(r)
+        for i, (r, apart) in enumerate(zip(each, _left_out(each, slopes), strict=True)):
+            if not len(r):
+                continue
+            own, rho = max(float(r @ r), apart), _correlation(r)
             too_large = own > stats.chi2.isf(_RARELY / len(each), len(r))
             # A pattern no larger than the parameters could make is only a run beside the optimum.
             if too_large or own * rho > stats.chi2.isf(_RARELY, dim):

@@ -68,7 +68,7 @@ class Residuals:
 
         span = torch.linalg.svd(R - model._centre, full_matrices=False)[2]
         _, sizes, turn = torch.linalg.svd(self._root(model) @ span.T, full_matrices=False)
-        axes = (turn @ span).T
+        self._axes = axes = (turn @ span).T
         self._sizes, self._centre = sizes.square(), model._centre @ axes
         self._loadings = model._loadings @ axes
         self._rest = float((model._centre - axes @ self._centre).square().sum())
@@ -92,6 +92,11 @@ class Residuals:
     def promised(self, X: Tensor) -> Tensor:
         """`l x d` to `l`: the χ² of the mean."""
         return self._unshrunk(self._at(X)[1].square().sum(-1))
+
+    def slopes(self, x: Tensor, steps: Tensor) -> np.ndarray:
+        """`m x d`: how the residuals at x would change over each input's step, by their tangent."""
+        r = self._at(torch.cat([x[None], x + 1e-3 * steps.diag()]))[1]
+        return (self._axes @ (1e3 * (r[1:] - r[0])).T).cpu().numpy()
 
     def target(self, temperature: float, optimistic: bool) -> Target:
         """An `optimistic` likelihood lacks the determinant, and so asks only what is ruled out."""

@@ -11,8 +11,9 @@ from scipy.spatial.distance import cdist
 from ..inputs.distributions import Inputs
 
 _MOST_DRAWS = 1000
-# Modes lie so many standard deviations apart, with such a fall in log density between them.
-_GAP, _VALLEY = 0.5, 4.0
+# Modes lie so many standard deviations apart, or so many times as far as neighbours do within
+# them, with such a fall in log density between.
+_GAP, _WIDER, _VALLEY = 0.5, 10.0, 4.0
 _LEAST_SHARE = 0.02
 # In shares of the prior's width: a parameter that is not determined; one that is still wide.
 _OPEN, _WIDE = 0.8, 0.3
@@ -44,7 +45,7 @@ def modes(
     if not Z.any():
         return np.zeros(len(X), int)
     tree = minimum_spanning_tree(cdist(few, few) + 1e-6).tocoo()
-    is_cut = tree.data > _GAP
+    is_cut = tree.data > min(_GAP, _WIDER * np.quantile(tree.data, 0.95))
     if is_cut.any():
         first, second = X[tree.row[is_cut]], X[tree.col[is_cut]]
         middle = (first + second) / 2

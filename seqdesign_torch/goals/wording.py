@@ -103,15 +103,17 @@ def kind_in_words(surrogate: Surrogate, needs: Needs) -> str:
     return "; ".join(words)
 
 
-def mean_words(surrogates: Mapping[str, Surrogate], named: bool) -> list[str]:
+def mean_words(surrogates: Mapping[str, Surrogate], named: bool, needs: Needs) -> list[str]:
     """That an answer leaves out the noise, if any model has some."""
     noisy = [name for name, own in surrogates.items() if own.moments.noisy and not own.scatter]
     if not noisy:
         return []
+    said = f"This is about the mean {listed(noisy) if named else 'output'} at each setting"
+    if needs.outputs[0].measured or any(surrogates[name].declared.size for name in noisy):
+        return [f"{said}."]  # none of those can be stochastic
     return [
-        f"This is about the mean {listed(noisy) if named else 'output'} at each setting: noise is "
-        "taken for error of measurement. If the scatter is part of the outcome, declare "
-        "Output(stochastic=True)."
+        f"{said}: noise is taken for error of measurement. If the scatter is part of the outcome, "
+        "declare Output(stochastic=True)."
     ]
 
 

@@ -132,7 +132,7 @@ def _handicapped_error(model: CurveModel) -> float:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveSurrogate(Surrogate):
-    """Its `model` is that of the shared kernel, and `y` holds each curve's mean.
+    """Its `model` is that of the shared kernel, and in `y` one number stands for each curve.
 
     `values`, `n x m`, are the curves of all the runs `X`.
     """

@@ -37,6 +37,11 @@ _ONE_TAIL = (
     "if the simulator gave up, return NaN."
 )
 
+_WHOLLY_APART = (
+    "Those runs were left out whole, and all of a curve is predicted as that value there. Shorten "
+    "the curve, or make the simulator go on."
+)
+
 _NUDGE = 1e-6
 
 
@@ -202,10 +207,15 @@ class Modeller:
         return made, start
 
     def _curve(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
-        """A curve is a sentinel value if its mean is one."""
+        """A curve is a sentinel value if its mean, its least or its greatest value is one."""
         runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
-        y, values = runs.Y[:, index], runs.curves[index]
-        kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
+        values = runs.curves[index]
+        for y in (values.amin(1), values.amax(1), runs.Y[:, index]):
+            kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
+            if apart:
+                break
+        for part in (x for x in apart if x.low == x.high and (values[x.rows] != x.low).any()):
+            remarks.append(f"{part}, in part of the curve. {_WHOLLY_APART}")
         X, Y, known = self._known(step, y, values, kept, apart)
         options = self._options(name, y[kept])._replace(idle=step.is_idle)
         assert isinstance(fitter, KrigingFitter)

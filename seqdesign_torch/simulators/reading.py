@@ -2,17 +2,16 @@
 
 import math
 import re
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ..errors import UserError, suggest
 from ..tables.curves import Curve, as_curve
 from ..tables.files import MAX_FILE_BYTES, decode
 from ..tables.numbers import NUMBER_IN_TEXT, SIGN_BEFORE, Reading, read_plain, split_bound
+from ..tables.printed import column_in
 from .outputs import Outputs
 from .supervisor import STDOUT
 
@@ -72,7 +71,7 @@ class CurveSource(NamedTuple):
             return Reading("nan").noting(f"the program wrote no {self.file}")
         text = decode(tail(folder / self.file))
         try:
-            words = self._matches(text) if self.pattern else self._column(text)
+            words = self._matches(text) if self.pattern else column_in(text, self.column, self.size)
         except LookupError as lack:
             return Reading("nan").noting(f"{self.file} has no {lack.args[0]}")
         values = [(read_plain(word) or [math.nan])[0] for word in words]
@@ -85,34 +84,6 @@ class CurveSource(NamedTuple):
         if not (words := re.findall(self.pattern or "", text, re.MULTILINE)):
             raise LookupError("match for the pattern")
         return [word.strip().rstrip(",;") for word in words]
-
-    def _column(self, text: str) -> list[str]:
-        """Lines of equally many numbers are one table, whatever titles or page breaks part them."""
-        tables, headers = defaultdict(list), []
-        for line in text.splitlines():
-            if (fields := _fields(line)) and all(map(read_plain, fields)):
-                tables[len(fields)].append(fields)
-            elif self.column in (fields := _fields(line.lstrip("#% \t"))):
-                headers.append(fields)
-        if isinstance(self.column, str):
-            if not (headers := [header for header in headers if len(header) in tables]):
-                raise LookupError(f"table with the heading {self.column!r}")
-            return [row[headers[-1].index(self.column)] for row in tables[len(headers[-1])]]
-        if not tables:
-            raise LookupError("line of numbers")
-        rows = max(tables.values(), key=lambda rows: (len(rows) == self.size, np.size(rows)))
-        if len(rows) == 1 < self.size and self.column == -1:  # a row serves as well
-            return rows[0]
-        if abs(self.column) > len(rows[0]):
-            raise LookupError(f"column {self.column}, but only {len(rows[0])}")
-        return [row[self.column - (self.column > 0)] for row in rows]
-
-
-def _fields(line: str) -> list[str]:
-    """Between semicolons, a comma is a decimal mark."""
-    if ";" in line:
-        line = line.replace(",", ".")
-    return re.findall(r"[^\s,;|\"]+", line)
 
 
 def check_column(column: Any) -> int | str:

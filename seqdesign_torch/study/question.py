@@ -131,7 +131,7 @@ class Question:
             for name, words in kinds.items()
             if words != "exact"
         ]
-        means = mean_words(by_name, self.outputs.named)
+        means = mean_words(by_name, self.outputs.named, self.goal._needs)
         context = ResultContext(
             self.goal,
             answer,

@@ -194,6 +194,42 @@ def test_a_simulator_with_switches_is_not_trusted():
         assert low < true < high
 
 
+def test_a_peak_that_the_runs_have_not_resolved_is_not_blamed_on_the_measurements():
+    def f(X):
+        return X[:, 1:].numpy() * np.exp(-(((T - X[:, :1].numpy()) / 0.03) ** 2))
+
+    measured = f(torch.tensor([[T[25], 1.0]]))[0] + 0.2 * NOISE
+    result = studied(Calibrate(measured, 0.2), {"place": (0, 3), "height": (0, 2)}, f)
+    assert "do not bear out the emulator" in result.warnings[0]
+    assert (result.fits, result.undetermined) == (False, [])
+    assert result.parameter_intervals[1, 1] > 1
+
+
+@pytest.mark.parametrize("sd", [0.05, None])
+def test_an_accurate_emulator_needs_no_run_at_the_best_fit(sd):
+    study = Study(Calibrate(MEASURED, sd), BOX, n_init=25, seed=0)
+    study.tell(X := study.ask(25), decay(X))
+    result = study.result()
+    assert (result.warnings, result.best_is_a_run) == ([], False)
+    assert_posterior(result, *on_a_grid(log_likelihood), stretch=0.2)
+    assert log_likelihood(result.best_x[None]) > log_likelihood(result.samples).max() - 0.05
+
+
+def test_measurements_without_noise_are_not_called_a_misfit():
+    result = studied(Calibrate(decay([[2, 1]])[0]), BOX, decay, 18)
+    assert result.best == pytest.approx({"size": 2, "rate": 1}, rel=1e-4)
+    assert [warning[:38] for warning in result.warnings] == [
+        "The measurements seem to have no noise"
+    ]
+
+
+def test_many_near_solutions_are_told_apart():
+    study = Study(Calibrate(0.0, 0.02), {"a": (1, 26.5)}, n_init=40, seed=0)
+    study.tell(X := study.ask(40), X.sin())
+    places = sorted(float(mode.median) for mode in study.result().modes)
+    assert places == pytest.approx(np.pi * np.arange(1, 9), abs=0.02)  # one deviation
+
+
 def test_a_range_that_stops_short_of_the_truth_is_noticed():
     result = studied(Calibrate(MEASURED, 0.05), BOX | {"rate": (0.3, 0.95)}, decay)
     assert any("push rate to the end" in warning for warning in result.warnings)

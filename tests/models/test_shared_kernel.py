@@ -23,6 +23,10 @@ def points(n, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).uniform(size=(n, 2)))
 
 
+def opened():
+    return Study(Emulate(), {"a": (0, 1), "b": (0, 1)}, outputs={"v": Output(size=25)}, seed=0)
+
+
 def shared(X, **options):
     return SharedKriging(X, components(swing(X)), noise_shape=1 + X[:, 0], **options)
 
@@ -66,7 +70,7 @@ def test_samples_are_whole_curves_with_the_stated_moments():
 
 @pytest.mark.parametrize("f", [swing, lambda X: (4 * swing(X)).exp()], ids=["plain", "log"])
 def test_an_emulator_holds_new_curves_in_its_bands_and_knows_its_error(f):
-    study = Study(Emulate(), {"a": (0, 1), "b": (0, 1)}, outputs={"v": Output(size=25)}, seed=0)
+    study = opened()
     result, new = study.run(f, 18, batch_size=4, progress=False), points(300, 1)
     found, truth = result.predict(new), f(new)
     assert ((found.low - 1e-9 <= truth) & (truth <= found.high + 1e-9)).double().mean() > 0.9
@@ -76,9 +80,19 @@ def test_an_emulator_holds_new_curves_in_its_bands_and_knows_its_error(f):
     assert result.model._scale.is_plain == (f is swing)
 
 
+def test_a_sentinel_value_in_part_of_a_curve_spoils_no_other_prediction():
+    X, new = points(20), points(50, 1) * 0.7
+    clean, study = opened(), opened()
+    clean.tell(X[X[:, 0] <= 0.8], swing(X[X[:, 0] <= 0.8]))
+    study.tell(X, swing(X).masked_fill((X[:, :1] > 0.8) & (T > 2.9), -50))
+    result = study.result()
+    assert_close(result.predict(new).mean, clean.result().predict(new).mean, 1e-6)
+    assert "in part of the curve" in result.warnings[0]
+
+
 def test_a_curve_of_sentinel_values_is_predicted_apart_and_a_repeat_is_kept_once():
     X = points(20)[[*range(20), 0]]
-    study = Study(Emulate(), {"a": (0, 1), "b": (0, 1)}, outputs={"v": Output(size=25)}, seed=0)
+    study = opened()
     study.tell(X, swing(X).masked_fill(X[:, :1] > 0.8, -9999), repeats=True)
     new = torch.tensor([[0.3, 0.5], [0.97, 0.5]], dtype=torch.float64)
     found = study.result().predict(new).mean

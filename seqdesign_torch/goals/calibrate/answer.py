@@ -1,7 +1,6 @@
 """The answer of a calibration, from draws of its posterior."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,16 +9,14 @@ from scipy import stats
 from scipy.special import softmax
 from torch import Tensor
 
-from ...analysis.diagnostics import unexplored
-from ...analysis.posterior_shape import at_the_edge, left_open, modes, ranks
-from ...inputs.naming import UNNAMED, listed
+from ...analysis.posterior_shape import left_open, modes, ranks
+from ...inputs.naming import UNNAMED
 from ..base import Answer
+from .diagnostics import culprits, warnings_on
 from .fit import Fit
 from .misfit import degrees_of_freedom, error_groups
 
 _DRAWS, _FEW = 4000, 256
-# Shares that draw a warning: of the widths, that are the emulator's; of the draws, beside a region.
-_UNSETTLED, _BESIDE = 0.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ def _headline(fit: Fit, lower: float) -> tuple[float, tuple[float, float]]:
     group = error_groups(fit.measured)[0]
     sd, dof = float(fit.errors[group[0]][0]), degrees_of_freedom(fit.measured, group, fit.dim)
     low, high = sd * np.sqrt(dof / stats.chi2.isf([0.025, 0.975], dof))
-    return sd, (float(low) * max(1 - lower / fit.misfit.dof, 0.0) ** 0.5, float(high))
+    return sd, (float(low) * max(1 - lower / dof, 0.0) ** 0.5, float(high))
 
 
 def _is_promising(fit: Fit, draws: Tensor) -> bool:
@@ -68,7 +65,7 @@ def _is_promising(fit: Fit, draws: Tensor) -> bool:
 
 
 def _is_confirmed(fit: Fit, draws: Tensor) -> bool:
-    return fit.misfit.is_borne_out and (fit.misfit.fits or not _is_promising(fit, draws))
+    return fit.misfit.is_borne_out and not (fit.misfit.culprits and _is_promising(fit, draws))
 
 
 def quick_answer(fit: Fit, optimistic: bool) -> Answer:
@@ -88,7 +85,7 @@ def final_answer(fit: Fit) -> Answer:
     )
     elsewhere = fit.draws(temperature, True, _FEW, 1.5)
     share = max(answer.precision, _answer(fit, elsewhere, temperature, True).precision)
-    is_confirmed = _is_confirmed(fit, torch.cat([draws, fit.searched(False)]))
+    is_confirmed = _is_confirmed(fit, fit.searched(False))
 
     def log_density(rows: np.ndarray) -> np.ndarray:
         return target.log_likelihood(target.terms(torch.from_numpy(rows)), temperature)
@@ -96,7 +93,10 @@ def final_answer(fit: Fit) -> Answer:
     host = draws.cpu()
     labels = modes(host.numpy(), prior, log_density)
     parts = (host[torch.from_numpy(labels == k)] for k in range(labels.max() + 1))
-    undetermined, combinations = left_open(host.numpy(), labels, prior)
+    # What an emulator has failed to resolve must not be blamed on the measurements.
+    undetermined, combinations = (
+        left_open(host.numpy(), labels, prior) if is_confirmed else ([], [])
+    )
     names = [own.name or UNNAMED for own in fit.measured]
     bands = (fit.residuals.outputs(Y, draws[:400], fit.space.rng).cpu() for Y in fit.outputs)
     details = {
@@ -105,7 +105,9 @@ def final_answer(fit: Fit) -> Answer:
         "parameter_intervals": _intervals(host).to(draws),
         "chi2": misfit.chi2,
         "dof": misfit.dof,
-        "fits": misfit.fits,
+        "fits": is_confirmed and not culprits(fit),
+        "is_confirmed": is_confirmed,
+        "best_is_a_run": not fit.is_guessed,
         "emulator_share": share,
         "undetermined": [prior.names[i] for i in undetermined],
         "combinations": [[prior.names[i] for i in group] for group in combinations],
@@ -113,62 +115,14 @@ def final_answer(fit: Fit) -> Answer:
         "estimated_sd": {
             names[i]: float(fit.errors[i][0]) for group in error_groups(fit.measured) for i in group
         },
-        "fitted": {name: Y[fit.row].cpu() for name, Y in zip(names, fit.fitted, strict=True)},
+        "fitted": {name: y.cpu() for name, y in zip(names, fit.fitted, strict=True)},
         "fitted_intervals": {name: _intervals(Y) for name, Y in zip(names, bands, strict=True)},
     }
     return replace(
         answer,
-        best_x=fit.X[fit.row].clone(),
+        best_x=fit.best_x,
         details=details,
         precision=share if is_confirmed else math.inf,
-        warnings=list(_warnings(fit, draws, share, is_confirmed)),
+        warnings=list(warnings_on(fit, draws, share, is_confirmed)),
         moot=range(len(names)),
     )
-
-
-def _misfit_warning(fit: Fit, is_confirmed: bool) -> str:
-    misfit = fit.misfit
-    names = listed([fit.measured[i].name or "the output" for i in misfit.culprits])
-    seen = f"the best run has χ² = {misfit.chi2:.4g} for {misfit.dof} degrees of freedom"
-    widened = (
-        f"The errors count as {misfit.temperature**0.5:.3g} times as large, for wider intervals"
-    )
-    if not is_confirmed:
-        seen = f" ({seen})" if misfit.is_large else ""
-        return (
-            f"The model does not fit {names} so far, and the best runs do not bear out the "
-            f"emulator{seen}. {widened}. Make more runs; if the simulator switches or jumps, fit "
-            "outputs that change smoothly, such as means or periods."
-        )
-    seen = seen if misfit.is_large else "neighbouring residuals go together, as errors should not"
-    return (
-        f"The model does not fit {names}: {seen}. {widened}, but the parameters may still be "
-        "biased. Check sd, the inputs' ranges and the residuals; the simulator may lack something."
-    )
-
-
-def _warnings(fit: Fit, draws: Tensor, share: float, is_confirmed: bool) -> Iterator[str]:
-    if not fit.misfit.fits:
-        yield _misfit_warning(fit, is_confirmed)
-    elif not is_confirmed or share > _UNSETTLED:
-        yield (
-            "The best runs do not yet bear out the emulator everywhere that the posterior may lie, "
-            "so the intervals owe much to its uncertainty, and may yet move. Make more runs."
-        )
-    yield from unexplored(fit.surrogates[0])
-    if pressed := [fit.prior.names[i] for i in at_the_edge(draws.cpu().numpy(), fit.prior)]:
-        yield (
-            f"The measurements push {listed(pressed)} to the end of the range or distribution. If "
-            "values beyond are possible, widen it: the other parameters may be making up for it."
-        )
-    for region in fit.residuals.regions:
-        if (beside := float((region.chance(draws) > 0.1).double().mean())) > _BESIDE:
-            yield (
-                f"{beside:.0%} of the posterior lies beside runs that failed or gave a sentinel "
-                "value, and is cut off there. The true parameters may lie beyond; mend those runs."
-            )
-    for group in (group for group in error_groups(fit.measured) if len(group) > 1):
-        yield (
-            f"{listed([fit.measured[i].name for i in group])} are taken to have one error of "
-            "measurement, since some have too few values for their own. If they differ, give sd."
-        )

@@ -1,6 +1,7 @@
 """A study's runs against the measurements, at one step."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +11,14 @@ from ...analysis.tempering import posterior_draws
 from ...inputs.measurements import Measured
 from ...models.curves import CurveSurrogate
 from ...models.surrogate import Surrogate
+from ...search.ascent import best_point
 from ..base import State
 from .misfit import Misfit, best_run
 from .residuals import Residuals
 
 _SEARCH_DRAWS = 256
+# An emulator's error, in units of χ², that moves no parameter by more than half a deviation.
+_EXACT = 0.25
 
 
 def _outputs(surrogate: Surrogate) -> Tensor:
@@ -24,19 +28,28 @@ def _outputs(surrogate: Surrogate) -> Tensor:
     return (surrogate.y if surrogate.sides is None else surrogate.at_runs())[:, None]
 
 
+class Guess(NamedTuple):
+    """The emulator's `1 x d` best fit, and each output there."""
+
+    X: Tensor
+    outputs: list[Tensor]
+
+
 class Fit:
     """The best run, the emulator of the residuals, and draws from its posterior.
 
     Attributes:
         X, outputs: the runs that gave no sentinel value, and `n x m` for each measured output.
-        row: the best of those runs.
-        fitted: the `outputs`, without their noise if they have any.
-        errors, each: for each output, the errors of its measurements, and the best run's residuals
+        best_x, fitted: the best of those runs, or the `guess`; and each output there.
+        errors, each: for each output, the errors of its measurements, and that fit's residuals
             over those.
     """
 
-    def __init__(self, measured: Sequence[Measured], state: State, thorough: bool) -> None:
-        self.measured, (self.surrogates, self.space, memory) = measured, state
+    def __init__(
+        self, measured: Sequence[Measured], state: State, thorough: bool, guess: Guess | None = None
+    ) -> None:
+        self.measured, self.state, self.is_guessed = measured, state, guess is not None
+        self.surrogates, self.space, memory = state
         self.prior, first = self.space.inputs, self.surrogates[0]
         is_kept = torch.ones(len(first.X), dtype=torch.bool, device="cpu")
         for sentinel, _ in (pair for own in self.surrogates for pair in own.sentinels):
@@ -45,17 +58,19 @@ class Fit:
         self.X, self.outputs = first.X[rows], [_outputs(own)[rows] for own in self.surrogates]
         self.dim = self.prior.dim - len(self.prior.constants)
 
-        gaps, allowed = self._gaps(self.outputs), self.prior.admits(self.X.cpu()).numpy()
-        self.row, self.errors = best_run(measured, gaps, allowed, self.dim)
-        R = self.X.new_tensor(np.hstack(gaps) / np.hstack(self.errors))
+        X, outputs = guess or (self.X, self.outputs)
+        allowed = self.prior.admits(X.cpu()).numpy()
+        row, self.errors = best_run(measured, self._gaps(outputs), allowed, self.dim)
+        R = self.X.new_tensor(np.hstack(self._gaps(self.outputs)) / np.hstack(self.errors))
         self.residuals = Residuals(self.X, R, self.surrogates, memory.get("residuals"), thorough)
-        self.fitted = self.outputs
-        if self.residuals.is_noisy:  # the best run would be the luckiest
-            self.fitted = [self.residuals.outputs(Y, self.X) for Y in self.outputs]
-            self.row = best_run(measured, gaps := self._gaps(self.fitted), allowed, self.dim)[0]
-        self.each = [gap[self.row] / sd for gap, sd in zip(gaps, self.errors, strict=True)]
-        best = self.X[self.row]
-        slopes = self.residuals.slopes(best, self.space.widths(best) / 12**0.5)
+        if self.residuals.is_noisy and guess is None:  # the best run would be the luckiest
+            outputs = [self.residuals.outputs(Y, X) for Y in outputs]
+            row = best_run(measured, self._gaps(outputs), allowed, self.dim)[0]
+        self.best_x, self.fitted = X[row].clone(), [Y[row] for Y in outputs]
+        self.each = [
+            gap[row] / sd for gap, sd in zip(self._gaps(outputs), self.errors, strict=True)
+        ]
+        slopes = self.residuals.slopes(self.best_x, self.space.widths(self.best_x) / 12**0.5)
         self.misfit = Misfit.of(measured, self.each, slopes, self.dim, self.residuals.miss)
         self._searched: dict[bool, Tensor] = {}
 
@@ -70,7 +85,8 @@ class Fit:
     @property
     def search_temperature(self) -> float:
         """While no run fits, differences far below the best one's misfit are of no interest."""
-        return max(self.misfit.chi2 / self.misfit.dof, 1.0) if self.misfit.is_large else 1.0
+        misfit = self.misfit
+        return max(misfit.chi2 / max(misfit.dof, 1), 1.0) if misfit.is_large else 1.0
 
     def searched(self, optimistic: bool) -> Tensor:
         """A few draws, to choose runs by."""
@@ -78,3 +94,24 @@ class Fit:
             draws = self.draws(self.search_temperature, optimistic, _SEARCH_DRAWS, 0.7)
             self._searched[optimistic] = draws
         return self._searched[optimistic]
+
+    def better(self, draws: Tensor, gain: float) -> Tensor:
+        """The emulator's best fit near the draws, `1 x d`; no row unless it lowers χ² so much."""
+        candidates = self.space.allowed(torch.cat([draws, self.best_x[None]]))
+        near = self.space.reaching(draws).narrowed(torch.stack(candidates.aminmax(dim=0)))
+        unit, promised = self.search_temperature, self.residuals.promised
+        X, _ = best_point(
+            lambda X: -promised(X[:, 0]) / unit, near, candidates, num_starts=1, maxiter=20
+        )
+        return X[: int(self.misfit.chi2 - float(promised(X)) > gain * unit)]
+
+    def polished(self) -> "Fit":
+        """With the emulator's best fit in place of the best run, if that is as good as a run."""
+        if self.residuals.miss > _EXACT or not len(X := self.better(self.searched(False), 0.5)):
+            return self
+        if self.residuals.error(X) > _EXACT:
+            return self
+        guess = Guess(X, [self.residuals.outputs(Y, X) for Y in self.outputs])
+        fit = Fit(self.measured, self.state, True, guess)
+        # Estimated errors may now be much smaller.
+        return fit if fit.residuals.miss <= _EXACT else self

@@ -14,7 +14,6 @@ from ...inputs.naming import UNNAMED, listed
 from ...inputs.space import Space
 from ...models.needs import Needs, OutputNeeds
 from ...models.output import Output
-from ...search.ascent import best_point
 from ...search.greedy import greedy_batch
 from ..base import Answer, Goal, Proposal, State
 from ..wording import Terms
@@ -107,7 +106,9 @@ class Calibrate(Goal):
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         fit = Fit(self._measured, state, thorough)
-        return final_answer(fit) if thorough else quick_answer(fit, _is_optimistic(_turn(state)))
+        if thorough:
+            return final_answer(fit.polished())
+        return quick_answer(fit, _is_optimistic(_turn(state)))
 
     def _next_runs(self, state: State, answer: Answer, q: int) -> Proposal:
         """In turn: the best fit, what is not yet ruled out, and the posterior."""
@@ -115,7 +116,7 @@ class Calibrate(Goal):
         turns, held = range(first, first + q), state.surrogates[0].spent
         chosen = held[:0]
         if any(turn % 3 == 0 for turn in turns):
-            chosen = _best_fit(fit, space, answer.where)
+            chosen = fit.better(answer.where, _GAIN)
         exploring = min(sum(map(_is_optimistic, turns)), q - len(chosen))
         for optimistic, count in ((False, q - len(chosen) - exploring), (True, exploring)):
             if count:
@@ -147,9 +148,10 @@ class Calibrate(Goal):
 
 
 def _level(own: Measured) -> tuple[float, float]:
-    """The range of the measurements, in which no value is a sentinel."""
-    values = own.values[own.taken]
-    return float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
+    """The range of the measurements and their errors, in which no value is a sentinel."""
+    values, reach = own.values[own.taken], 0.0 if own.sd is None else 4 * own.sd[own.taken]
+    low, high = (values - reach).min(initial=math.inf), (values + reach).max(initial=-math.inf)
+    return float(low), float(high)
 
 
 def _turn(state: State) -> int:
@@ -158,21 +160,6 @@ def _turn(state: State) -> int:
 
 def _is_optimistic(turn: int) -> bool:
     return turn % 3 == 1
-
-
-def _best_fit(fit: Fit, space: Space, draws: Tensor) -> Tensor:
-    """`1 x d`, or no row if it would gain nothing on the best run. It stays among the draws."""
-    candidates = space.allowed(torch.cat([draws, fit.X[fit.row, None]]))
-    near = space.reaching(draws).narrowed(torch.stack(candidates.aminmax(dim=0)))
-    unit = fit.search_temperature
-    X, _ = best_point(
-        lambda X: -fit.residuals.promised(X[:, 0]) / unit,
-        near,
-        candidates,
-        num_starts=1,
-        maxiter=20,
-    )
-    return X[: int(fit.misfit.chi2 - float(fit.residuals.promised(X)) > _GAIN * unit)]
 
 
 def _most_telling(fit: Fit, space: Space, draws: Tensor, q: int, pending: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ class Misfit(NamedTuple):
     Attributes:
         culprits: the outputs whose residuals are too large, or follow a pattern.
         is_large: whether any are too large.
-        is_borne_out: whether the emulator predicts the best runs well within that misfit.
+        is_borne_out: whether the emulator predicts the best runs to within the errors, so widened.
         temperature: the factor on the measurements' variance that makes up for all this.
     """
 
@@ -105,10 +105,10 @@ class Misfit(NamedTuple):
         dim: int,
         miss: float,
     ) -> Self:
-        """From `each` output's residuals over their errors, and the emulator's `miss` and `slopes`."""
+        """From `each` output's residuals over their errors. The rest is the emulator's."""
         chi2, count = float(sum(r @ r for r in each)), sum(map(len, each))
-        dof, is_large = max(count - dim, 1), chi2 > stats.chi2.isf(_RARELY, count)
-        temperature, culprits = chi2 / dof if is_large else 1.0, []
+        dof, is_large = max(count - dim, 0), chi2 > stats.chi2.isf(_RARELY, count)
+        temperature, culprits = chi2 / max(dof, 1) if is_large else 1.0, []
         for i, (r, apart) in enumerate(zip(each, _left_out(each, slopes), strict=True)):
             if not len(r):
                 continue
@@ -119,17 +119,13 @@ class Misfit(NamedTuple):
                 independent = max(len(r) * (1 - rho) / (1 + rho), 1)
                 temperature, is_large = max(temperature, own / independent), is_large or too_large
                 culprits.append(i)
-        groups, is_borne_out = error_groups(measurements), miss <= max(chi2, count) / 4
-        if not is_borne_out and (is_large or culprits or groups):
-            # Nothing shows how the misfit depends on the parameters: all of it may be theirs.
-            temperature = max(temperature, chi2)
+        if not (is_borne_out := miss <= temperature):
+            # Nothing then shows how the misfit depends on the parameters: all of it may be theirs.
+            temperature = max(temperature, min(4 * miss, max(chi2, count)))
+        groups = error_groups(measurements)
         if groups:
             least = min(degrees_of_freedom(measurements, group, dim) for group in groups)
             temperature *= (stats.t.isf(0.025, least) / stats.norm.isf(0.025)) ** 2
-        fits = not (is_large or culprits) and (is_borne_out or not groups)
-        culprits = culprits or ([] if fits else [i for i, r in enumerate(each) if len(r)])
+        if is_large and not culprits:
+            culprits = [i for i, r in enumerate(each) if len(r)]
         return cls(chi2, dof, culprits, bool(is_large), is_borne_out, float(temperature))
-
-    @property
-    def fits(self) -> bool:
-        return not self.culprits

@@ -23,6 +23,8 @@ from ...models.surrogate import Surrogate
 from ...numerics.chunks import by_rows
 
 _PATHS, _AXES = 32, 16
+# In χ² above the best run's: five standard deviations.
+_REACH = 25.0
 
 
 class Residuals:
@@ -33,7 +35,7 @@ class Residuals:
     Attributes:
         memory: plain data from which the next fit starts as `last`.
         weights: of the runs, by how well they fit. S is their mean squared leave-one-out error.
-        miss: the typical such error of the best runs, in units of χ².
+        miss: in units of χ², the mean such error of the runs that fit, or were predicted to.
     """
 
     def __init__(
@@ -64,7 +66,9 @@ class Residuals:
         misses = model._errors.square().sum(1)
         if self.is_noisy:
             misses = misses * (1 - self.moments.train_noise / self._variances)
-        self.miss = float(misses[ranks <= self.dim].median())
+        reach = chi2.min() + _REACH * (chi2.min() / R.shape[1]).clamp_min(1)
+        is_near = chi2.minimum(model._left_out().square().sum(1)) <= reach
+        self.miss = float(misses[is_near].mean().maximum(misses[ranks <= self.dim].median()))
 
         span = torch.linalg.svd(R - model._centre, full_matrices=False)[2]
         _, sizes, turn = torch.linalg.svd(self._root(model) @ span.T, full_matrices=False)
@@ -92,6 +96,10 @@ class Residuals:
     def promised(self, X: Tensor) -> Tensor:
         """`l x d` to `l`: the χ² of the mean."""
         return self._unshrunk(self._at(X)[1].square().sum(-1))
+
+    def error(self, X: Tensor) -> Tensor:
+        """`l x d` to `l`: the expected square of the mean's own error, in units of χ²."""
+        return self._at(X)[0].variance * self._sizes.sum()
 
     def slopes(self, x: Tensor, steps: Tensor) -> np.ndarray:
         """`m x d`: how the residuals at x would change over each input's step, by their tangent."""

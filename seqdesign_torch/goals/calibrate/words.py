@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from ...errors import count
 from ..base import Answer
 from ..wording import Terms, briefly, percent
 
@@ -47,13 +48,14 @@ def _findings(answer: Answer) -> Iterator[str]:
 
 
 def lines(answer: Answer, terms: Terms) -> list[str]:
-    details, said = answer.details, []
+    details = answer.details
+    said = [f"Best fit, from {'a run' if details['best_is_a_run'] else 'the emulator'}:"]
     assert answer.best_x is not None
     for name, (value, ends) in _each(answer.best_x, details["parameter_intervals"], terms).items():
         rest = f"95% interval: {ends}" if ends else f"chances: {_shares(answer, terms, name)}"
         said.append(f"{name} = {value}; {rest}")
     if len(details["estimated_sd"]) < len(details["fitted"]):
-        said.append(f"χ²: {details['chi2']:.4g} for {details['dof']} degrees of freedom")
+        said.append(f"χ²: {details['chi2']:.4g} for {count(details['dof'], 'degree')} of freedom")
     for name, sd in details["estimated_sd"].items():
         said.append(f"Estimated error of {name}: {sd:.3g}{terms.unit(name)}")
     said += _findings(answer)
@@ -72,6 +74,8 @@ def sentence(answer: Answer, terms: Terms) -> str:
     if len(values) > _MOST_IN_A_SENTENCE:
         values[_MOST_IN_A_SENTENCE - 1 :] = [f"{len(values) - _MOST_IN_A_SENTENCE + 1} more"]
     opening = "The measurements are best explained by"
-    if not details["fits"]:
+    if not details["is_confirmed"]:
+        opening = "The runs do not bear out a fit. They come nearest with"
+    elif not details["fits"]:
         opening = "The model does not fit the measurements. It comes nearest with"
     return " ".join([f"{opening} {_joined(values)}, with 95% intervals.", *_findings(answer)])

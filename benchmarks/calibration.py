@@ -61,14 +61,15 @@ def gauss_newton(name: str, seed: int) -> dict:
 
     def residuals(unit):
         if (key := unit.tobytes()) not in runs:
-            runs[key] = problem.residuals(problem.from_unit(unit), observed)
+            # The prior is even on the unit cube: a faint pull to its centre, and then its faces.
+            pull = 0.3 * (unit - 0.5)
+            runs[key] = np.append(problem.residuals(problem.from_unit(unit), observed), pull)
         return runs[key]
 
     def jacobian(unit):
         steps = np.diag(np.where(unit < 0.5, 1e-4, -1e-4))
         J = np.stack([(residuals(unit + h) - residuals(unit)) / h.sum() for h in steps], 1)
-        # The prior is even on the unit cube: a little precision, and then its faces.
-        precision = J.T @ J + 0.1 * np.eye(dim)
+        precision = J.T @ J
         centre = unit - np.linalg.solve(precision, J.T @ residuals(unit))
         draws = rng.multivariate_normal(centre, np.linalg.inv(precision), 40_000)
         draws = draws[((draws > 0) & (draws < 1)).all(1)]

@@ -6,6 +6,8 @@ import torch
 # The tensors are small, so more threads only fight the other test processes.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for notebooks and commands
+# For the test workers and those. By default, glibc gives each large tensor's pages back at once.
+os.environ["MALLOC_MMAP_THRESHOLD_"], os.environ["MALLOC_TRIM_THRESHOLD_"] = "33554432", "268435456"
 # In those too, a fallback to space-filling runs ("After 8 runs the model ... failed") is an error.
 os.environ["PYTHONWARNINGS"] = "error:After:UserWarning"
 

@@ -207,12 +207,13 @@ class Modeller:
         return made, start
 
     def _curve(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
-        """A curve is a sentinel value if its mean, its least or its greatest value is one."""
+        """A curve is a sentinel value if its least or greatest value is one, or else its mean."""
         runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
         values = runs.curves[index]
         for y in (values.amin(1), values.amax(1), runs.Y[:, index]):
             kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
-            if apart:
+            # One value of many may well be far out by nature, but then does not repeat.
+            if any(x.low == x.high and x.rows.sum() > 1 for x in apart):
                 break
         for part in (x for x in apart if x.low == x.high and (values[x.rows] != x.low).any()):
             remarks.append(f"{part}, in part of the curve. {_WHOLLY_APART}")

@@ -19,6 +19,8 @@ Terms = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # In the unit box: how far inside each of those a descent aims.
 SLACK = 1e-7
+# Likewise. At a kink or on the bounds, SLSQP's line searches ask for many points closer than this.
+_SAME = 1e-3 * SLACK
 
 
 def descended(terms: Terms, space: Space, start: Tensor, maxiter: int) -> Tensor:
@@ -60,9 +62,17 @@ class _Descent:
     def points(self, x: np.ndarray) -> Tensor:
         return self.space.from_unit(self._in_box(x)).where(self.free, self.start)
 
+    def _key(self, x: np.ndarray) -> bytes:
+        """That of a point already seen, if x is as good as the same."""
+        if (key := x.tobytes()) in self.seen or not self.seen:
+            return key
+        keys = list(self.seen)
+        gaps = np.abs(np.frombuffer(b"".join(keys)).reshape(len(keys), -1) - x).max(1)
+        return keys[gaps.argmin()] if gaps.min() < _SAME else key
+
     def at(self, x: np.ndarray) -> np.ndarray:
         """A row for each term: its value, then its gradient."""
-        if (key := x.tobytes()) not in self.seen:
+        if (key := self._key(x)) not in self.seen:
             values, slopes = self.terms(self._in_box(x))
             table = torch.cat([values[:, None], slopes[:, self.free]], 1)
             # In tenths of the box, the first step stays local.

@@ -10,11 +10,13 @@ import pytest
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 pytest.importorskip("ipykernel")
+KernelManager = pytest.importorskip("jupyter_client").KernelManager
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 NAMES = [
     "batch_optimum",
     "botorch_loop",
+    "calibration",
     "constrained_optimum",
     "emulator",
     "environment",
@@ -40,9 +42,20 @@ def assert_clean_with_pictures(notebook):
         assert set(output.get("data", {})) <= {"text/plain", "text/html", "image/png"}
 
 
-@pytest.fixture
-def kernel(tmp_path, monkeypatch):
-    """A kernel on this interpreter: the installed "python3" may belong to another environment."""
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One for all notebooks, since each would spend seconds on imports."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        manager = KernelManager(
+            kernel_name=installed(tmp_path_factory.mktemp("jupyter"), monkeypatch)
+        )
+        manager.start_kernel()
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
+def installed(tmp_path, monkeypatch):
+    """A kernel on this interpreter: the usual "python3" may belong to another environment."""
     folder = tmp_path / "kernels" / "tested"
     folder.mkdir(parents=True)
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
@@ -78,7 +91,14 @@ def test_notebook_runs_and_draws(name, kernel, tmp_path):
             cell.outputs = []
             # Further steps of the same kind would show nothing more.
             cell.source = re.sub(r"for _ in range\(\d+\)", "for _ in range(3)", cell.source)
-            cell.source = re.sub(r"budget=[23]\d\b", "budget=18", cell.source)
+            cell.source = re.sub(r"budget=[234]\d\b", "budget=18", cell.source)
             cell.source = cell.source.replace("budget=150", "budget=30")
-    nbclient.execute(notebook, cwd=str(tmp_path), kernel_name=kernel, timeout=600)
+    afresh = f"__import__('os').chdir({str(tmp_path)!r})\n%reset -f"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
+    client = nbclient.NotebookClient(notebook, km=kernel, timeout=600)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+    del notebook.cells[0]
     assert_clean_with_pictures(notebook)

@@ -35,9 +35,11 @@ def _matern(r: Tensor) -> Tensor:
 
 def radial_matern(squares: Tensor) -> Tensor:
     """From five times the squared distance in length scales."""
-    value = _matern(_root(squares))
+    r = _root(squares)
+    if not squares.requires_grad:  # in place, since a large sample's temporaries cost most
+        return (1 + r).addcmul_(r, r, value=1 / 3).mul_(r.neg_().exp_())
     # Through the root, the curvature at a run would be lost.
-    return value.where(squares > 1e-12, 1 - squares / 6) if squares.requires_grad else value
+    return _matern(r).where(squares > 1e-12, 1 - squares / 6)
 
 
 def _centred(x: Tensor) -> Tensor:

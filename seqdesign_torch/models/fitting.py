@@ -173,6 +173,8 @@ class KrigingFitter:
             choice = last.choice if may_rotate else last.choice._replace(rotation=None)
             steps = 0 if options.idle else WARM_STEPS
             return (yield from trials.fit(choice, num_starts=0, maxiter=steps)), last.chosen_at
+        if options.idle and not thorough:
+            return (yield from trials.fit(trials.candidates.favourite, maxiter=WARM_STEPS)), 0
         fit = yield from select(trials, options)
         if may_rotate and sample is not None:
             fit = yield from best_rotation(trials, fit, sample.to(trials.X))

@@ -144,7 +144,8 @@ class Modeller:
             )
         crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
         starts: dict[str, Any] = {}
-        idle = () if thorough else memory.get("idle", ())
+        idle = range(len(self.names)) if self.needs.idles else memory.get("idle", ())
+        idle = () if thorough else idle
         awake = {name for index, name in enumerate(self.names) if index not in idle}
 
         def surrogate(name: str) -> Fitting[Surrogate]:

@@ -54,6 +54,7 @@ class Needs(NamedTuple):
         by_rmse: the models are chosen for their error everywhere.
         estimates_output: the estimate is a value of the first output.
         wants_rival: the final interval also draws on a second model.
+        idles: a step uses a model of the goal's own, so until the result its outputs are idle.
         takes_curves: its outputs may have a size.
         on_sentinels, on_failures: what runs that were set apart, or failed, mean for the answer.
     """
@@ -64,6 +65,7 @@ class Needs(NamedTuple):
     by_rmse: bool = False
     estimates_output: bool = True
     wants_rival: bool = False
+    idles: bool = False
     takes_curves: bool = False
     on_sentinels: str = "They were left out of the model."
     on_failures: str = "Where the failed runs lie, the output is extrapolated from the others."
@@ -85,7 +87,7 @@ class FitOptions(NamedTuple):
     hurry: bool = False  # whether to put off choosing the model again, if it can wait
     by_rmse: bool = False  # whether the aim is a small error everywhere, in the user's units
     bounds: Tensor | None = None  # `n x 2`, of the outputs, if any run gave only those
-    idle: bool = False  # whether to keep the last model and its hyperparameters, if there is one
+    idle: bool = False  # whether to keep the last model and its hyperparameters, or else take any
     categories: Counts = MappingProxyType({})
     any_shape: bool = False  # whether the noise need not be normal on the output's scale
     noise_shape: Tensor | None = None  # `n`; only for a curve's components, which share a kernel

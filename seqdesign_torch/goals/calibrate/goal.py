@@ -70,6 +70,7 @@ class Calibrate(Goal):
             ],
             by_rmse=True,
             estimates_output=False,
+            idles=True,
             takes_curves=True,
             on_sentinels="Parameters that give those are left out of the posterior.",
             on_failures="Any region in which runs fail is left out of the posterior.",
@@ -123,8 +124,7 @@ class Calibrate(Goal):
                 draws = fit.searched(optimistic)
                 more = _most_telling(fit, space, draws, count, torch.cat([held, chosen]))
                 chosen = torch.cat([chosen, more])
-        memory, idle = {"residuals": fit.residuals.memory}, range(len(state.surrogates))
-        return Proposal(chosen, answer, memory=memory, idle=idle)
+        return Proposal(chosen, answer, memory={"residuals": fit.residuals.memory})
 
     def title(self, terms: Terms) -> str:
         return self.label

@@ -59,7 +59,8 @@ class InstantAdvisor:
         self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
 
     def advise(self, runs, q, memory, history, *, may_stop=False):
-        draw = random.Random(repr([self.seed, [part.tolist() for part in runs], memory, history]))
+        shown = [part.tolist() for part in (*runs[:-1], *runs.curves.values())]
+        draw = random.Random(repr([self.seed, shown, memory, history]))
         unit = [[draw.random() for _ in range(self.inputs.dim)] for _ in range(q)]
         low, high = self.inputs.bounds
         X = low + (high - low) * torch.tensor(unit, dtype=torch.float64)

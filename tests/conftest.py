@@ -36,3 +36,13 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture
 def second_device(request):
     return torch.device("standin" if request.config.getoption("--standin") else "cuda", 0)
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    """Two steps of each search for a point, for tests that do not ask how good that point is."""
+    from seqdesign_torch.search import ascent, sliding
+
+    climb, slide = ascent.minimize_each, sliding._Descent.search
+    monkeypatch.setattr(ascent, "minimize_each", lambda *x, **y: climb(*x, **y | {"maxiter": 2}))
+    monkeypatch.setattr(sliding._Descent, "search", lambda self, _: slide(self, 2))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
+from .rare import resampled
 
 _MOST_ROWS = 2**17
 # The share of moves that take a whole difference, which jumps from one mode to another.
@@ -28,8 +29,7 @@ class Target(NamedTuple):
 
 
 def _resampled(logs: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    mass = np.exp(logs - logs.max()).cumsum()
-    return mass.searchsorted((np.arange(n) + rng.uniform(1e-9, 1)) / n * mass[-1])
+    return resampled(np.exp(logs - logs.max()), n, rng)
 
 
 def _cooler(target: Target, terms: np.ndarray, logs: np.ndarray, temperature: float) -> float:

@@ -136,7 +136,8 @@ class FailureProbability(Goal):
         if not thorough:
             return replace(answer, workings=chances)
         each = ((Chances if has_scatter([x]) else Excursion)([x], sample, rng) for x in limits)
-        whole, *parts = (sample.mass(x.failing)[0] for x in (chances, *each))
+        apart = each if len(limits) > 1 else [chances]
+        whole, *parts = (sample.mass(x.failing)[0] for x in (chances, *apart))
         masses = [answer.estimate * part / max(whole, 1e-300) for part in (*parts, 0)]
         likeliest = chances.likeliest() if answer.estimate else None
         details = self._details(sample, masses, answer.estimate, likeliest) | {"unexplored": 0.0}

@@ -45,6 +45,13 @@ CASES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _briefly(request):
+    """On both devices. Further steps use the same operations, and each is slow on the stand-in."""
+    if "wait" not in request.node.name:
+        request.getfixturevalue("short_searches")
+
+
 def wave(X):
     return (4 * X[:, 0]).sin() + X[:, 1]
 

@@ -21,7 +21,7 @@ from .numbers import Shown, is_number, read_cell, side_of, split_bound, with_sid
 from .units import is_row_of_units
 
 MAX_ROWS = 1_000_000
-_HEADER_WITHIN = 100
+_HEADER_WITHIN, _WIDE = 100, 500
 # The comma comes late because the other delimiters go with decimal commas.
 _DELIMITERS = ";\t,|"
 _NEGATIVE = re.compile(r"-[0-9.,]+([Ee][+-]?[0-9]+)?")
@@ -185,9 +185,8 @@ def read_sheet(
         wanted = ["" if column is None else cells[column] for column in columns]
         where = f"{path}, line {line}"
         at_top = not sheet.rows or sheet.rows[-1][0] < header_line
-        if (keep_blank or any(wanted)) and not is_row_of_units(
-            wanted, names, numeric, where, at_top
-        ):
+        is_filled = keep_blank or any(wanted)
+        if is_filled and not is_row_of_units(wanted, names, numeric, where, at_top):
             sheet.rows.append((line, wanted))
             for i, (_, kept) in zip(others, sheet.others, strict=True):
                 kept.append(_unquoted(cells[i]))
@@ -252,9 +251,8 @@ def _find_header(
         return [name for name in names if not _columns_named(name, record[1], names, units, sizes)]
 
     candidates = [(mark, record) for mark, top in tops.items() for record in top]
-    # A row of numbers is no header, and may have thousands of cells to compare.
-    worded = [c for c in candidates if not all(map(is_number, filter(None, c[1][1][:200])))]
-    if not any(map(is_number, names)):
+    if sum(sizes.values()) > _WIDE:  # rows of values are no header, and slow to compare
+        worded = [c for c in candidates if not is_number(c[1][1][len(c[1][1]) // 2])]
         candidates = worded or candidates
     mark, record = min(candidates, key=lambda c: (len(missing(c[1])), c[1][0], -len(c[1][1])))
     if absent := [name for name in missing(record) if name not in optional]:

@@ -133,6 +133,7 @@ def test_a_short_table_gives_the_size_of_its_own_error():
     ],
     ids=["failure", "second limit", "optimum", "limit on the objective", "chance"],
 )
+@pytest.mark.usefixtures("short_searches")
 def test_outputs_that_equal_a_limit_are_noticed_if_the_model_takes_them_for_smooth(goal):
     def said(c, declared=SMOOTH):
         outputs = {"m": None, "c": declared}

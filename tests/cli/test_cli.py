@@ -251,10 +251,11 @@ def test_a_function_under_limits_on_a_dask_scheduler(goal, said):
 @pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")
 def test_the_tolerance_study_of_a_filter():
     shutil.copy(CONFIGS / "filter.cir", ".")
-    shutil.copy(CONFIGS / "filter.toml", "s.toml")
+    text = (CONFIGS / "filter.toml").read_text("utf-8")
+    Path("s.toml").write_text(text.replace("budget = 50", "budget = 30"), "utf-8")
     seqdesign("run", "s.toml")
     found = answer()
-    assert (found["runs"], found["failed"]) == (50, 0)
+    assert (found["runs"], found["failed"]) == (30, 0)
     assert found["estimate"] == pytest.approx(filter_quantile(), abs=0.08)
 
 

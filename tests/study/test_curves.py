@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from seqdesign_torch import (
+    Calibrate,
     Emulate,
     FailureProbability,
     Limit,
@@ -21,6 +22,7 @@ from seqdesign_torch import (
     Simulator,
     Study,
     StudyError,
+    write_report,
 )
 from seqdesign_torch.errors import InputWarning
 from seqdesign_torch.models.fitting import fit_single_task_gp
@@ -234,3 +236,25 @@ def test_another_goal_records_and_predicts_a_curve():
     assert found.mean.loc["q"].tolist() == pytest.approx(ramp(X)["v"][1].tolist(), abs=0.01)
     with pytest.raises(ValueError, match="sensitivity needs an output that is one number"):
         result.sensitivity("v")
+
+
+def test_the_longest_curve_goes_out_to_a_file_and_back(tmp_path):
+    first, second = (opened({"v": Output(size=5000)}) for _ in range(2))
+    first.tell(X, np.random.default_rng(0).normal(size=(2, 5000)))
+    (tmp_path / "runs.csv").write_text(first.to_csv())
+    second.tell_csv(tmp_path / "runs.csv")
+    assert torch.equal(first.Y, second.Y)
+
+
+@pytest.mark.parametrize(
+    ("goal", "titles"),
+    [
+        (Emulate("v"), ["The spread of the v", "How well the model predicts the v"]),
+        (Calibrate({"peak": 0.7}, 0.1), ["The fit to peak", "The parameters in pairs"]),
+    ],
+)
+def test_a_report_draws_them_and_leaves_their_values_out_of_its_table(goal, titles, tmp_path):
+    result = Study(goal, INPUTS, outputs=OUTPUTS, seed=0).run(ramp, 6, progress=False)
+    page = write_report(result, tmp_path / "report.html").read_text("utf-8")
+    assert [title for title in titles if f'alt="{title}"' not in page] == []
+    assert "v[0]" not in page

@@ -79,10 +79,8 @@ def final_answer(fit: Fit) -> Answer:
     # A model that misses its own runs has no ground to favour the places near them.
     temperature, optimistic = misfit.temperature, not misfit.is_borne_out
     draws = fit.draws(temperature, optimistic, _DRAWS, 1.5)
-    answer, target = (
-        _answer(fit, draws, temperature, optimistic),
-        fit.residuals.target(temperature, optimistic),
-    )
+    answer = _answer(fit, draws, temperature, optimistic)
+    target = fit.residuals.target(temperature, optimistic)
     elsewhere = fit.draws(temperature, True, _FEW, 1.5)
     share = max(answer.precision, _answer(fit, elsewhere, temperature, True).precision)
     is_confirmed = _is_confirmed(fit, fit.searched(False))

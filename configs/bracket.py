@@ -19,13 +19,17 @@ MATERIALS = {
 }
 
 
-def analysed(h0: float, h1: float, th: float, material: str) -> dict[str, float]:
-    """The height goes from h0 at the wall to h1 at the tip, and th is the thickness."""
+def analysed(h0: float, h1: float, th: float, material: str, mesh: int = 16) -> dict[str, float]:
+    """The height goes from h0 at the wall to h1 at the tip, and th is the thickness.
+
+    There are `mesh` elements along the length.
+    """
     modulus, poisson, density, allowed = MATERIALS[material]
-    strip = MeshQuad.init_tensor(np.linspace(0, LENGTH, 17), np.linspace(-0.5, 0.5, 4))
+    along, across = np.linspace(0, LENGTH, mesh + 1), np.linspace(-0.5, 0.5, 2 + mesh // 8)
+    strip = MeshQuad.init_tensor(along, across)
     x, y = strip.p
-    mesh = MeshQuad(np.stack([x, y * (h0 + (h1 - h0) * x / LENGTH)]), strip.t)
-    basis = Basis(mesh, ElementVector(ElementQuad2()), intorder=4)
+    plate = MeshQuad(np.stack([x, y * (h0 + (h1 - h0) * x / LENGTH)]), strip.t)
+    basis = Basis(plate, ElementVector(ElementQuad2()), intorder=4)
     lame = modulus * poisson / (1 - poisson**2), modulus / (2 + 2 * poisson)
     tip = basis.boundary(lambda p: np.isclose(p[0], LENGTH))
     forces = LinearForm(lambda v, _: -LOAD / (h1 * th) * v[1]).assemble(tip)
@@ -40,6 +44,7 @@ def analysed(h0: float, h1: float, th: float, material: str) -> dict[str, float]
 
 
 def bracket(X):
-    """In a tensor, a category is its index."""
-    rows = [analysed(*row[:3], list(MATERIALS)[int(row[3])]) for row in X.tolist()]
+    """In a tensor, a category is its index. A fifth column, if there is one, is the mesh."""
+    names = list(MATERIALS)
+    rows = [analysed(*row[:3], names[int(row[3])], *map(int, row[4:])) for row in X.tolist()]
     return {name: [row[name] for row in rows] for name in rows[0]}

@@ -1,4 +1,5 @@
 # The public names. This file is also what `__init__.py` loads them from.
+from .acquisition.cost_weighted import CostWeighted as CostWeighted
 from .acquisition.emulation import (
     LogExpectedImprovementForGlobalFit as LogExpectedImprovementForGlobalFit,
 )
@@ -39,6 +40,7 @@ from .goals.optimum.loop import propose_design as propose_design
 from .goals.quantile import Quantile as Quantile
 from .inputs.copula import GaussianCopula as GaussianCopula
 from .inputs.environment import Environment as Environment
+from .inputs.fidelity import Fidelity as Fidelity
 from .journal.records import Failure as Failure
 from .journal.records import Step as Step
 from .models.adapter import UnsupportedModelError as UnsupportedModelError

@@ -14,5 +14,7 @@ MAX_CAUSE_CHARACTERS = 2000
 # Each category of an input is one more length scale to fit.
 MAX_CATEGORIES = 50
 MAX_CONSTRAINTS = 100
+# Of a fidelity. Each needs runs of its own, to show how it differs from the next.
+MAX_LEVELS = 5
 # Of one constraint's text: its characters, and its brackets, signs and powers within each other.
 MAX_FORMULA_CHARACTERS, MAX_FORMULA_DEPTH = 2000, 32

@@ -242,6 +242,12 @@ class SampleCriterion(MomentCriterion):
     """A criterion of how a run moves the mean on a fixed sample, `_fixed.X`."""
 
     _fixed: Constants
+    _is_a_gain = False  # whether its value is something that a run's cost can be set against
+
+    def _gain(self, X: Tensor) -> Tensor:
+        """What the whole batch adds to the pending points. A value is the mean of its points'."""
+        value, q = self._value(X), X.shape[-2]
+        return value + math.log(q) if self._log else value * q
 
     def _prepare(self, pending: Tensor | None) -> None:
         super()._prepare(pending)

@@ -32,6 +32,8 @@ class ExcursionVariance(SampleCriterion):
         X_pending: `m x d` points that are running.
     """
 
+    _is_a_gain = True
+
     def __init__(
         self,
         model: Model,
@@ -84,7 +86,19 @@ class ExcursionVariance(SampleCriterion):
         return (q + 1) * self._size
 
     def _evaluate(self, X: Tensor) -> Tensor:
-        explained = self._told.variance + self._slopes(X)[0].square().sum(-2)
+        return self._fall(self._told.variance + self._slopes(X)[0].square().sum(-2))
+
+    def _gain(self, X: Tensor) -> Tensor:
+        value = self._value(X)
+        if self._pending.X is None:
+            return value
+        already = self._fall(self._told.variance.clamp_min(0))
+        already = self._mean_of(already) if self._ensemble else already
+        if not self._log:
+            return value - already
+        return value + (-(already - value).expm1()).clamp_min(1e-12).log()
+
+    def _fall(self, explained: Tensor) -> Tensor:
         terms = log_fall(self._before.h, explained * self._before.precision)
         value = (terms + self._fixed.log_weights).logsumexp(-1)
         return value if self._log else value.exp()

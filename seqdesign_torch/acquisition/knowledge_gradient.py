@@ -59,6 +59,8 @@ class KnowledgeGradient(SampleCriterion):
         X_pending: `m x d` points that are running.
     """
 
+    _is_a_gain = True
+
     def __init__(
         self,
         model: Model,

@@ -129,6 +129,8 @@ class QuantileVariance(_QuantileCriterion):
         X_pending: `m x d` points that are running.
     """
 
+    _is_a_gain = True
+
     def _evaluate(self, X: Tensor) -> Tensor:
         slopes = self._slopes(X)[0]
         intercepts, slopes = each_row(self._fixed.intercepts, X), slopes.flatten(0, -2)

@@ -32,6 +32,8 @@ class WeightedIntegratedVariance(SampleCriterion):
         X_pending: `m x d` points that are running.
     """
 
+    _is_a_gain = True
+
     def __init__(
         self,
         model: Model,

@@ -38,7 +38,7 @@ def _equal_outputs(surrogate: Surrogate) -> str | None:
 
 
 def _no_run_inside(surrogate: Surrogate) -> str | None:
-    unit = surrogate.inputs.in_box(surrogate.X)
+    unit = surrogate.inputs.in_box(surrogate.seen)
     if ((unit - 0.5).abs() <= 0.5 + 1e-6).all(1).any():
         return None
     return (
@@ -63,7 +63,7 @@ def _never_varied(surrogate: Surrogate) -> str | None:
 
 def _uncovered(surrogate: Surrogate) -> str | None:
     inputs = surrogate.inputs
-    flags = inputs.uncovered_in(torch.cat([surrogate.X, surrogate.spent]).cpu())
+    flags = inputs.uncovered_in(torch.cat([surrogate.seen, surrogate.spent]).cpu())
     if not (names := list(compress(inputs.names, flags.any(0).tolist()))):
         return None
     return (
@@ -134,8 +134,14 @@ def unseen_warnings(surrogate: Surrogate, X: Tensor, what: str) -> list[str]:
     ]
 
 
+def _outputs_seen(surrogate: Surrogate) -> Tensor:
+    if surrogate.moments.prior.levels is None:
+        return surrogate.y
+    return torch.cat([surrogate.y, surrogate.predict(surrogate.seen)])
+
+
 def _extrapolated(surrogate: Surrogate, output: float | None) -> str | None:
-    least, most = torch.stack(surrogate.y.aminmax()).tolist()
+    least, most = torch.stack(_outputs_seen(surrogate).aminmax()).tolist()
     if output is None or least == most:
         return None
     low, high, estimate = map(surrogate.on_scale, (least, most, output))

@@ -60,6 +60,9 @@ def noise_warning(surrogate: Surrogate) -> str | None:
         closed = (high - low).isfinite()
         X, Z, y, miss = X[closed], Z[closed], ((low + high) / 2)[closed], miss[closed]
         rounding = float((high - low)[closed].square().mean())
+    if levels := moments.prior.levels:  # a coarse level's jitter is in the model
+        is_fine = levels.is_finest(X)
+        X, Z, y, miss = X[is_fine], Z[is_fine, : -len(levels.values)], y[is_fine], miss[is_fine]
     if moments.noisy or len(y) < moments.whitened_basis.shape[1] + 8 or y.max() == y.min():
         return None
     if len(surrogate.X.unique(dim=0)) < len(surrogate.X):  # a repeat gave the same, or was refused

@@ -101,11 +101,11 @@ def band(surrogate: Surrogate, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
     """Flags of the rows beyond the runs' range, in a gap between them, or where runs crash."""
     moments, in_box = surrogate.moments, surrogate.inputs.in_box
-    unit, (low, high) = in_box(X), in_box(surrogate.X).aminmax(dim=0)
+    unit, (low, high) = in_box(X), in_box(surrogate.seen).aminmax(dim=0)
     margin = _MARGIN * (high - low) + 1e-6
     flags = ((unit < low - margin) | (unit > high + margin)).any(1)
     for i in surrogate.inputs.categories:
-        flags |= (X[:, i, None] != surrogate.X[:, i]).all(1)
+        flags |= (X[:, i, None] != surrogate.seen[:, i]).all(1)
     points = marginal_moments(moments, X)
     unknown = points.variance > (_KNOWN**2 * moments.y.var()).maximum(100 * moments.floor)
     if surrogate.kind.is_clipped:  # deep in a clip, the value before it does not matter
@@ -119,9 +119,9 @@ def outside(surrogate: Surrogate, X: Tensor) -> Tensor:
 
 def leave_one_out_outputs(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     """The output of each of the model's runs, and its prediction from the others."""
-    (z, mean, _), bounds = surrogate.moments.run_by_run(), surrogate.bounds
     if isinstance(surrogate, CurveSurrogate):
         return surrogate.fitted.train_Y, surrogate.fitted._left_out()
+    (z, mean, _), bounds = surrogate.moments.run_by_run(), surrogate.bounds
     if surrogate.scatter is not None:
         return surrogate.y, surrogate.expected(surrogate.X, mean)
     if bounds is None:

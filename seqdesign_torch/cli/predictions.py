@@ -28,6 +28,8 @@ def print_predictions(
     if not sheet.rows:
         raise UserError(f"{file} has no rows below its header.")
     rows = [[x.value for x in sheet.point(row, inputs)] for row in sheet.rows]
+    finest = {inputs.names.index(name): inputs.constants[name] for name in inputs.levels}
+    rows = [[finest.get(i, x) for i, x in enumerate(row)] for row in rows]
     header = [*study.names, *(name for name, _ in sheet.others)]
     columns = [list(cells) for _, cells in sheet.others]
     result, outside = study.result(), [False] * len(rows)

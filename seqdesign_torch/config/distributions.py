@@ -81,6 +81,7 @@ class Distribution(Section):
     alpha: Positive | None = None
     values: Annotated[list[Value], Field(min_length=1)] | None = None
     weights: list[NonNegative] | None = None
+    costs: list[Positive] | None = None
     ordered: bool | None = None
     value: float | None = None
     step: Positive | None = None
@@ -91,6 +92,11 @@ class Distribution(Section):
     def _check(self) -> Self:
         if self.value is not None:
             self.allow_only(["value", "unit", "earlier"], "a fixed value")
+            return self
+        if self.costs is not None:
+            self.allow_only(["values", "costs", "unit", "earlier"], "a fidelity")
+            if len(self.values or ()) != len(self.costs):
+                raise BadKey("values", f"should list {len(self.costs)} levels, one for each cost.")
             return self
         if self.values is not None:
             self.allow_only(["values", "weights", "ordered", "unit", "earlier"], "a list of values")

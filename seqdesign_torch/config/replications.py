@@ -117,8 +117,9 @@ def _check(todo: list[Replicate], local: bool, note: Note) -> None:
         if not home.exists() and (old := next(earlier, None)):
             note(f"Variant {name!r} starts afresh; the results of other settings stay in {old}.")
     for replicate in todo:
-        runs = replicate.saved().get("runs", 0)
-        if runs > (replicate.variant.config.budget or 0):
+        saved = replicate.saved()
+        runs = saved.get("runs", 0)
+        if (saved.get("cost") or runs) > (replicate.variant.config.budget or 0) * (1 + 1e-9):
             raise UserError(
                 f"budget: {replicate} already has {runs} runs. For a smaller budget, rename the "
                 "variant or give another --out."
@@ -196,6 +197,7 @@ def _conclude(replicate: Replicate, simulator: Any) -> Row:
         "error": error,
         "truth": None if problem is None else problem.truth(goal, result),
         "runs": result.runs,
+        **({"cost": result.cost} if config.has_levels else {}),
         "failed": result.failed,
         "warnings": result.warnings,
         "budget": config.budget,

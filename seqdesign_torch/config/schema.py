@@ -171,6 +171,12 @@ class SimulatorSection(_Subsection):
         return self
 
 
+def _above_zero(value: Any) -> Any:
+    if value is not None and not (type(value) in (int, float) and 0 < value < math.inf):
+        raise ValueError(f"should be a number above zero, not {value!r:.80}.")
+    return value
+
+
 class Machines(Section):
     """Where the work is done."""
 
@@ -187,7 +193,7 @@ class Machines(Section):
 class Config(Machines):
     """One study."""
 
-    budget: Runs | None = None
+    budget: Annotated[Any, AfterValidator(_above_zero)] = None  # of runs, or a fidelity's cost
     batch_size: Annotated[int, Field(ge=1, le=MAX_BATCH)] | None = None
     seed: Seed | None = None
     n_init: Runs | None = None
@@ -217,6 +223,10 @@ class Config(Machines):
         return suggest(key, [*cls.model_fields, "replications"])
 
     @property
+    def has_levels(self) -> bool:
+        return isinstance(self.inputs, dict) and any(x.costs for x in self.inputs.values())
+
+    @property
     def problem(self) -> str | None:
         return self.simulator.problem if self.simulator else None
 
@@ -224,8 +234,11 @@ class Config(Machines):
     def _check(self) -> Self:
         if self.inputs is None and self.problem is None:
             raise BadKey("inputs", "is missing; add [inputs] with x = { low = 0, high = 1 }.")
-        if self.n_init and self.budget and self.n_init > self.budget:
-            raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
+        if self.budget is not None and not self.has_levels:
+            if not isinstance(self.budget, int) or self.budget > MAX_RUNS:
+                raise BadKey("budget", f"should be a whole number of runs, at most {MAX_RUNS:,}.")
+            if self.n_init and self.n_init > self.budget:
+                raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
         if self.correlation:
             self.correlation.check(self.inputs)
         self._check_outputs()

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..legacy import ReleasedGoal
+from ..models.moments import Moments
 from ..models.needs import Needs
 from ..models.output import Output
 from ..models.surrogate import Surrogate
@@ -21,6 +22,9 @@ from .wording import Terms, briefly, estimate_words
 
 Surrogates = Sequence[Surrogate]  # one for each of the goal's outputs
 Memory = Mapping[str, Any]  # plain data that the journal keeps from one proposal to the next
+
+# Besides the defaults, the criteria whose runs may be made coarse.
+_WITH_LEVELS = ("integrated", "joint", "knowledge_gradient", "random")
 
 
 class State(NamedTuple):
@@ -52,6 +56,8 @@ class Proposal(NamedTuple):
     gain: float | None = None  # the first run's expected improvement
     memory: Memory = MappingProxyType({})  # the entries that change
     idle: Collection[int] = ()  # the goal's outputs whose models need no new fit at the next step
+    exact: int = 0  # how many of the first rows no coarse run can stand in for
+    models: Sequence[Moments] = ()  # by which levels are chosen, if not the surrogates'
 
 
 class Goal(ReleasedGoal):
@@ -94,6 +100,11 @@ class Goal(ReleasedGoal):
             raise ValueError(
                 f"criterion={self.criterion!r} knows no stochastic output; use the default."
             )
+
+    def _check_levels(self) -> None:
+        """Likewise, if one input is a fidelity."""
+        if self.criterion not in (self.CRITERIA[0], *_WITH_LEVELS):
+            raise ValueError(f"criterion={self.criterion!r} knows no Fidelity; use the default.")
 
     def _estimate(self, state: State, thorough: bool) -> Answer:
         """The answer for the result if `thorough`, and else a quick one for a step."""

@@ -19,7 +19,7 @@ from ..acquisition.weighted_variance import LogWeightedIntegratedVariance, error
 from ..analysis.diagnostics import unseen_warnings
 from ..analysis.excursion import Excursion
 from ..analysis.interval import percentiles
-from ..analysis.prediction import leave_one_out_outputs, spans_decades
+from ..analysis.prediction import band, leave_one_out_outputs, spans_decades
 from ..inputs.categories import embedded
 from ..inputs.sample import Sample
 from ..inputs.space import Space
@@ -153,12 +153,7 @@ class Emulate(Goal):
         if surrogate.regions:
             lost = surrogate.in_regions(sample)
             sample = sample[~lost | lost.all()]
-        ratios = standardised_squared_errors(moments, by_run=True)
-        y, predicted = leave_one_out_outputs(surrogate)
-        if space.constraints is not None:  # told runs may lie where no prediction is wanted
-            inside = space.inputs.admits(moments.X_of_each)
-            if inside.sum() > 2:
-                y, predicted, ratios = y[inside], predicted[inside], ratios[inside]
+        y, predicted, ratios = _left_out(surrogate, space)
         squared = (y - predicted).square().reshape(len(y), -1).mean(1)
         rmse, spread = float(squared.mean().sqrt()), float(y.var(0, correction=0).mean())
         points = moments.project_sample(sample)
@@ -172,6 +167,10 @@ class Emulate(Goal):
             )
         else:  # nearly all is scatter, which no choice of a kernel flatters
             expected, flattery = surrogate.run_moments(sample, points.mean)[1].mean(), 1.0
+        if moments.prior.levels:
+            # Left out, a fine run may still have a coarse one at its place, as new inputs do not.
+            rmse = max(rmse, float(expected.sqrt()))
+            spread = float(band(surrogate, sample)[0].var(0).mean()) + rmse**2
         relative = ratios[rows].mean(1) / ratios.mean().clamp_min(1e-300)
         draws = torch.stack([squared[rows].mean(1), expected * relative**2], 1).sqrt()
         ends = [*percentiles(draws).flatten().tolist(), rmse]
@@ -182,6 +181,18 @@ class Emulate(Goal):
         return Answer(
             rmse, (min(ends), top), sample, details=details, precision=rmse, warnings=warnings
         )
+
+
+def _left_out(surrogate: Surrogate, space: Space) -> tuple[Tensor, Tensor, Tensor]:
+    """Outputs, their predictions from the other runs, and the squared standardised errors."""
+    moments, (y, predicted) = surrogate.moments, leave_one_out_outputs(surrogate)
+    ratios, X = standardised_squared_errors(moments, by_run=True), moments.X_of_each
+    if (levels := moments.prior.levels) and (is_fine := levels.is_finest(X)).any():
+        X, y, predicted, ratios = (each[is_fine] for each in (X, y, predicted, ratios))
+    # Told runs may lie where no prediction is wanted.
+    if space.constraints is not None and (inside := space.inputs.admits(X)).sum() > 2:
+        return y[inside], predicted[inside], ratios[inside]
+    return y, predicted, ratios
 
 
 def _share(error: float) -> str:
@@ -196,7 +207,7 @@ def _misjudged(surrogate: Surrogate, X: Tensor) -> float:
 
 def _edge_runs(surrogate: Surrogate, space: Space, q: int) -> Tensor:
     """Every other run, while those edges are poorly known."""
-    runs = len(surrogate.X) + len(surrogate.pending)
+    runs = len(surrogate.seen) + len(surrogate.pending)
     if not (surrogate.sentinels and (count := (runs + q) // 2 - runs // 2)):
         return surrogate.X[:0]
     sample = Sample.of(space.inputs, 4096, space.rng).to(space.device)

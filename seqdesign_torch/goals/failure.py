@@ -262,7 +262,7 @@ def _short_table(sample: Sample, answer: Answer) -> list[str]:
 
 def _extrapolated(excursion: Excursion, answer: Answer) -> list[str]:
     first = excursion.limits[0].surrogate
-    runs, sign = torch.cat([first.X, first.spent]), 1 if answer.estimate < 0.5 else -1
+    runs, sign = torch.cat([first.seen, first.spent]), 1 if answer.estimate < 0.5 else -1
     margins = torch.stack([mode.margin(runs) for mode in excursion.modes])
     nearest = (sign * (margins / margins.std(1, keepdim=True).clamp_min(1e-300)).amax(0)).max()
     if nearest > -0.1 or first.all_equal:

@@ -101,7 +101,8 @@ def _unexplored(state: State, probability: float) -> Tensor:
 
 
 def _all_runs(state: State) -> Tensor:
-    return torch.cat([state.surrogates[0].X, state.surrogates[0].spent])
+    widest = max(state.surrogates, key=lambda own: len(own.seen))
+    return torch.cat([widest.seen, state.surrogates[0].spent])
 
 
 def unexplored_share(state: State, probability: float) -> float:

@@ -17,11 +17,20 @@ class Columns(NamedTuple):
     whole: Collection[str] = ()  # the inputs that take whole numbers only
     constants: Mapping[str, float] = {}
     labels: Mapping[str, Sequence[Label]] = {}  # of the inputs whose values are indices of those
+    levels: Mapping[str, Sequence[float]] = {}  # of a fidelity, whose constant is the finest
 
     @classmethod
     def of(cls, inputs: "Inputs") -> "Columns":
         whole = inputs.whole_names()
-        return cls(inputs.names, dict(inputs.units), whole, inputs.constants, inputs.labels)
+        levels = {inputs.names[own.column]: own.values} if (own := inputs.levels) else {}
+        return cls(inputs.names, dict(inputs.units), whole, inputs.constants, inputs.labels, levels)
+
+    @property
+    def of_runs(self) -> "Columns":
+        """A run must say its level."""
+        return self._replace(
+            constants={k: x for k, x in self.constants.items() if k not in self.levels}
+        )
 
     def written(self, row: Iterable[float], names: Sequence[str] | None = None) -> dict[str, Any]:
         """The values of all inputs, or of `names`. Only a float may be rounded for display."""

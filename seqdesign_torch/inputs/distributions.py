@@ -15,6 +15,7 @@ from ..numerics.normal import sobol_uniform
 from .categories import Counts, position
 from .constraints import Constraints
 from .labels import Label
+from .levels import Levels, at_finest
 from .marginals import (
     Marginal,
     SampledMarginal,
@@ -93,6 +94,14 @@ class Inputs:
         return {i: len(m.labels) for i, m in enumerate(self.marginals) if m.is_category}
 
     @property
+    def levels(self) -> Levels | None:
+        """Of its fidelity, if it has one."""
+        for column, marginal in enumerate(self.marginals):
+            if marginal.costs:
+                return Levels(column, tuple(marginal.costs), tuple(marginal.costs.values()))
+        return None
+
+    @property
     def dependent(self) -> list[int]:
         """The columns that may depend on another."""
         return [] if self.is_independent else list(range(self.dim))
@@ -167,10 +176,15 @@ class Inputs:
     def is_discrete(self) -> bool:
         return bool(self.stepped.all())
 
-    def points(self, value: Any, argument: str) -> Tensor:
-        """A user's rows as `n x d`, with any names matched to ours."""
-        labels = self.labels
-        ordered = in_order(value, self.names, argument, self.units, self.constants, labels)
+    def points(self, value: Any, argument: str, *, are_runs: bool = False) -> Tensor:
+        """A user's rows as `n x d`, with any names matched to ours.
+
+        Only runs have a level of their own, and they must give it. Other rows get the finest.
+        """
+        labels, levels, defaults = self.labels, self.levels, self.constants
+        if levels and are_runs:
+            del defaults[self.names[levels.column]]
+        ordered = in_order(value, self.names, argument, self.units, defaults, labels)
         X = as_points(ordered, argument, self.dim, "cpu")
         for name, own in labels.items():
             column = X[:, self.names.index(name)]
@@ -179,7 +193,18 @@ class Inputs:
                     f"{argument} has {x:g} for {name}. In a tensor or an array, that is an index "
                     f"from 0 to {len(own) - 1}; in a frame or a dict, one of {listed(own)}."
                 )
-        return X
+        for x in X[~levels.holds(X)][:1] if levels else ():
+            raise ValueError(f"In {argument}, {self.no_level(x)}.")
+        return X if are_runs else at_finest(levels, X)
+
+    def no_level(self, x: Tensor) -> str:
+        """In words, that a point is at none of the levels."""
+        levels = self.levels
+        assert levels is not None
+        values = ", ".join(f"{value:.12g}" for value in levels.values)
+        return (
+            f"{self.names[levels.column]} is {x[levels.column]:.12g}, but its levels are {values}"
+        )
 
     def in_box(self, X: Tensor) -> Tensor:
         """`X` on the inputs' own scale, with `bounds` as the unit cube."""
@@ -278,6 +303,13 @@ class Independent(Inputs):
     def __init__(self, marginals: Sequence[Marginal], names: Sequence[str] | None) -> None:
         super().__init__(names, len(marginals))
         self.marginals = marginals
+        if len(own := [x for x, m in zip(self.names, marginals, strict=True) if m.costs]) > 1:
+            raise ValueError(
+                f"inputs may have one Fidelity, but {listed(own)} are. Make one whose levels name "
+                "their combinations."
+            )
+        if own and len(marginals) == 1:
+            raise ValueError(f"inputs has only the Fidelity {own[0]}; add those that may vary.")
         self.bounds = torch.from_numpy(np.stack([m.box() for m in marginals], 1)).double()
         self.fixed = torch.tensor([m.fixed for m in marginals], device="cpu")
         self.has_gaps = any(m.density is not None for m in marginals)
@@ -325,7 +357,11 @@ class Independent(Inputs):
     def whole_names(self) -> list[str]:
         u, pairs = np.linspace(1e-9, 1 - 1e-9, 4096), zip(self.names, self.marginals, strict=True)
         counted = ((name, m) for name, m in pairs if m.discrete and not m.labels)
-        return [name for name, m in counted if not (m.quantile(u) % 1).any()]
+        return [
+            name
+            for name, m in counted
+            if not (np.append(m.quantile(u), [*(m.costs or ())]) % 1).any()
+        ]
 
     def _identity(self) -> Any:
         return [m.describe() for m in self.marginals]

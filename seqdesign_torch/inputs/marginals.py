@@ -1,7 +1,7 @@
 """The distribution of one input, from a range, a SciPy distribution or a torch distribution."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -82,6 +82,7 @@ class Marginal:
     labels: tuple[Label, ...] = ()  # if it has any, its values are their indices
     listed: tuple[np.ndarray, np.ndarray] | None = None  # its values and chances, if given so
     is_category = False  # whether those have no order
+    costs: Mapping[float, float] | None = None  # by value, if it is a fidelity; the dearest last
     earlier: Label | None = None  # its value in the runs from before it was an input
 
     def __init__(

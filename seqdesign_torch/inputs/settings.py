@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import suggest
 from ..legacy import with_current_keys
 from .categories import listed_values
+from .fidelity import Fidelity, Levelled, as_costs
 from .labels import index_of
 from .marginals import Marginal, as_marginal
 from .mixtures import Part
@@ -20,6 +21,7 @@ _FORMS = [
     ({"low", "high"}, {"step"}),
     ({"distribution"}, {"step"}),
     ({"values"}, {"weights", "ordered"}),
+    ({"values", "costs"}, set()),
     ({"value"}, set()),
 ]
 _SHARED = {"unit", "earlier"}
@@ -97,6 +99,7 @@ def as_setting(spec: Any, name: str) -> Marginal:
         raise ValueError(
             f'{name} has text. For categories, write {{"values": {list(spec)!r:.200}}}.'
         )
+    spec = spec._settings if isinstance(spec, Fidelity) else spec
     if not isinstance(spec, Mapping):
         return as_marginal(spec, name)
     spec = with_current_keys(spec)
@@ -106,7 +109,7 @@ def as_setting(spec: Any, name: str) -> Marginal:
     if not any(spec.keys() - _SHARED - optional == needed for needed, optional in _FORMS):
         raise ValueError(
             f"{name} needs low and high or a distribution, with or without a step; or else a "
-            "value, or a list of values with or without weights."
+            "value, or a list of values with weights, with costs, or with neither."
         )
     if not isinstance(unit, str):
         raise ValueError(f"{name} must have text as its unit; got {unit!r:.200}.")
@@ -114,6 +117,8 @@ def as_setting(spec: Any, name: str) -> Marginal:
     dist = spec.get("distribution", (spec.get("low"), spec.get("high")))
     if "value" in spec:
         marginal = Constant(_number(spec["value"], f"{name}['value']"))
+    elif "costs" in spec:
+        marginal = Levelled(as_costs(spec["values"], spec["costs"], name))
     elif "values" in spec:
         marginal = listed_values(spec["values"], spec.get("weights"), spec.get("ordered"), name)
     elif isinstance(dist, Part) and "step" not in spec:

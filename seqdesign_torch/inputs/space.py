@@ -83,7 +83,10 @@ class Space:
         free = (box[1] > box[0]) & (~inputs.fixed | bool(inputs.marginals))
         free[list(inputs.categories)] = False
         discrete = {i: m for i, m in enumerate(inputs.marginals) if m.fixed or m.discrete}
-        bounds, movable, resolution = together([box, free, _SAME + rounding.abs().amax(0)], device)
+        gaps = _SAME + rounding.abs().amax(0)
+        if levels := inputs.levels:  # which may be tolerances, far below that
+            gaps[levels.column] = np.diff(sorted(levels.values)).min() / 2
+        bounds, movable, resolution = together([box, free, gaps], device)
         return cls(
             inputs=inputs,
             nominal=inputs,

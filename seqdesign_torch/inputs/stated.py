@@ -62,6 +62,11 @@ def _compared(inputs: Inputs, comparison: Comparison, text: str, argument: str) 
     columns = sorted({step for step in (*left, *right) if isinstance(step, int)})
     if not columns:
         raise ValueError(f"{argument}, {text!r:.200}, compares no input; remove or correct it.")
+    if (levels := inputs.levels) and levels.column in columns:
+        raise ValueError(
+            f"{argument}, {text!r:.200}, has {inputs.names[levels.column]}, which is the Fidelity. "
+            "A constraint holds at every level, so write a number in its place."
+        )
     for name in (inputs.names[i] for i in columns if inputs.names[i] in inputs.labels):
         raise ValueError(
             f"{argument}, {text!r:.200}, does arithmetic on {name}, which is a category. In "

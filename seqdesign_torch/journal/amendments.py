@@ -73,7 +73,8 @@ def _earlier(known: Replay, inputs: Inputs) -> Mapping[str, Any]:
     found: dict[str, Any] = {}
     for name in (name for name in inputs.names if name not in known.header["names"]):
         found[name] = own[name].earlier if name in own else None
-        found[name] = inputs.constants.get(name) if found[name] is None else found[name]
+        if found[name] is None and not (name in own and own[name].costs):
+            found[name] = inputs.constants.get(name)
         if found[name] is None:
             raise ValueError(
                 f"amend needs the value that the new input {name} had in the earlier runs. Give "
@@ -95,11 +96,15 @@ def amend_record(known: Replay, inputs: Inputs) -> Record | None:
     earlier = _earlier(known, inputs)
     for number, x in {**known.pending, **{n: run.x for n, run in known.runs.items()}}.items():
         try:
-            as_point({**earlier, **known.by_name(x)}, new)
+            point = inputs.bounds.new_tensor(as_point({**earlier, **known.by_name(x)}, new))
         except ValueError as error:
             raise ValueError(
                 f"amend cannot place run {number}: {error} Keep that value among the input's "
                 "values; with a weight of 0 it is not run again."
             ) from None
+        if inputs.levels and not inputs.levels.holds(point):
+            raise ValueError(
+                f"amend cannot place run {number}: {inputs.no_level(point)}. Make that a level too."
+            )
     said = changes(old, new) + [f"{k} was {x} in the earlier runs" for k, x in earlier.items()]
     return {"event": "amend", **new, "earlier": earlier, "changes": said}

@@ -1,6 +1,6 @@
 """The models among which `KrigingFitter` chooses, and what it remembers of its choice."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class Memory(NamedTuple):
     choice: Choice
     chosen_at: int  # the number of runs
     start: dict[str, Any]  # its hyperparameters
+    levels: Sequence[float] = ()  # the values of those in its model, if they were several
 
     @classmethod
     def read(cls, data: Mapping[str, Any]) -> "Memory":
@@ -44,11 +45,12 @@ class Memory(NamedTuple):
         output_scale = data.get("output_scale", "plain")
         learnt = data.get("frame"), data.get("places")
         choice = Choice(data["kernel"], data["trend"], input_scale, output_scale, *learnt)
-        return cls(choice, data["chosen_at"], data["start"])
+        return cls(choice, data["chosen_at"], data["start"], tuple(data.get("levels", ())))
 
     def written(self) -> dict[str, Any]:
         data = self.choice._asdict() | {"chosen_at": self.chosen_at, "start": self.start}
         learnt = {"frame": data.pop("rotation"), "places": data.pop("places")}
+        learnt["levels"] = list(self.levels) or None
         return data | {key: value for key, value in learnt.items() if value is not None}
 
 

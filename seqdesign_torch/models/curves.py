@@ -143,6 +143,9 @@ class CurveSurrogate(Surrogate):
     def of_curves(cls, fitted: CurveModel, inputs: Inputs, **known: Any) -> Self:
         return replace(cls.of(fitted._shared, inputs, **known), fitted=fitted)
 
+    def _only(self, rows: Tensor) -> Self:
+        return replace(super()._only(rows), values=self.values[rows])
+
     @property
     def all_equal(self) -> bool:
         return not (self.values[0] != self.values).any()

@@ -1,6 +1,6 @@
 """Functions from runs to a fitted model, for `Study(model=...)`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..inputs.categories import Embedding
+from ..inputs.levels import at_finest
 from ..numerics.checks import as_count, as_outputs, as_points, require_choice
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import together
@@ -24,7 +25,7 @@ from .likeness import best_places
 from .needs import FitOptions
 from .rotation import best_rotation
 from .selection import Fit, Trials, select
-from .training_data import as_bounds, as_categories, as_positive
+from .training_data import as_bounds, as_categories, as_levels, as_positive
 
 # The choice is made again when the runs have grown by this factor; in a hurry, by its square.
 _GROWTH = 1.2
@@ -79,14 +80,16 @@ class KrigingFitter:
         *,
         train_bounds: Tensor | None = None,
         categories: Mapping[int, int] | None = None,
+        fidelity: int | Mapping[int, Sequence[float]] | None = None,
     ) -> Kriging:
-        """`train_bounds` and `categories` are `Kriging`'s."""
+        """`train_bounds`, `categories` and `fidelity` are `Kriging`'s."""
         X = as_points(X, "X")
         Y = as_outputs(Y, "Y", len(X), X.device)
         bounds = None if train_bounds is None else as_bounds(train_bounds, Y)
         if bounds is not None and (bounds[:, 0] == bounds[:, 1]).all():
             bounds = None
-        options = FitOptions(bounds=bounds, categories=as_categories(categories, X))
+        kinds = as_categories(categories, X)
+        options = FitOptions(bounds=bounds, categories=kinds, levels=as_levels(fidelity, X, kinds))
         return self.refit(X, Y, None, None, hints=options)[0]
 
     @property
@@ -133,15 +136,21 @@ class KrigingFitter:
         device, (X, Y) = X.device, together([X, Y], fitting_device(X))
         if options.bounds is not None:
             options = options._replace(bounds=options.bounds.to(X))
-        trials = self._trials(X, Y, sample, Memory.read(last) if last else None, options)
+        levels = options.levels.values if options.levels else ()
+        known = Memory.read(last) if last else None
+        trials = self._trials(
+            X, Y, sample, known if known and known.levels == levels else None, options
+        )
         fit, chosen_at = yield from self._scheduled_fit(trials, sample, options, thorough)
-        memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters())
+        memory = Memory(fit.choice, chosen_at, fit.model.hyperparameters(), levels)
         return fit.model._on(device), memory.written()
 
     def _trials(
-        self, X: Tensor, Y: Tensor, sample: Tensor | None, last: Memory | None, options: FitOptions
+        self, runs: Tensor, Y: Tensor, sample: Tensor | None, last: Any, options: FitOptions
     ) -> Trials:
+        X = at_finest(levels := options.levels, runs)
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
+        columns = [i for i in columns if levels is None or i != levels.column]
         keep_plain = self.input_scale == "auto" and not self.unskew
         is_pinned = candidates.pins_enough(options.bounds, len(columns))
         kinds, setting = options.categories, "plain" if keep_plain else self.input_scale
@@ -159,7 +168,8 @@ class KrigingFitter:
             last = None
         noise = self.noise_variance
         shape = None if options.noise_shape is None else options.noise_shape.to(X)
-        return Trials(X, Y, columns, noise, offered, last, options.bounds, sloped, kinds, shape)
+        rest = options.bounds, sloped, kinds, shape, levels
+        return Trials(runs, Y, columns, noise, offered, last, *rest)
 
     def _scheduled_fit(
         self, trials: Trials, sample: Tensor | None, options: FitOptions, thorough: bool
@@ -175,10 +185,30 @@ class KrigingFitter:
             return (yield from trials.fit(choice, num_starts=0, maxiter=steps)), last.chosen_at
         if options.idle and not thorough:
             return (yield from trials.fit(trials.candidates.favourite, maxiter=WARM_STEPS)), 0
-        fit = yield from select(trials, options)
+        own = self._fullest_level(trials, sample, options)
+        fit = yield from select(own, options)
         if may_rotate and sample is not None:
-            fit = yield from best_rotation(trials, fit, sample.to(trials.X))
-        return (yield from best_places(trials, fit)), runs
+            fit = yield from best_rotation(own, fit, sample.to(trials.X))
+        fit = yield from best_places(own, fit)
+        return fit if own is trials else (yield from trials.extended(fit)), runs
+
+    def _fullest_level(self, trials: Trials, sample: Tensor | None, options: FitOptions) -> Trials:
+        """The level with most runs chooses the model, at a fraction of the time that all take."""
+        if trials.levels is None or trials.bounds is not None:
+            return trials
+        ranks, shape = trials.levels.ranks(trials.X), trials.noise_shape
+        rows = ranks == trials.levels.counts(trials.X).argmax()
+        X, Y = trials.X[rows], trials.Y[rows]
+        if len(X.unique(dim=0)) < self.least_runs(dim=len(trials.columns)):
+            return trials
+        options = options._replace(noise_shape=None if shape is None else shape[rows])
+        own = self._trials(X, Y, sample, trials.last, options)
+        scales = trials.candidates._asdict()
+        offered = own.candidates._replace(
+            **{k: scales[k] for k in ("input_scales", "output_scales")}
+        )
+        last = own.last if trials.last else None
+        return own._replace(X=trials.levels.moved(X), levels=None, candidates=offered, last=last)
 
 
 def _as_sample(sample: Tensor | None, quantiles: Tensor | None) -> Tensor | None:

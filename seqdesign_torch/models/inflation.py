@@ -56,7 +56,7 @@ def crowding(moments: Moments, inputs: Inputs) -> float:
 
     There, runs that crowd together count as few: each by the share of the inputs nearest to it.
     """
-    typical, runs = (inputs.position(x.cpu()) for x in (inputs.typical, moments.X))
+    typical, runs = (inputs.position(x.cpu()) for x in (inputs.typical, moments.runs.X))
     shares = distances(typical, runs).argmin(1).bincount() / len(typical)
     count, fitted = 1 / float(shares.square().sum()), 2 + fitted_count(moments)
     return (count + fitted) / max(count - fitted, (count + fitted) / 3)

@@ -7,18 +7,22 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
+from ..inputs.levels import Levels
 from ..numerics.checks import require_choice
-from .kernels import KERNELS
+from .kernels import KERNELS, LevelledKernel
 from .training_data import as_positive
 
 # In multiples of each input's range. The long end lets an input that does nothing drop out.
 LENGTHSCALE_RANGE = (0.005, 100.0)
 
 
-def own_kernel(kernel: str | Kernel, dim: int) -> Kernel:
+def own_kernel(kernel: str | Kernel, dim: int, levels: Levels | None = None) -> Kernel:
     if not isinstance(kernel, Kernel):
         require_choice(kernel, "kernel", tuple(KERNELS))
-        return KERNELS[kernel].make(kernel, dim)
+        named = KERNELS[kernel].make(kernel, dim)
+        return named if levels is None else LevelledKernel(named, len(levels.values))
+    if levels is not None:
+        raise ValueError("fidelity needs a kernel given by name, such as kernel='matern52'.")
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape: Kriging models one output.")
     if kernel.active_dims is None and kernel.ard_num_dims not in (None, dim):

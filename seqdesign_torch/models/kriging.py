@@ -16,6 +16,7 @@ from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..inputs.categories import embedded
+from ..inputs.levels import Levels, at_finest
 from ..numerics.checks import as_count, require_choice, require_finite
 from ..numerics.modes import outside_inference
 from ..numerics.transfer import double_copy, moved
@@ -30,8 +31,8 @@ from .posterior import posterior_of
 from .propagation import BoundedLikelihood, Sites, settled_sites
 from .reml import Estimate, RestrictedLikelihood, Search
 from .repeats import Repeats
-from .training_data import as_categories, as_positive, check_trend, distinct_runs
-from .warps import Rescale
+from .training_data import as_categories, as_levels, as_positive, check_trend, distinct_runs
+from .warps import Rescale, WithLevels
 
 TRENDS = ("constant", "linear")
 OUTPUT_SCALES = ("plain", "log")
@@ -75,6 +76,9 @@ class Kriging(Model, GP, FantasizeMixin):
             runs have two ends.
         categories: by column, the number of values of an input that has no order, and holds their
             indices. Each gets a length scale, after those of the inputs, and no slope.
+        fidelity: the column that holds each run's level, of 2 to 5, whose greatest value is the
+            finest; or `{column: values}`, with the finest last. Each level is a multiple of the
+            one before, plus a difference. A point between levels is taken at the nearest.
     """
 
     train_X: Tensor
@@ -86,6 +90,7 @@ class Kriging(Model, GP, FantasizeMixin):
     warp: Any  # the input transform, then `Rescale`
     output_scale, output_origin = "plain", 0.0
     trend_columns: list[int] | None = None
+    _levels: Levels | None = None
     _bounds: Tensor  # `n x 2`, if any run gave only bounds
     _sites: Any  # `2 x n`, likewise
     _logarithm: tuple[float, tuple[float, float]]
@@ -108,14 +113,16 @@ class Kriging(Model, GP, FantasizeMixin):
         trend_columns: Sequence[int] | None = None,
         train_bounds: Tensor | None = None,
         categories: Mapping[int, int] | None = None,
+        fidelity: int | Mapping[int, Sequence[float]] | None = None,
     ) -> None:
         super().__init__()
         require_choice(output_scale, "output_scale", OUTPUT_SCALES)
         require_choice(trend, "trend", TRENDS)
         X, y, noise, bounds = distinct_runs(train_X, train_Y, noise_variance, train_bounds)
         dim, categories = X.shape[1], as_categories(categories, X)
-        if categories and trend_columns is None:
-            trend_columns = [i for i in range(dim) if i not in categories]
+        self._levels = levels = as_levels(fidelity, X, categories)
+        if (flat := [*categories, *(levels[:1] if levels else ())]) and trend_columns is None:
+            trend_columns = [i for i in range(dim) if i not in flat]
             trend = trend if trend_columns else "constant"
         self.trend, self.output_scale = trend, output_scale
         if trend_columns is not None:
@@ -139,12 +146,12 @@ class Kriging(Model, GP, FantasizeMixin):
         self.register_buffer("amplitude", as_positive(variance, "variance", 1, X)[0])
         first = nn.Identity() if input_transform is None else copy.deepcopy(input_transform)
         first = embedded(first, categories)
-        warped = first.to(X).eval().requires_grad_(False)(X)
+        warped = first.to(X).eval().requires_grad_(False)(at_finest(levels, X))
         require_finite(warped, "input_transform(train_X)")
         dim = warped.shape[1]
         with X.device:
             self.likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None))
-            self.covar_module = own_kernel(kernel, dim).to(X)
+            self.covar_module = own_kernel(kernel, dim, levels).to(X)
         self.likelihood.to(X).requires_grad_(False)
 
         low, high = warped.aminmax(dim=0)
@@ -154,7 +161,8 @@ class Kriging(Model, GP, FantasizeMixin):
             # Measuring the inputs in length scales serves any kernel, with one scale or many.
             unit = as_positive(lengthscale, "lengthscale", dim, X)
             freeze_lengthscales(self.covar_module)
-        self.warp = nn.Sequential(first, Rescale(low, unit))
+        steps = first, Rescale(low, unit)
+        self.warp = nn.Sequential(*steps) if levels is None else WithLevels(levels, *steps)
         self.register_buffer("lengthscale_limits", lengthscale_limits(lengthscale_bounds, unit))
         self.loss: float | None = None
         self._cache: Moments | None = None
@@ -436,6 +444,8 @@ class Kriging(Model, GP, FantasizeMixin):
     @property
     def _dof(self) -> int | None:
         dof = len(self.train_targets) - self._basis(self.train_X).shape[-1]
+        if self._levels is not None:  # only its own runs show how far the finest level differs
+            dof = min(dof, max(int(self._levels.is_finest(self.train_X).sum(-1).min()), 3))
         return dof if "variance" in self._estimated and dof > 2 else None
 
     def _factorised(self, pooling: bool) -> Moments:

@@ -17,7 +17,7 @@ class _Tangent(DoubleModule):
 
     def __init__(self, own: Moments, scale: OutputScale) -> None:
         super().__init__()
-        self.own, self.scale = own, scale
+        self.own, self.scale, self.levels = own, scale, own.prior.levels
 
     def forward(self, X: Tensor) -> Tensor:
         models = self.own.batch_shape

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..errors import count
 from ..inputs.distributions import Inputs
+from ..inputs.levels import Levels, at_finest
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
+from .agreement import Coarse, helpful_levels
 from .curves import CurveSurrogate, fitting_curves
 from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
@@ -72,6 +74,17 @@ class Runs(NamedTuple):
         """How many different inputs have succeeded."""
         return len(self.X.unique(dim=0)) if len(self.X) else 0
 
+    def only(self, rows: Tensor) -> "Runs":
+        """With those of the successes."""
+        curves = {i: values[rows] for i, values in self.curves.items()}
+        return self._replace(X=self.X[rows], Y=self.Y[rows], sides=self.sides[rows], curves=curves)
+
+    def at_finest(self, levels: Levels | None) -> "Runs":
+        if levels is None:
+            return self
+        failed, pending = (X[levels.is_finest(X)] for X in (self.failed, self.pending))
+        return self.only(levels.is_finest(self.X))._replace(failed=failed, pending=pending)
+
 
 class _Step(NamedTuple):
     """What one output's fit is given."""
@@ -83,6 +96,7 @@ class _Step(NamedTuple):
     thorough: bool
     is_idle: bool
     crashes: Region | None
+    levels: Levels | None = None  # those of its runs, if they are several
 
 
 class Modeller:
@@ -111,6 +125,8 @@ class Modeller:
                 )
         for name, role in zip(self.names, needs.outputs, strict=True):
             _check_size(name, self.declared[name], role, needs, self.fitters[name])
+        if inputs.levels:
+            self._check_levels()
         several = [inputs.names[i] for i, values in inputs.categories.items() if values > 2]
         if several and any(model is fit_single_task_gp for _, model in models):
             raise ValueError(
@@ -119,6 +135,20 @@ class Modeller:
             )
         self.least_runs = max(fitter.least_runs(inputs.typical) for fitter in self.fitters.values())
         self.interpolates = all(fitter.interpolates for fitter in self.fitters.values())
+
+    def _check_levels(self) -> None:
+        for name, fitter in self.fitters.items():
+            if self.declared[name].stochastic:
+                raise ValueError(
+                    f"outputs makes {name!r} stochastic, which does not go with a Fidelity: each "
+                    "level would have a scatter of its own. Hold that input at one value; or for "
+                    "the mean output, use model=KrigingFitter(noise_variance=None) instead."
+                )
+            if type(fitter).refit is not KrigingFitter.refit:
+                raise ValueError(
+                    f"model cannot fit {name!r}: a Fidelity needs the default model, or a "
+                    "KrigingFitter. In a loop of your own, CostWeighted takes other models."
+                )
 
     def roles(self, name: str) -> list[OutputNeeds]:
         """An output may be both the objective and limited, or have several limits."""
@@ -137,12 +167,16 @@ class Modeller:
 
         Unless `thorough`, an output is idle if `memory["idle"]` lists all its roles.
         """
-        if runs.distinct < self.least_runs:
+        fine = runs.at_finest(levels := self.inputs.levels)
+        if fine.distinct < self.least_runs:
             raise TooFewRunsError(
-                f"A result needs at least {self.least_runs} distinct successful runs, and the "
-                f"study has {runs.distinct}. Run or tell more."
+                f"A result needs at least {self.least_runs} distinct successful runs"
+                f"{' at the dearest level' if levels else ''}, and the study has {fine.distinct}. "
+                "Run or tell more."
             )
-        crashes = Region.between(self.inputs, runs.X, runs.failed, self.device)
+        # Coarse runs may crash where fine ones do not. A goal takes any pending run for a fine one.
+        crashes = Region.between(self.inputs, fine.X, fine.failed, self.device)
+        runs = runs._replace(failed=fine.failed, pending=at_finest(levels, runs.pending))
         starts: dict[str, Any] = {}
         idle = range(len(self.names)) if self.needs.idles else memory.get("idle", ())
         idle = () if thorough else idle
@@ -152,30 +186,55 @@ class Modeller:
             index = self.names.index(name)
             key = f"model {index}" if index else "model"
             step = _Step(runs, n_init, memory.get(key), rng, thorough, name not in awake, crashes)
-            made, starts[key] = yield from (self._curve if index in runs.curves else self._number)(
-                name, step
-            )
-            return made
+            fit = self._curve if index in runs.curves else self._number
+            if levels is None:
+                made, starts[key] = yield from fit(name, step)
+                return made
+            step, coarse, verdict = self._sifted(name, step, memory.get(f"{key} levels"))
+            made, starts[key] = yield from fit(name, step)
+            starts[f"{key} levels"] = verdict
+            return made.beside(coarse)
 
         made = dict(zip(self.fitters, in_step(list(map(surrogate, self.fitters))), strict=True))
         return [made[name] for name in self.names], starts
 
+    def _sifted(self, name: str, step: _Step, last: Any) -> tuple[_Step, Coarse, dict[str, Any]]:
+        """With only the coarse runs that help; all of them; and plain data for the next `last`."""
+        runs, levels, index = step.runs, self.inputs.levels, self.names.index(name)
+        assert levels is not None
+        Y, ranks = runs.curves.get(index, runs.Y[:, index, None]), levels.ranks(runs.X)
+        is_fine, usable = ranks == levels.top, self._sorted_runs(name, step)[1]
+        # Fine runs that all stand apart from the coarse ones are no sentinel value.
+        usable |= len(runs.X[is_fine & usable].unique(dim=0)) < 2
+        basis = [int(is_fine.sum()), *(levels.counts(runs.X) > 2).tolist()]
+        if last and last["basis"] == basis and not step.thorough:
+            helpful = last["helpful"]
+        else:
+            helpful = helpful_levels(self.inputs, runs.X[usable], Y[usable])
+        coarse = Coarse(runs.X[~is_fine], Y[~is_fine], usable[~is_fine], helpful)
+        rows = torch.isin(ranks, ranks.new_tensor([*helpful, levels.top]))
+        step = step._replace(runs=runs.only(rows), levels=levels.only(helpful))
+        return step, coarse, {"helpful": helpful, "basis": basis}
+
     def _number(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
         runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
-        y, sides, declared = runs.Y[:, index], runs.sides[:, index], self.declared[name]
-        kept, apart, remarks = self._sorted(name, y, sides, step.n_init)
+        sides, declared = runs.sides[:, index], self.declared[name]
+        y, kept, apart, remarks = self._sorted_runs(name, step)
         gaps = PLAIN
         if declared.stochastic:  # no region holds what comes by chance
             gaps = closing(modes := far_modes(apart, runs.X[:, self.inputs.stepped]), y)
             kept, apart = torch.ones_like(kept), []
             remarks = [f"{each}. {_ONE_TAIL}" for each in modes]
-        kind, bounds = self._kind(name, runs.X[kept], y[kept], sides[kept], step.n_init, remarks)
+        places = at_finest(step.levels, runs.X[kept])
+        kind, bounds = self._kind(name, places, y[kept], sides[kept], step.n_init, remarks)
         if declared.stochastic:
             cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
             if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
                 sd = float(y.max() - y.min()) / 2 or 1e-9 * (abs(float(y[0])) or 1)
                 fitter = replace(fitter, noise_variance=sd**2, output_scale="plain")
-        options = self._options(name, y[kept])._replace(bounds=bounds, idle=step.is_idle)
+        options = self._options(name, y[kept])._replace(
+            bounds=bounds, idle=step.is_idle, levels=step.levels
+        )
         if not gaps.is_plain:  # a logarithm would crowd the far mode against the others
             options = options._replace(origins=())
         # More than 4 is not 4, even for a model that takes no bounds.
@@ -208,18 +267,12 @@ class Modeller:
         return made, start
 
     def _curve(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
-        """A curve is a sentinel value if its least or greatest value is one, or else its mean."""
         runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]
-        values = runs.curves[index]
-        for y in (values.amin(1), values.amax(1), runs.Y[:, index]):
-            kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
-            # One value of many may well be far out by nature, but then does not repeat.
-            if any(x.low == x.high and x.rows.sum() > 1 for x in apart):
-                break
+        values, (y, kept, apart, remarks) = runs.curves[index], self._sorted_runs(name, step)
         for part in (x for x in apart if x.low == x.high and (values[x.rows] != x.low).any()):
             remarks.append(f"{part}, in part of the curve. {_WHOLLY_APART}")
         X, Y, known = self._known(step, y, values, kept, apart)
-        options = self._options(name, y[kept])._replace(idle=step.is_idle)
+        options = self._options(name, y[kept])._replace(idle=step.is_idle, levels=step.levels)
         assert isinstance(fitter, KrigingFitter)
         model, start = yield from fitting_curves(
             fitter, X, Y, self.inputs.typical, step.last, step.thorough, options
@@ -232,14 +285,16 @@ class Modeller:
     ) -> tuple[Tensor, Tensor, dict[str, Any]]:
         """The `kept` runs for a model of Y, and what any surrogate holds of all the runs."""
         runs = step.runs
-        spent = torch.cat([runs.pending, runs.failed, runs.X[~kept]])
+        # What a coarse level gives up on, the finest may not.
+        is_fine = step.levels.is_finest(runs.X) if step.levels else torch.ones_like(kept)
+        spent = torch.cat([runs.pending, runs.failed, runs.X[is_fine & ~kept]])
         train_X, train_Y, X, y, spent = together(
             [runs.X[kept], Y[kept], runs.X, y, spent], self.device
         )
-        regions = [
-            (x, Region.between(self.inputs, runs.X[~x.rows], runs.X[x.rows], self.device))
-            for x in apart
-        ]
+        sides = ((runs.X[is_fine & ~x.rows], runs.X[is_fine & x.rows]) for x in apart)
+        regions = zip(
+            apart, (Region.between(self.inputs, *x, self.device) for x in sides), strict=True
+        )
         known: dict[str, Any] = {
             "X": X,
             "y": y,
@@ -249,6 +304,24 @@ class Modeller:
         sentinels = [pair for pair in regions if pair[1] is not None]
         known |= {"n_init": step.n_init, "sentinels": sentinels, "crashes": step.crashes}
         return train_X, train_Y, known
+
+    def _sorted_runs(
+        self, name: str, step: _Step
+    ) -> tuple[Tensor, Tensor, list[Sentinel], list[str]]:
+        """A number for each run, and `_sorted` by that.
+
+        A curve is a sentinel value if its least or greatest value is one, or else its mean.
+        """
+        runs, index = step.runs, self.names.index(name)
+        for y in (
+            *(runs.curves[index].aminmax(dim=1) if index in runs.curves else ()),
+            runs.Y[:, index],
+        ):
+            kept, apart, remarks = self._sorted(name, y, runs.sides[:, index], step.n_init)
+            # One value of many may well be far out by nature, but then does not repeat.
+            if any(x.low == x.high and x.rows.sum() > 1 for x in apart):
+                break
+        return y, kept, apart, remarks
 
     def _sorted(
         self, name: str, y: Tensor, sides: Tensor, n_init: int

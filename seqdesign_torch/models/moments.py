@@ -18,10 +18,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from ..inputs.levels import Levels
 from ..numerics.folding import by_points, folded, spread, times
 from ..numerics.linalg import nugget_cholesky
 from ..numerics.solves import solved
-from .kernels import NamedKernel, ProductKernel, QuadraticKernel
+from .kernels import LevelledKernel, NamedKernel, ProductKernel, QuadraticKernel
 
 
 class DoubleModule(nn.Module):
@@ -103,6 +104,10 @@ class Prior(DoubleModule):
     def _derive(self) -> None:
         self._hold(rates=self.kernel.rates if isinstance(self.kernel, ProductKernel) else None)
 
+    @property
+    def levels(self) -> Levels | None:
+        return getattr(self.warp, "levels", None)
+
     def position(self, Z: Tensor) -> Tensor:
         """The columns that the kernel sees."""
         return Z
@@ -130,7 +135,7 @@ class Prior(DoubleModule):
     def correlation(self, Z1: Tensor, Z2: Tensor) -> Tensor:
         if self.rates is not None:
             return self._kernel(self.position(Z1), self.position(Z2))
-        if isinstance(self.kernel, QuadraticKernel):
+        if isinstance(self.kernel, QuadraticKernel | LevelledKernel):
             return self.kernel.nearness(self.position(Z1), self.position(Z2))
         scale = self.variance(Z1).rsqrt()[..., None] * self.variance(Z2).rsqrt()[..., None, :]
         return self.covariance(Z1, Z2) * scale
@@ -254,8 +259,14 @@ class Moments(DoubleModule):
 
     @property
     def runs(self) -> Runs:
-        """Of the model, for a criterion that needs them and not just the posterior."""
-        return Runs(self.X, self.Z, self.y)
+        """Of the model, for a criterion that needs them and not just the posterior.
+
+        A coarse run stands for the finest level at its place, with the mean there.
+        """
+        if (levels := self.prior.levels) is None:
+            return Runs(self.X, self.Z, self.y)
+        Z = self.warped(X := levels.moved(self.X))
+        return Runs(X, Z, self.y.where(levels.is_finest(self.X), self.warped_mean(Z)))
 
     @property
     def origin(self) -> Prior:
@@ -364,6 +375,11 @@ class Moments(DoubleModule):
     def given_pending(self, X: Tensor | None) -> "Moments":
         """The same mean, with the covariance conditioned on runs at `X`, `q x d`."""
         return self if X is None or not X.numel() else self.observed(X, self.mean(X))
+
+    def loadings(self, Y: Tensor) -> Tensor:
+        """For any `n x m` outputs of its runs: what makes their means of a point's `solves`."""
+        whitened = torch.linalg.solve_triangular(self.factor, Y, upper=False)
+        return torch.cat([whitened, torch.linalg.qr(self.whitened_basis)[0].T @ whitened])
 
     def require_leave_one_out(self) -> None:
         """Refuse a model whose runs cannot be left out."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..inputs.categories import Counts
+from ..inputs.levels import Levels
 from .sentinels import Sentinel
 
 
@@ -91,3 +92,4 @@ class FitOptions(NamedTuple):
     categories: Counts = MappingProxyType({})
     any_shape: bool = False  # whether the noise need not be normal on the output's scale
     noise_shape: Tensor | None = None  # `n`; only for a curve's components, which share a kernel
+    levels: Levels | None = None

@@ -50,6 +50,7 @@ def rival_of(model: Kriging) -> Rival | None:
         output_scale=model.output_scale,
         output_origin=model.output_origin,
         train_bounds=model.train_bounds,
+        fidelity=model._levels and model._levels.argument,
     ).fit(num_starts=1)
     ours, theirs = _error(model), _error(rival)
     weight = ours / (ours + theirs) if ours else 0.0

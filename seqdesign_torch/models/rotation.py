@@ -19,7 +19,8 @@ def _slopes(fit: Fit) -> Tensor:
     """Of the mean at the runs, `n x d`, in the inputs before their rotation."""
     moments = fit.model.own_moments
     Z = moments.Z.clone().requires_grad_()
-    slopes = torch.autograd.grad(moments.warped_mean(Z).sum(), Z)[0] / fit.model.warp[1].unit
+    unit = fit.model.warp[1].unit
+    slopes = torch.autograd.grad(moments.warped_mean(Z).sum(), Z)[0][:, : len(unit)] / unit
     rotation = fit.choice.rotation
     return slopes if rotation is None else slopes @ slopes.new_tensor(rotation).T
 

@@ -9,6 +9,7 @@ from scipy.stats import differential_entropy
 from torch import Tensor, nn
 
 from ..inputs.categories import Counts, Embedding, embedded
+from ..inputs.levels import Levels
 from .candidates import Candidates, Choice, Memory
 from .in_step import Fitting
 from .kernels import KERNELS
@@ -48,6 +49,7 @@ class Trials(NamedTuple):
     sloped: list[int]  # the inputs of a linear trend
     categories: Counts
     noise_shape: Tensor | None = None  # if Y holds a curve's components
+    levels: Levels | None = None
 
     @property
     def dim(self) -> int:
@@ -64,6 +66,11 @@ class Trials(NamedTuple):
         if start is None:
             num_starts = max(num_starts, 1)
         return Fit(choice, (yield from self._model(choice)._fitting(start, num_starts, maxiter)))
+
+    def extended(self, part: Fit) -> Fitting[Fit]:
+        """To all the levels, from the fit of one level's runs."""
+        start = part.model.hyperparameters()
+        return Fit(part.choice, (yield from self._model(part.choice)._fitting(start, 0, 40)))
 
     def _model(self, choice: Choice) -> Kriging:
         warp: nn.Module | None = self.candidates.input_scales[choice.input_scale]
@@ -87,6 +94,7 @@ class Trials(NamedTuple):
             output_origin=self.candidates.output_scales[choice.output_scale],
             trend_columns=self.sloped if len(self.sloped) < self.X.shape[1] else None,
             train_bounds=self.bounds,
+            fidelity=self.levels and self.levels.argument,
         )
 
 

@@ -78,13 +78,13 @@ class SharedMoments(Moments):
             `(n + p) x m` loadings, whose product with a point's `solves` is its mean; `n x m`
             independent residuals; and `n x m` errors of each run as predicted from the others.
         """
-        whitened = torch.linalg.solve_triangular(self.factor, Y, upper=False)
-        trend = torch.linalg.qr(self.whitened_basis)[0]
-        along = trend.T @ whitened
-        residuals = whitened - trend @ along
+        loadings = self.loadings(Y)
+        residuals = (
+            loadings[: len(Y)] - torch.linalg.qr(self.whitened_basis)[0] @ loadings[len(Y) :]
+        )
         weights = torch.linalg.solve_triangular(self.factor.T, residuals, upper=True)
         errors = weights * super().leave_one_out()[1][:, None]
-        return torch.cat([whitened, along]), residuals, errors
+        return loadings, residuals, errors
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         errors = self.solved(self.components)[2]

@@ -27,6 +27,7 @@ from .sentinels import Sentinel
 from .shape import score_nodes
 
 if TYPE_CHECKING:
+    from .agreement import Coarse
     from .regions import Region
     from .scatter import Scatter
 
@@ -53,6 +54,7 @@ class Surrogate:
         crashes: where runs fail, if any has.
         scatter: of a stochastic output's runs about the model.
         gaps: the scale that closes any between such an output's modes. `fitted` was given that.
+        coarse: any runs below the finest level. `X` and `y` never have those; the model may.
         rival: another model, from which some of the paths come.
         remarks: warnings on how the runs were taken.
         is_default: whether the user left the model to us, with no noise.
@@ -75,6 +77,7 @@ class Surrogate:
     crashes: "Region | None" = None
     scatter: "Scatter | None" = None
     gaps: OutputScale = PLAIN
+    coarse: "Coarse | None" = None
     rival: Rival | None = None
     remarks: Sequence[str] = ()
     is_default: bool = False
@@ -91,6 +94,17 @@ class Surrogate:
         runs = {"X": moments.X, "y": scale.inverse(moments.y), "pending": none}
         known = {**runs, "spent": known.get("pending", none), **known}
         return cls(inputs, fitted, model, moments, scale, **known)
+
+    def beside(self, coarse: "Coarse") -> Self:
+        """With only the finest of its runs as `X`."""
+        if (levels := self.moments.prior.levels) is None:
+            return replace(self, coarse=coarse)
+        return replace(self._only(levels.is_finest(self.X)), coarse=coarse)
+
+    def _only(self, rows: Tensor) -> Self:
+        sentinels = [(x._replace(rows=x.rows[rows.cpu()]), region) for x, region in self.sentinels]
+        sides = None if self.sides is None else self.sides[rows]
+        return replace(self, X=self.X[rows], y=self.y[rows], sides=sides, sentinels=sentinels)
 
     def given(self, pending: Tensor) -> Self:
         """With the `moments` that are left once those runs have returned."""
@@ -118,8 +132,16 @@ class Surrogate:
         return flags
 
     @cached_property
+    def seen(self) -> Tensor:
+        """Where it knows the output: at `X`, and at the places of the model's coarse runs."""
+        if (levels := self.moments.prior.levels) is None:
+            return self.X
+        X = self.moments.X
+        return torch.cat([self.X, levels.moved(X[~levels.is_finest(X)])])
+
+    @cached_property
     def on_host(self) -> Tensor:
-        return self.X.cpu()
+        return self.seen.cpu()
 
     @property
     def all_equal(self) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..capacity import MAX_CATEGORIES
+from ..capacity import MAX_CATEGORIES, MAX_LEVELS
+from ..inputs.levels import Levels
 from ..numerics.checks import as_count, as_double, as_outputs, as_points, require_finite
 
 
@@ -64,6 +65,30 @@ def as_categories(given: Any, X: Tensor) -> dict[int, int]:
                 f"from 0 to {count - 1}."
             )
     return counts
+
+
+def as_levels(given: Any, X: Tensor, categories: Mapping[int, int]) -> Levels | None:
+    """From a column, whose greatest value is the finest; or from {column: values, that last}."""
+    if given is None:
+        return None
+    if isinstance(given, Mapping) and len(given) != 1:
+        raise ValueError(f"fidelity must name one column; got {given!r:.200}.")
+    ((key, values),) = given.items() if isinstance(given, Mapping) else [(given, None)]
+    dim = X.shape[1]
+    column = as_count(key, "The column of fidelity", -dim, dim - 1) % dim
+    if column in categories or dim == 1:
+        raise ValueError(f"fidelity has column {column}, which is a category or the only input.")
+    values = X[:, column].unique() if values is None else as_double(values, "fidelity", "cpu")
+    levels = Levels(column, tuple(values.flatten().tolist()))
+    if not 2 <= len({*levels.values}) == len(levels.values) <= MAX_LEVELS:
+        raise ValueError(
+            f"fidelity needs from 2 to {MAX_LEVELS} different levels in column {column}; got "
+            f"{list(levels.values)!r:.200}. If some have no run yet, list them all, with the "
+            f"finest last: fidelity={{{column}: [0, 1]}}."
+        )
+    for x in X[~levels.holds(X), column][:1]:
+        raise ValueError(f"Column {column} has {x:.12g}, which fidelity does not list; add it.")
+    return levels
 
 
 def distinct_runs(

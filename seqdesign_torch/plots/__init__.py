@@ -6,6 +6,7 @@ from .criterion import plot_criterion
 from .design import plot_design
 from .distribution import plot_distribution
 from .leave_one_out import plot_leave_one_out
+from .levels import plot_levels
 from .replications import plot_replications
 from .sensitivity import plot_main_effect, plot_sensitivity
 from .sweep import plot_sweep
@@ -17,6 +18,7 @@ __all__ = [
     "plot_distribution",
     "plot_fit",
     "plot_leave_one_out",
+    "plot_levels",
     "plot_main_effect",
     "plot_pairs",
     "plot_replications",

@@ -32,7 +32,8 @@ def plot_design(
             Every run is drawn, however far it lies from that slice. What breaks a constraint is
             left blank, and the others move as far as an equality needs.
     """
-    shown = column_indices(columns, result.names)
+    others = [name for name in result.names if name != result.details.get("fidelity")]
+    shown = column_indices(others if columns is None and len(others) < 3 else columns, result.names)
     _surrogate(result, result.output or UNNAMED)  # which refuses a curve before anything is drawn
     best = {}
     if result.best_x is not None:
@@ -41,6 +42,8 @@ def plot_design(
     failed = failed.reshape(-1, len(result.names))
     likeliest = result.details.get("likeliest_failure")
     middle = (middle_of(result) if likeliest is None else likeliest).tolist()
+    if levels := result._background and result._background.inputs.levels:
+        middle[levels.column] = levels.values[-1]
     held = [best.get(name, x) for name, x in zip(result.names, middle, strict=True)]
     box, scale = _box(result, failed)[:, shown], result.scale and result.scale.columns(shown)
     ticks, plane = grid(box, 401 if len(shown) == 1 else 101, scale)
@@ -176,8 +179,13 @@ def _map(ax: Axes, result: Result, ticks: list[np.ndarray], rows: Tensor) -> Non
 
 
 def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
+    is_fine = np.ones(len(points), dtype=bool)
+    if levels := result._background and result._background.inputs.levels:
+        is_fine = to_numpy(levels.is_finest(result.X)) > 0
+        ax.plot(*points[~is_fine].T, label="Coarse runs", **style.DOT)
+        points = points[is_fine]
     if limits := limits_of(result):
-        values = [to_numpy(result._column(name)) for name, _ in limits]
+        values = [to_numpy(result._column(name))[is_fine] for name, _ in limits]
         ends = [limit.ends for _, limit in limits]
         met = np.all(
             [(low <= y) & (y <= high) for y, (low, high) in zip(values, ends, strict=True)], 0
@@ -187,7 +195,7 @@ def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
         return
     # The history starts at the first proposal that a model made.
     first = result.history[0].successes
-    if first < len(points):
+    if first < len(points) and is_fine.all():
         # A correction ends the history before it, and runs may have been told beforehand.
         only_design = result._background is None or first <= result._background.settings["n_init"]
         label = "Starting design" if only_design else "Earlier runs"

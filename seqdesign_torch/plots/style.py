@@ -18,6 +18,7 @@ SURFACE = LinearSegmentedColormap.from_list("surface", ["#fbfcf4", "#bfe3d9", "#
 _MARKER = {"linestyle": "none", "clip_on": False, "zorder": 4}
 FILLED: dict[str, Any] = {**_MARKER, "marker": "o", "ms": 6, "mfc": INK, "mec": "white", "mew": 0.7}
 HOLLOW: dict[str, Any] = {**FILLED, "ms": 5.5, "mfc": "white", "mec": INK, "mew": 1}
+DOT: dict[str, Any] = {**FILLED, "ms": 3.5, "mew": 0}
 CROSS: dict[str, Any] = {**FILLED, "marker": "X", "ms": 8, "mfc": RED}
 STAR: dict[str, Any] = {**FILLED, "marker": "*", "ms": 15, "mfc": ORANGE, "zorder": 5}
 

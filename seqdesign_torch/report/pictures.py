@@ -76,7 +76,23 @@ def _of_a_calibration(result: Result) -> Iterator[str]:
     yield _picture("The parameters in pairs", caption, plots.plot_pairs, result)
 
 
+def _of_levels(result: Result) -> Iterator[str]:
+    caption = (
+        "Each run at the dearest level, against what a coarser one gives at the same place; hollow "
+        "where that is interpolated. Points on any rising curve mean a useful level."
+    )
+    for output in list(result.levels[0].agreement)[:_MOST_OUTPUTS]:
+        title = f"How well the levels agree on the {output if result.outputs else 'output'}"
+        yield _picture(title, caption, plots.plot_levels, result, output=output)
+
+
 def pictures(result: Result) -> Iterator[str]:
+    yield from _of_the_answer(result)
+    if "levels" in result.details:
+        yield from _of_levels(result)
+
+
+def _of_the_answer(result: Result) -> Iterator[str]:
     settling = (
         "The answer and its 95% interval as the runs came in. A flat end means that it has settled."
     )
@@ -94,7 +110,9 @@ def pictures(result: Result) -> Iterator[str]:
     for output, name in names.items():
         yield from _what_matters(result, output, name)
     yield _picture("How the answer settled", settling, plots.plot_convergence, result)
-    if len(result.names) <= 2 and result.output not in (result.sizes or {}):
+    if len(result.names) - ("levels" in result.details) <= 2 and result.output not in (
+        result.sizes or {}
+    ):
         caption = "Every run, over the model's prediction."
         yield _picture("Where the runs went", caption, plots.plot_design, result)
     for output, model in models:

@@ -68,6 +68,11 @@ def _written(value: float) -> str:
 
 def _summary(inputs: Inputs, column: int, sample: np.ndarray) -> list[Any]:
     """Its name, mean and standard deviation, and the ends that it has."""
+    if (levels := inputs.levels) and levels.column == column:
+        name, columns = inputs.names[column], Columns.of(inputs)
+        values = (columns.written([x], [name])[name] for x in levels.values)
+        words = (f"{x} at a cost of {cost:g}" for x, cost in zip(values, levels.costs, strict=True))
+        return [f"fidelity: {', '.join(words)}", None, None, None, None]
     if (labels := inputs.labels.get(inputs.names[column])) is not None:
         shares = np.bincount(sample.astype(int), minlength=len(labels)) / len(sample)
         words = (f"{label} ({share:.0%})" for label, share in zip(labels, shares, strict=True))

@@ -14,7 +14,7 @@ _SAMPLE, _CANDIDATES = 256, 96
 @torch.no_grad()
 def search_knowledge(own: Surrogate, space: Space, sign: float, q: int) -> tuple[Tensor, Tensor]:
     """`q x d` runs, and the log knowledge gradient of the best of them, on the model's scale."""
-    runs = space.allowed(space.snapped(own.moments.X))
+    runs = space.allowed(space.snapped(own.moments.runs.X))
     leaders = runs[(sign * own.moments.mean(runs)).topk(min(5, len(runs))).indices]
     X = torch.cat([space.candidates(1024), space.around(leaders, _SAMPLE // 2)])
     points = own.moments.project_sample(X)

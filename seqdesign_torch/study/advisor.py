@@ -4,6 +4,7 @@ What is returned depends on the arguments and the seed alone, so a study that is
 journal goes on as it would have.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference
 from .filling import Filler
 from .runs import threads_for
+from .spending import Guide, Spender
 
 # Streams of random numbers, kept apart.
 _DESIGN, _PROPOSAL, _CONCLUSION = range(3)
@@ -64,6 +66,8 @@ class Advisor:
         self.goal, self.needs, self.seed = goal, goal._needs, seed
         self.inputs = inputs = goal._inputs_for(nominal)
         goal.check(inputs)
+        if inputs.levels:
+            goal._check_levels()
         self.modeller = Modeller(self.needs, inputs, models, device, declared)
         goal._check_stochastic([self.modeller.declared[name].stochastic for name, _ in models])
         self.device, self.least_runs = self.modeller.device, self.modeller.least_runs
@@ -81,38 +85,62 @@ class Advisor:
             raise ValueError(
                 f"inputs allow only {count} different runs, too few for a model; {cure}."
             )
-        self.filler = Filler(inputs, self.n_init, self.needs, self._rng(_DESIGN))
+        self.filler = Filler(inputs, self.n_init, self.needs, self._rng(_DESIGN), self.least_runs)
+        self.levels = inputs.levels
+        self.spender = self.levels and Spender(inputs, self.levels, self.least_runs)
         self._whole = replace(Space.of(inputs, seed, self.device), nominal=nominal)
 
     @outside_inference
     def advise(
-        self, runs: Runs, q: int, memory: Any, history: Sequence[Step], *, may_stop: bool = False
+        self,
+        runs: Runs,
+        q: int,
+        memory: Any,
+        history: Sequence[Step],
+        *,
+        may_stop: bool = False,
+        funds: float = math.inf,
     ) -> Advice:
-        """The next q runs: the starting design first, then the goal's choice."""
+        """The next q runs: the starting design first, then the goal's choice.
+
+        With levels there are fewer, if they would cost more than the `funds`.
+        """
         with threads_for(len(runs.X)):
-            left = self.filler.last_untried(runs, q) if self.modeller.interpolates else None
+            fine, spender = runs.at_finest(self.levels), self.spender
+            left = self.filler.last_untried(fine, q) if self.modeller.interpolates else None
             advice = Advice(self.filler.starting(runs, q) if left is None else left, memory)
             if left is None and len(advice.X) < q and self._informed(runs):
                 try:
-                    advice = self._step(advice, q, runs, history if may_stop else None)
+                    advice = self._step(advice, q, runs, history if may_stop else None, funds)
                 except (UnfitRunsError, UnsupportedModelError):
                     raise
                 except Exception as error:  # Whatever went wrong, filling space is still useful.
                     advice = advice._replace(notes=[_fallback_note(len(runs.X), error)])
             if advice.conclusion or (may_stop and left is not None):
-                return advice
+                return advice._replace(X=spender.affordable(advice.X, funds)) if spender else advice
             rng = self._rng(_PROPOSAL, len(runs.tried))
             X = self.filler.filled(advice.X, q, runs, advice.repeats, rng)
+            if spender:
+                X = spender.completed(X[: len(advice.X)], X[len(advice.X) :], runs, funds)
             # Until a model has been tried, only its fitter can say that there is no noise.
             known = self.modeller.interpolates or advice.step or advice.notes
             futile = self.filler.count_repeats(X, runs) if known and not advice.repeats else 0
             return advice._replace(X=X, futile=futile)
 
-    def _step(self, first: Advice, q: int, runs: Runs, history: Sequence[Step] | None) -> Advice:
+    def _step(
+        self, first: Advice, q: int, runs: Runs, history: Sequence[Step] | None, funds: float
+    ) -> Advice:
         """The `first` rows brought up to q by the goal; none if `history` shows that it is met."""
         memory, rng = first.memory or {}, self._rng(_PROPOSAL, len(runs.tried))
         ahead = runs._replace(pending=torch.cat([runs.pending, first.X]))
         surrogates, starts = self.modeller.fit(ahead, self.n_init, memory, rng, thorough=False)
+        if self.levels and not any(own.moments.prior.levels for own in surrogates):
+            # No coarse level helps, so the study goes on as one without them would.
+            fine = ahead.at_finest(self.levels)
+            if len(more := self.filler.at_one_level(fine, q - len(first.X))) or fine.all_equal:
+                first = Advice(torch.cat([first.X, more]), {**memory, **starts})
+                is_done = len(first.X) == q or fine.all_equal
+                return first if is_done else self._step(first, q, runs, None, funds)
         noisy = any(surrogate.moments.noisy for surrogate in surrogates)
         space = self._space(runs, surrogates, rng, final=False).excluding(surrogates[0].spent)
         space = space if noisy else space.excluding(surrogates[0].X)
@@ -127,12 +155,17 @@ class Advisor:
             conclusion = self.conclude(runs, memory)
             if self.goal.is_met(conclusion.answer, gains):
                 return Advice(first.X, memory, conclusion=conclusion)
-        X = torch.cat([first.X, proposal.X.detach().cpu().double()])
+        X = proposal.X.detach().cpu().double()
+        if spender := self.spender:
+            models = proposal.models or [own.moments for own in surrogates]
+            guide = Guide(models, proposal.answer.where, proposal.exact)
+            losses, funds = spender.losses(runs, surrogates), spender.left(funds, first.X)
+            X = spender.allotted(self.filler.space.snapped(X), ahead, guide, losses, funds)
         memory = {**memory, **starts, "goal": {**state.memory, **proposal.memory}}
         memory.pop("idle", None)
         if proposal.idle:
             memory["idle"] = sorted(proposal.idle)
-        return Advice(X, memory, step, repeats=noisy)
+        return Advice(torch.cat([first.X, X]), memory, step, repeats=noisy)
 
     @outside_inference
     def conclude(self, runs: Runs, memory: Any) -> Conclusion:
@@ -168,11 +201,13 @@ class Advisor:
     def _informed(self, runs: Runs) -> bool:
         """Whether the runs say where to look, which too few or equal outputs do not."""
         enough = runs.distinct >= max(self.least_runs, self.n_init // 2)
+        enough &= runs.at_finest(self.levels).distinct >= self.least_runs
         return enough and not runs.all_equal
 
     def _warnings(self, runs: Runs, surrogates: Surrogates, answer: Answer) -> list[str]:
         needs, modeller = self.needs, self.modeller
-        said = [needs.on_failures] if len(runs.failed) else []
+        said = [needs.on_failures] if len(runs.at_finest(self.levels).failed) else []
+        said += self.spender.warnings(runs, surrogates) if self.spender else ()
         for name in modeller.fitters:
             own = surrogates[index := modeller.names.index(name)]
             levels = {x for role in modeller.roles(name) for x in role.levels}

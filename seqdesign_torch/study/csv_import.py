@@ -72,7 +72,7 @@ class CsvImport:
         self.inputs, self.outputs, self.noisy = inputs, outputs.names, noisy
         self.recorder, self.known, self.stochastic = recorder, recorder.known, outputs.stochastic
         self.sizes = outputs.sizes
-        self.columns, self.exact, self.replace = Columns.of(inputs), exact, replace
+        self.columns, self.exact, self.replace = Columns.of(inputs).of_runs, exact, replace
         self.sheet = _read(path, self.columns, outputs, column, decimal)
         given = [record for record in self.sheet.rows if any(record[1][inputs.dim :])]
         self.records, points = given, points_of(self.known)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inputs.distributions import Inputs
 from ..inputs.space import Space
+from ..inputs.space_filling import farthest_rows
 from ..models.modeller import Runs
 from ..models.needs import Needs
 from ..models.regions import Region
@@ -18,9 +19,11 @@ _OUTWARDS, _FURTHEST = 0.2, 7.0
 
 
 class Filler:
-    def __init__(self, inputs: Inputs, n_init: int, needs: Needs, rng: np.random.Generator) -> None:
-        """`rng` makes the starting design."""
-        self.inputs, self.n_init, self.rng = inputs, n_init, rng
+    def __init__(
+        self, inputs: Inputs, n_init: int, needs: Needs, rng: np.random.Generator, least_runs: int
+    ) -> None:
+        """`rng` makes the starting design, of which `least_runs` rows are run at every level."""
+        self.inputs, self.n_init, self.rng, self.least_runs = inputs, n_init, rng, least_runs
         self.wide, self.centred, self.space = needs.seeks_tail, needs.descends, Space.of(inputs, 0)
 
     @cached_property
@@ -33,19 +36,50 @@ class Filler:
             row = (inputs.in_box(X) - inputs.in_box(centres)).norm(dim=1).argmin()
             if self.space.permits(centre := self.space.settled(centres[row][None])):
                 X[row] = centre[0]
-        return X
+        if inputs.levels is None:
+            return X
+        # Its first rows compare the levels, so they are the most central and then those far apart.
+        places = inputs.position(X)
+        first = (places - places.mean(0)).norm(dim=1).argmin()[None]
+        rows = [*first.tolist(), *farthest_rows(places, places[first], len(X) - 1).tolist()]
+        return X[rows]
+
+    def at_every_level(self, runs: Runs) -> Tensor:
+        """What is left of a start with levels: the design at the cheapest, and a little at each."""
+        levels = self.inputs.levels
+        assert levels is not None
+        issued = levels.counts(runs.tried).tolist()
+        rows = [
+            levels.moved(x, rank)
+            for row, x in enumerate(self._design.split(1))
+            for rank in range(levels.top + 1 if row < self.least_runs else 1)
+            if row >= issued[rank]
+        ]
+        return torch.cat([self._design[:0], *rows])
 
     def starting(self, runs: Runs, q: int) -> Tensor:
         """Up to q more rows of the starting design. Runs told beforehand count towards it."""
-        issued = len(runs.tried)
-        return self._design[issued : issued + q] if issued < self.n_init else self._unseen(runs, q)
+        if (levels := self.inputs.levels) is None:
+            return self.at_one_level(runs, q)
+        if len(X := self.at_every_level(runs)):
+            return X[:q]
+        return self._unseen(levels.moved(runs.tried), q)
 
-    def _unseen(self, runs: Runs, q: int) -> Tensor:
+    def at_one_level(self, runs: Runs, q: int) -> Tensor:
+        """The same, if the finest is the only level."""
+        issued = len(runs.tried)
+        return (
+            self._design[issued : issued + q]
+            if issued < self.n_init
+            else self._unseen(runs.tried, q)
+        )
+
+    def _unseen(self, before: Tensor, q: int) -> Tensor:
         """Up to q runs in categories, or in parts of ranges, of which a model could know nothing.
 
         Told runs may leave those out, and so do the runs from before an amendment.
         """
-        inputs, tried = self.inputs, runs.tried
+        inputs, tried = self.inputs, before
         for _ in range(q):
             rows, missing = inputs.typical, inputs.missing_from(tried)
             if missing:
@@ -61,7 +95,7 @@ class Filler:
             else:
                 break
             tried = torch.cat([tried, self.space.excluding(tried).farthest(rows[:64], 1)])
-        return tried[len(runs.tried) :]
+        return tried[len(before) :]
 
     def last_untried(self, runs: Runs, q: int) -> Tensor | None:
         """The runs that discrete inputs have left, if those are q or fewer."""
@@ -90,6 +124,7 @@ class Filler:
         if len(X) == q:
             return X
         space = replace(self.space, rng=rng).excluding(runs.tried).excluding(X)
+        runs = runs.at_finest(self.inputs.levels)
         if crashes := Region.between(self.inputs, runs.X, runs.failed, space.device):
             space = space.avoiding(crashes.chance)
         candidates = space.candidates(max(512, 8 * q))

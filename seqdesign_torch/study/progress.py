@@ -29,7 +29,7 @@ def _bar_class() -> Any:
 
 
 @contextmanager
-def progress_bar(question: Question, budget: int, shown: bool) -> Iterator[Callable[..., None]]:
+def progress_bar(question: Question, budget: float, shown: bool) -> Iterator[Callable[..., None]]:
     """Gives what refreshes the bar: with an estimate, or else with the last step's."""
 
     def show(estimate: float | None = None) -> None:
@@ -38,9 +38,11 @@ def progress_bar(question: Question, budget: int, shown: bool) -> Iterator[Calla
             estimate = history[-1].estimate
         stage = "starting design" if estimate is None else f"estimate {estimate:.6g}"
         bar.set_postfix_str(f"{stage}, {failed} failed" if failed else stage, refresh=False)
-        bar.update(len(question.known.runs) - bar.n)
+        bar.update(question.spent - bar.n)
 
-    done = len(question.known.runs)
+    done = question.spent
     options = {"unit": "run", "miniters": 0, "disable": not shown}
+    if question.inputs.levels:
+        options["bar_format"] = "{l_bar}{bar}| cost {n:.6g}/{total:.6g} [{elapsed}{postfix}]"
     with _bar_class()(total=max(budget, done), initial=done, **options) as bar:
         yield show

@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..analysis.levels import level_lines, summaries
 from ..errors import runs_named
 from ..goals.base import Goal
 from ..goals.wording import Terms, kind_in_words, mean_words
@@ -15,7 +17,7 @@ from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
-from ..journal.records import Failure
+from ..journal.records import Failure, Point
 from ..journal.replay import Replay, Run, Track
 from ..models.modeller import Runs, TooFewRunsError
 from ..models.training_data import ConflictingRunsError
@@ -102,13 +104,23 @@ class Question:
         runs = self.known.runs.items()
         return [failure_of(n, run, self.needs) for n, run in runs if not run.has(self.needs)]
 
-    def advise(self, q: int, may_stop: bool) -> Advice:
+    def cost(self, points: Iterable[Point]) -> float:
+        """In the units of a budget. Without levels, each run is 1."""
+        if (levels := self.inputs.levels) is None:
+            return len(list(points))
+        return float(levels.cost(matrix(points, self.inputs.dim)).sum())
+
+    @property
+    def spent(self) -> float:
+        return self.cost(run.x for run in self.known.runs.values())
+
+    def advise(self, q: int, may_stop: bool, funds: float) -> Advice:
         track, since = self.track, self.known.amended_at
         if since is not None:  # the model is sure of what the earlier inputs allowed, and no more
             may_stop &= self.known.next_number >= since + self.advisor.n_init // 2
         with self._in_the_users_terms():
             advice = self.advisor.advise(
-                self._runs(), q, track.memory, track.history, may_stop=may_stop
+                self.runs(), q, track.memory, track.history, may_stop=may_stop, funds=funds
             )
         self._met = advice.conclusion and (dict(self.known.runs), advice.conclusion)
         return advice
@@ -122,7 +134,7 @@ class Question:
             return self.advisor.conclude(runs, self.track.memory)
 
     def result(self) -> Result:
-        runs, successes, device = self._runs(), self.successes, self.advisor.device
+        runs, successes, device = self.runs(), self.successes, self.advisor.device
         answer, surrogates, last, warnings = self._conclusion(runs)
         by_name = dict(zip(self.needs, surrogates, strict=True))
         kinds = {name: kind_in_words(own, self.goal._needs) for name, own in by_name.items()}
@@ -132,6 +144,14 @@ class Question:
             if words != "exact"
         ]
         means = mean_words(by_name, self.outputs.named, self.goal._needs)
+        spending: list[str] = []
+        if levels := self.inputs.levels:
+            name = self.inputs.names[levels.column]
+            each = summaries(self.inputs, by_name, runs.X, runs.failed)
+            own = {"fidelity": name, "levels": each, "cost": self.spent}
+            answer = replace(answer, details=answer.details | own)
+            units = {output: self.terms.unit(output) for output in by_name}
+            spending = [*level_lines(name, each, units, self.outputs.named)]
         context = ResultContext(
             self.goal,
             answer,
@@ -168,7 +188,7 @@ class Question:
                 *self.track.notes,
                 *self.remarks(),
             ],
-            wording=[*self.goal.words(answer, self.terms), *means, *taken],
+            wording=[*self.goal.words(answer, self.terms), *means, *taken, *spending],
             kinds=kinds,
             categories=dict(self.inputs.labels),
             sizes=self.outputs.sizes,
@@ -186,7 +206,7 @@ class Question:
             "They all count, but tell less than runs chosen for this one."
         ]
 
-    def _runs(self) -> Runs:
+    def runs(self) -> Runs:
         known = self.known
         return runs_of(known.runs.values(), known.pending.values(), self.needs, self.inputs.dim)
 

@@ -57,7 +57,8 @@ class Result:
         kinds: in words, what each output of `models` was taken for: "exact", "clipped below at 0".
         categories: by name, the values of each input whose column holds their indices.
         sizes: by name, of the outputs that are curves. Each takes so many columns of `Y`.
-        details: whatever else the goal concludes, each readable as an attribute.
+        details: whatever else the goal concludes, each readable as an attribute. With a
+            `Fidelity`, that has its name as `fidelity`, its `levels`, and the `cost` so far.
     """
 
     estimate: float

@@ -1,18 +1,20 @@
 """Spends a budget of runs, in this process or on an executor."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from ..capacity import MAX_RUNS
 from ..errors import StudyError, warn
 from ..journal.recorder import Recorder
 from ..journal.records import Finished, dismiss_record, numbers_record
 from ..simulators.base import Outcome, Simulator, run_simulator
 from ..simulators.executors import first_done, killed_its_worker
 from ..simulators.functions import Function, run_row, run_rows
+from .budget import ALLOWANCE
 from .question import Question
 
 # This many failures before any success mean a broken simulator, not a failing region.
@@ -23,16 +25,16 @@ FIRST_RUNS = 5
 class Runner:
     """One call of `Study.run`, which holds the recorder's lock meanwhile.
 
-    `propose(q)` records up to q new pending runs and returns their numbers, none if the goal is
-    met. `show()` refreshes the progress bar.
+    `propose(q, funds)` records up to q new pending runs that cost no more, and returns their
+    numbers; none if the goal is met. `show()` refreshes the progress bar.
     """
 
     f: Function | Simulator
-    budget: int
+    budget: float
     batch_size: int
     question: Question
     recorder: Recorder
-    propose: Callable[[int], list[int]]
+    propose: Callable[[int, float], list[int]]
     show: Callable[[], None]
     _flying: dict[Future[Outcome], int] = field(default_factory=dict)
     _well_formed: bool = False
@@ -46,7 +48,7 @@ class Runner:
                 self._run_here()
             else:
                 self._run_on(executor)
-            if self._hopeless(min(FIRST_RUNS, self.budget)) and (
+            if self._hopeless(min(FIRST_RUNS, self._fewest)) and (
                 self._last_failure or self._barren
             ):
                 raise self._give_up()
@@ -56,18 +58,41 @@ class Runner:
 
     def _next(self, room: int) -> list[int]:
         """Up to `room` runs to start: unfinished ones if there are any, or else new ones."""
-        known = self.recorder.known
-        room = min(room, self.budget - len(known.runs) - len(self._flying))
+        known, question = self.recorder.known, self.question
+        started = {n: known.pending[n] for n in self._flying.values()}
+        funds = self.budget * ALLOWANCE - question.spent - question.cost(started.values())
+        room = min(room, int(funds / self._costs[0]), MAX_RUNS - len(known.runs) - len(started))
         # Failures already on record do not stop a call that has yet to try f.
         if room <= 0 or (self._last_failure is not None and self._hopeless(FIRST_RUNS)):
             return []
-        started = set(self._flying.values())
         if suspects := [n for n in known.pending if n in known.suspects]:
-            return [] if started else suspects[:1]  # alone, to see which of them kills workers
+            # Alone, to see which of them kills workers.
+            return [] if started else self._within(suspects, funds)[:1]
         # A broken batch is not topped up, so that later batches are those of an unbroken study.
-        numbers = [n for n in known.pending if n not in started][:room] or self.propose(room)
+        waiting = [n for n in known.pending if n not in started]
+        numbers = self._within(waiting, funds)[:room] if waiting else self.propose(room, funds)
         self.show()
         return numbers
+
+    @property
+    def _costs(self) -> Sequence[float]:
+        """Of a run at each level, the cheapest first."""
+        levels = self.question.inputs.levels
+        return levels.costs if levels else [1]
+
+    @property
+    def _fewest(self) -> int:
+        """The runs that the budget is sure to buy."""
+        return int(self.budget / self._costs[-1])
+
+    def _within(self, numbers: list[int], funds: float) -> list[int]:
+        """Those of the pending runs that can be paid for, in turn."""
+        paid = []
+        for number in numbers:
+            if (cost := self.question.cost([self.recorder.known.pending[number]])) <= funds:
+                paid.append(number)
+                funds -= cost
+        return paid
 
     def _run_here(self) -> None:
         f, outputs, pending = self.f, self.question.outputs, self.recorder.known.pending

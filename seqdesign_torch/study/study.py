@@ -1,5 +1,6 @@
 """`Study`: ask, tell, run and result."""
 
+import math
 import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -42,6 +43,7 @@ from ..simulators.functions import Function
 from ..simulators.outputs import Outputs
 from ..simulators.seeds import needs_seed
 from ..tables.sheets import to_csv
+from .budget import as_budget
 from .csv_import import CsvImport, ImportSummary
 from .listing import Unsaved, finished_csv, run_table
 from .progress import progress_bar
@@ -400,7 +402,7 @@ class Study:
     def run(
         self,
         f: Function | Simulator,
-        budget: int,
+        budget: float,
         *,
         batch_size: int = 1,
         executor: Any = None,
@@ -414,7 +416,8 @@ class Study:
         Args:
             f: maps a float64 `n x d` tensor to outputs, as `tell` takes them; or a `Simulator`.
                 With a stochastic output, its parameter `seed` gets an integer for each row.
-            budget: counts all runs: earlier ones, failed ones and the starting design.
+            budget: counts all runs: earlier ones, failed ones and the starting design. With a
+                `Fidelity` it is their total cost.
             batch_size: the rows that `f` gets at once or, with an executor, the runs in flight.
             executor: a `concurrent.futures` executor or a Dask client. Each run is one task.
             progress: show a bar with the current estimate.
@@ -427,12 +430,7 @@ class Study:
             )
         for remark in self._question.remarks():
             LOG.info(remark)
-        budget = as_count(budget, "budget", most=MAX_RUNS)
-        if max(budget, len(self._known.runs)) < (least := self._question.advisor.least_runs):
-            raise ValueError(
-                f"budget must be at least {least}, the fewest runs that the model can be fitted "
-                f"to; got {budget}."
-            )
+        budget = as_budget(budget, self._question)
         batch_size = as_count(batch_size, "batch_size", most=MAX_BATCH)
         executor = as_executor(executor)
         if isinstance(f, Simulator):
@@ -460,9 +458,9 @@ class Study:
         journal = file.path if file else None
         return Setting(columns, journal, self.pending.tolist(), local, self._outputs)
 
-    def _propose(self, q: int, *, may_stop: bool) -> list[int]:
+    def _propose(self, q: int, funds: float = math.inf, *, may_stop: bool) -> list[int]:
         known, question = self._known, self._question
-        advice, first = question.advise(q, may_stop), known.next_number
+        advice, first = question.advise(q, may_stop, funds), known.next_number
         # Advice to stop leaves no record, so that a study extended later equals an unbroken one.
         if len(advice.X):
             turn = [] if known.tracks[-1] is question.track else [question_record(question.record)]

@@ -173,7 +173,7 @@ def rows_of(X: Any, Y: Any, causes: Any, inputs: Inputs, outputs: Outputs) -> li
     index = X.index if hasattr(X, "columns") and hasattr(X, "iloc") else ()
     for label in (label for label in index if isinstance(label, str) and is_summary(label)):
         raise ValueError(f"X has a row labelled {label!r}, which is not a run; drop it.")
-    points = inputs.points(X, "X").tolist()
+    points = inputs.points(X, "X", are_runs=True).tolist()
     given = outputs.read(Y, len(points), "Y")
     check_rows_agree(X=X, Y=Y, causes=causes)
     if causes is None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -34,8 +35,13 @@ def typo_warnings(runs: Mapping[int, Run], inputs: Inputs, outputs: Sequence[str
                 f"The inputs of {runs_named(numbers)} lie far outside their ranges. If that is a "
                 "typo, retract the run and tell it again."
             )
-    for name in dict.fromkeys(outputs):
-        values = {n: y for n, run in runs.items() if isinstance(y := run.y.get(name), float)}
+    groups = [runs]
+    if levels := inputs.levels:  # whose outputs may well lie apart
+        ranks = levels.ranks(matrix((run.x for run in runs.values()), inputs.dim)).tolist()
+        pairs = list(zip(runs.items(), ranks, strict=True))
+        groups = [dict(run for run, own in pairs if own == rank) for rank in sorted({*ranks})]
+    for group, name in product(groups, dict.fromkeys(outputs)):
+        values = {n: y for n, run in group.items() if isinstance(y := run.y.get(name), float)}
         order = sorted(values, key=values.__getitem__)
         for number in (order[0], order[-1]) if len(order) >= _LEAST_RUNS else ():
             rest = np.array([values[other] for other in order if other != number])

@@ -106,13 +106,22 @@ class Sheet:
         if not text and name in inputs.constants:
             return Shown(inputs.constants[name], 0.0)
         if (labels := inputs.labels.get(name)) is None:
-            return self.finite(row, column)
+            shown = self.finite(row, column)
+            return self._level(row, name, shown, inputs) if name in inputs.levels else shown
         text = text if text in labels else _unquoted(text)
         number = None if text in labels else self.number(row, column)
         try:
             return Shown(float(index_of(number.value if number else text, labels, name)), 0.0)
         except ValueError as error:
             raise self.error(row[0], str(error)) from None
+
+    def _level(self, row: Record, name: str, shown: Shown, inputs: Columns) -> Shown:
+        """Never taken as rounded, which might make it another."""
+        for value in inputs.levels[name]:
+            if math.isclose(shown.value, value, rel_tol=5e-6):
+                return Shown(value, 0.0)
+        values = ", ".join(f"{value:.12g}" for value in inputs.levels[name])
+        raise self.error(row[0], f"{name} is {shown.value:.12g}, but its levels are {values}.")
 
     def values(self) -> list[list[float]]:
         columns = range(len(self.names))

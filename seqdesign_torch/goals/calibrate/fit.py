@@ -1,5 +1,6 @@
 """A study's runs against the measurements, at one step."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...analysis.tempering import posterior_draws
+from ...inputs.levels import Levels
 from ...inputs.measurements import Measured
 from ...models.curves import CurveSurrogate
 from ...models.surrogate import Surrogate
@@ -40,7 +42,7 @@ class Fit:
 
     Attributes:
         X, outputs: the runs that gave no sentinel value, and `n x m` for each measured output.
-        best_x, fitted: the best of those runs, or the `guess`; and each output there.
+        best_x, fitted: the best at the finest level, or the `guess`; and each output there.
         errors, each: for each output, the errors of its measurements, and that fit's residuals
             over those.
     """
@@ -61,10 +63,12 @@ class Fit:
         X, outputs = guess or (self.X, self.outputs)
         allowed = self.prior.admits(X.cpu()).numpy()
         row, self.errors = best_run(measured, self._gaps(outputs), allowed, self.dim)
+        levels = self._add_coarse_runs()
         R = self.X.new_tensor(np.hstack(self._gaps(self.outputs)) / np.hstack(self.errors))
-        self.residuals = Residuals(self.X, R, self.surrogates, memory.get("residuals"), thorough)
+        last = memory.get("residuals")
+        self.residuals = Residuals(self.X, R, self.surrogates, levels, last, thorough)
         if self.residuals.is_noisy and guess is None:  # the best run would be the luckiest
-            outputs = [self.residuals.outputs(Y, X) for Y in outputs]
+            outputs = [self.residuals.outputs(Y, X) for Y in self.outputs]
             row = best_run(measured, self._gaps(outputs), allowed, self.dim)[0]
         self.best_x, self.fitted = X[row].clone(), [Y[row] for Y in outputs]
         self.each = [
@@ -73,6 +77,19 @@ class Fit:
         slopes = self.residuals.slopes(self.best_x, self.space.widths(self.best_x) / 12**0.5)
         self.misfit = Misfit.of(measured, self.each, slopes, self.dim, self.residuals.miss)
         self._searched: dict[bool, Tensor] = {}
+
+    def _add_coarse_runs(self) -> Levels | None:
+        """Those of the levels that help with at least half of the outputs."""
+        each = [own.coarse for own in self.surrogates if own.coarse is not None]
+        if (levels := self.prior.levels) is None:
+            return None
+        votes = Counter(rank for own in each for rank in own.helpful)
+        if levels := levels.only(sorted(k for k, n in votes.items() if 2 * n >= len(each))):
+            rows = torch.stack([levels.holds(each[0].X), *(own.usable for own in each)]).all(0)
+            self.X = torch.cat([self.X, each[0].X[rows].to(self.X)])
+            pairs = zip(self.outputs, each, strict=True)
+            self.outputs = [torch.cat([Y, own.Y[rows].to(Y)]) for Y, own in pairs]
+        return levels
 
     def _gaps(self, outputs: Sequence[Tensor]) -> list[np.ndarray]:
         pairs = zip(outputs, self.measured, strict=True)

@@ -124,7 +124,8 @@ class Calibrate(Goal):
                 draws = fit.searched(optimistic)
                 more = _most_telling(fit, space, draws, count, torch.cat([held, chosen]))
                 chosen = torch.cat([chosen, more])
-        return Proposal(chosen, answer, memory={"residuals": fit.residuals.memory})
+        memory = {"residuals": fit.residuals.memory}
+        return Proposal(chosen, answer, memory=memory, models=[fit.residuals.moments])
 
     def title(self, terms: Terms) -> str:
         return self.label
@@ -155,7 +156,7 @@ def _level(own: Measured) -> tuple[float, float]:
 
 
 def _turn(state: State) -> int:
-    return len(state.surrogates[0].X) + len(state.surrogates[0].spent)
+    return len(state.surrogates[0].seen) + len(state.surrogates[0].spent)
 
 
 def _is_optimistic(turn: int) -> bool:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...analysis.tempering import Target
+from ...inputs.levels import Levels
 from ...models.curves import CurveModel, fitting_curves
 from ...models.fitting import KrigingFitter
 from ...models.in_step import alone
@@ -39,7 +40,13 @@ class Residuals:
     """
 
     def __init__(
-        self, X: Tensor, R: Tensor, each: Sequence[Surrogate], last: Any, thorough: bool
+        self,
+        X: Tensor,
+        R: Tensor,
+        each: Sequence[Surrogate],
+        levels: Levels | None,
+        last: Any,
+        thorough: bool,
     ) -> None:
         inputs, lengths = each[0].inputs, R.norm(dim=1, keepdim=True) + 1e-100
         # Far runs, as of a growth that explodes, would leave the model no digits for the near ones.
@@ -53,7 +60,9 @@ class Residuals:
         self.regions: list[Region] = list(dict.fromkeys(x for own in each for x in own.regions))
         # A nugget in proportion to χ² lets the model give up on far runs, or on roughness.
         shape = torch.ones_like(chi2) if self.is_noisy else chi2 + R.shape[1]
-        options = FitOptions(categories=inputs.categories, noise_shape=shape / shape.mean())
+        options = FitOptions(
+            categories=inputs.categories, noise_shape=shape / shape.mean(), levels=levels
+        )
         fitter = KrigingFitter(noise_variance=None, output_scale="plain")
         fit = fitting_curves(fitter, X, R, inputs.typical, last, thorough, options)
         model, self.memory = alone(fit)

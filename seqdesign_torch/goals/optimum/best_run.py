@@ -150,7 +150,7 @@ class BestRun(NamedTuple):
                 self.limits, values, chances, sides, self._side_counts, feasible
             )
         if lacks_a_run:  # any run is a gain, so the search is for the model's optimum
-            bar = float((-self.sign * objective.moments.y).max())
+            bar = float((-self.sign * objective.moments.runs.y).max())
         return Answer(
             estimate,
             spread.interval,

@@ -11,6 +11,10 @@ from ...inputs.environment import Environment
 def check_constraints(environment: Environment, inputs: Inputs) -> None:
     """The environment has a distribution of its own, which no constraint may change."""
     controls = environment._controls(inputs.dim, inputs.names)
+    if (levels := inputs.levels) and levels.column in environment.columns(inputs.dim, inputs.names):
+        raise ValueError(
+            f"environment has {inputs.names[levels.column]}, which is the Fidelity; leave it out."
+        )
     for constraint in inputs.constraints.each if inputs.constraints else ():
         if not (names := [inputs.names[i] for i in constraint.columns if i not in controls]):
             continue

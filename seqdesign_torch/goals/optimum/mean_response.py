@@ -29,7 +29,7 @@ class MeanResponse(NamedTuple):
         environment = self.environment._indexed(space.inputs)
         response = averaged(moments, *support_of(environment, moments.dim))
         controls = controls_of(space, environment)
-        run = controls.allowed(controls.snapped(moments.X[:, response.controls]))
+        run = controls.allowed(controls.snapped(moments.runs.X[:, response.controls]))
         C = torch.cat([run, control_candidates(controls, response, self.sign, size)])
         peak = peak_of(response, self.sign, controls, C, *((8, 100) if thorough else (1, 10)))
         where, points = response.rows(peak[0], response.points), response.project_sample(C)

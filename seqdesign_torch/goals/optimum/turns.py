@@ -54,7 +54,9 @@ def takes_turns(state: State) -> bool:
     whole, space = state.surrogates[0], state.space
     varying = space.inputs.dim - len(space.inputs.constants) - len(space.categories)
     is_free = 0 < int(space.free.sum()) == varying <= _MOST_INPUTS
-    return whole.is_default and not whole.kind.levels and is_free
+    # A local model knows only the finest runs, and needs enough for a quadratic.
+    knows_less = whole.moments.prior.levels and len(whole.X) < (varying + 1) * (varying + 2)
+    return whole.is_default and not whole.kind.levels and is_free and not knows_less
 
 
 def _resolves(whole: Surrogate, rows: np.ndarray) -> bool:
@@ -102,10 +104,10 @@ class ByTurns(NamedTuple):
 
         X, turns = self._near(state, turns, rows, count, is_best)
         turns = turns._replace(credit=max(turns.credit + due - (q - len(X)), 0.0))
-        if len(X) < q:
+        if (near := len(X)) < q:
             X, turns = self._with_far(state, turns, workings, X, q)
         proposal, places = (
-            Proposal(X, answer, max(turns.gains)),
+            Proposal(X, answer, max(turns.gains), exact=near),
             torch.cat([workings.leaders[:1], X]),
         )
         proposal = with_idle_limits(proposal, state, workings.problem, places)

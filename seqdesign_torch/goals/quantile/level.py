@@ -78,7 +78,7 @@ class Level:
             end, declared = own.kind.ceiling, own.declared.ceiling
         if declared is not None or own.kind.is_flag or own.in_units(self.value) != end:
             return False
-        return bool((sign * own.moments.mean(own.moments.X)).max() < sign * self.value)
+        return bool((sign * own.moments.mean(own.moments.runs.X)).max() < sign * self.value)
 
     def nearest_edge(self) -> Excursion | None:
         """If a run on the level would give only a wide cell: the set beyond that cell's edge."""

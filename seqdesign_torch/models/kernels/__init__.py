@@ -3,6 +3,7 @@
 from ...legacy import keep_old_names
 from . import additive, anova, closed_form, general_matern, quadratic
 from .base import NamedKernel as NamedKernel
+from .levelled import LevelledKernel as LevelledKernel
 from .product import ProductKernel as ProductKernel
 from .quadratic import QuadraticKernel as QuadraticKernel
 

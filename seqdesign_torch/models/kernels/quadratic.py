@@ -19,7 +19,7 @@ _SIZES = Parameter("sizes", np.log, np.exp, bounds=(-20.0, 12.0), start=-3.5, sp
 _SLOPES = Parameter("slopes", np.log, np.exp, bounds=(-10.0, 10.0), start=0.0, spread=2.0)
 
 
-def _squares(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+def scaled_squares(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     """Five times the squared distance in length scales."""
     x1, x2 = ((x - 0.5) * (5**0.5 / lengthscale) for x in (x1, x2))
     return x1.square().sum(-1)[..., None] + x2.square().sum(-1)[..., None, :] - 2 * x1 @ x2.mT
@@ -42,7 +42,7 @@ def radial_matern(squares: Tensor) -> Tensor:
     return _matern(r).where(squares > 1e-12, 1 - squares / 6)
 
 
-def _centred(x: Tensor) -> Tensor:
+def centred(x: Tensor) -> Tensor:
     """From the unit cube, whose corners then have G = 4."""
     return (x - 0.5) * (4 / math.sqrt(x.shape[-1]))
 
@@ -63,26 +63,26 @@ class QuadraticKernel(NamedKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         if diag:
             return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        G = (_centred(x1) * self.slopes) @ _centred(x2).mT
+        G = (centred(x1) * self.slopes) @ centred(x2).mT
         return (1 + G).addcmul(G, self.sizes[1] * G).addcmul(self.nearness(x1, x2), self.sizes[0])
 
     def nearness(self, x1: Tensor, x2: Tensor) -> Tensor:
         """M alone: through the polynomial, points far apart are highly correlated too."""
-        return radial_matern(_squares(x1, x2, self.lengthscale[0]))
+        return radial_matern(scaled_squares(x1, x2, self.lengthscale[0]))
 
     def on_runs(self, Z: Tensor) -> Callable[..., WithGradient]:
-        centred = _centred(Z)
+        about = centred(Z)
 
         def matrix(lengthscale: Tensor, sizes: Tensor, slopes: Tensor) -> WithGradient:
-            r = _root(_squares(Z, Z, lengthscale)).fill_diagonal_(0)
-            G = (centred * slopes) @ centred.T
+            r = _root(scaled_squares(Z, Z, lengthscale)).fill_diagonal_(0)
+            G = (about * slopes) @ about.T
             local, bowl = sizes[0] * _matern(r), sizes[1] * G.square()
 
             def gradient(by_matrix: Tensor) -> list[Tensor]:
                 pull, x = by_matrix * (1 + r) * (-r).exp(), (Z - 0.5) / lengthscale
                 squares = pull.sum(1) @ x.square() - (x * (pull @ x)).sum(0)
                 by_sizes = torch.stack([(by_matrix * local).sum(), (by_matrix * bowl).sum()])
-                by_slopes = (centred * ((by_matrix * (1 + 2 * sizes[1] * G)) @ centred)).sum(0)
+                by_slopes = (about * ((by_matrix * (1 + 2 * sizes[1] * G)) @ about)).sum(0)
                 return [10 / 3 * sizes[0] * squares, by_sizes, by_slopes * slopes]
 
             return local + 1 + G + bowl, gradient

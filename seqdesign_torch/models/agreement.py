@@ -1,0 +1,91 @@
+"""How well each coarse level agrees with the finest, and whether it helps to predict that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs.categories import embedded
+from ..inputs.distributions import Inputs
+from ..inputs.levels import Levels
+from .kernels import quadratic
+from .kriging import Kriging
+from .output_scale import has_one_sign
+from .shared import components
+
+# With a level, the squared errors at the finest runs must fall to this share; or else be below
+# that share of the output's variance.
+_HELPS, _NEGLIGIBLE = 0.5, 1e-3
+_LEAST_RUNS = 3
+_DECADE = 10.0
+
+
+class Coarse(NamedTuple):
+    """One output's runs below the finest level, on the CPU."""
+
+    X: Tensor  # `n x d`, of those that succeeded
+    Y: Tensor  # `n x m`
+    usable: Tensor  # flags of those that gave no sentinel value
+    helpful: Sequence[int]  # the ranks of the levels that its model has
+
+
+def _as_numbers(Y: Tensor) -> Tensor:
+    """For each of `n x m` outputs, one number on a scale that suits them."""
+    if Y.shape[1] > 1:
+        return components(Y)[:, 0]
+    sizes = Y[:, 0].abs()
+    return sizes.log() if has_one_sign(Y) and sizes.max() > _DECADE * sizes.min() else Y[:, 0]
+
+
+def _pooled(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    """With the mean of any repeats."""
+    X, index, counts = X.unique(dim=0, return_inverse=True, return_counts=True)
+    return X, Y.new_zeros(len(X), Y.shape[1]).index_add_(0, index, Y) / counts[:, None]
+
+
+def _quick_model(inputs: Inputs, X: Tensor, y: Tensor, levels: Levels | None = None) -> Kriging:
+    """With priors, since the runs may be very few."""
+    warp, fidelity = embedded(inputs.scale, inputs.categories), levels and levels.argument
+    model = Kriging(X, y, kernel=quadratic.NAME, input_transform=warp, fidelity=fidelity)
+    return model.fit(num_starts=1, maxiter=25)
+
+
+def _errors(model: Kriging) -> Tensor:
+    return (model.own_moments.y - model.own_moments.leave_one_out()[0]).square()
+
+
+def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
+    """The ranks of those with which each of the finest runs is better predicted from the rest."""
+    levels, (X, Y) = inputs.levels, _pooled(X, Y)
+    assert levels is not None
+    ranks, y = levels.ranks(X), _as_numbers(Y)
+    is_fine = ranks == levels.top
+    offered = [i for i in range(levels.top) if (ranks == i).sum() >= _LEAST_RUNS]
+    if not offered or y.min() == y.max():
+        return offered
+    alone = _errors(_quick_model(inputs, X[is_fine], y[is_fine])).mean()
+
+    def helps(rank: int) -> bool:
+        rows = is_fine | (ranks == rank)
+        model = _quick_model(inputs, X[rows], y[rows], levels.only([rank]))
+        spread = model.own_moments.runs.y.var()
+        return bool(_errors(model)[is_fine[rows]].mean() < _HELPS * alone + _NEGLIGIBLE * spread)
+
+    return [rank for rank in offered if y[ranks == rank].std() > 0 and helps(rank)]
+
+
+def at_places(inputs: Inputs, X: Tensor, Y: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    """From one level's runs, its `l x m` outputs at other places; and flags of those that it ran.
+
+    The rest are interpolated, or NaN if the runs are too few.
+    """
+    assert inputs.levels is not None
+    (X, Y), places = _pooled(inputs.levels.moved(X), Y), inputs.levels.moved(places)
+    found = Y.new_full((len(places), Y.shape[1]), torch.nan)
+    if len(X) >= _LEAST_RUNS:
+        moments = _quick_model(inputs, X, _as_numbers(Y)).own_moments
+        found = moments.project(places).solves @ moments.loadings(Y)
+    rows, twins = (torch.cdist(places, X, p=torch.inf) == 0).nonzero().T
+    found[rows] = Y[twins]
+    return found, torch.isin(torch.arange(len(places), device="cpu"), rows)

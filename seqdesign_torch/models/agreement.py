@@ -17,6 +17,10 @@ from .shared import components
 # With a level, the squared errors at the finest runs must fall to this share; or else be below
 # that share of the output's variance.
 _HELPS, _NEGLIGIBLE = 0.5, 1e-3
+# One run far from all others can swamp those squares. So a gain in log density will do too.
+_LIKELIER = 4.0
+# A level's output is known where its variance is below this share of that over its runs.
+_KNOWN = 0.05
 _LEAST_RUNS = 3
 _DECADE = 10.0
 
@@ -51,8 +55,12 @@ def _quick_model(inputs: Inputs, X: Tensor, y: Tensor, levels: Levels | None = N
     return model.fit(num_starts=1, maxiter=25)
 
 
-def _errors(model: Kriging) -> Tensor:
-    return (model.own_moments.y - model.own_moments.leave_one_out()[0]).square()
+def _scores(model: Kriging, rows: Tensor | slice) -> tuple[float, float]:
+    """Of those runs, each left out: the mean squared error, and the log density of Student's t₃."""
+    mean, variance = model.own_moments.leave_one_out()
+    squares, variance = (model.own_moments.y - mean).square()[rows], variance[rows]
+    densities = -variance.log() / 2 - 2 * (squares / variance / 3).log1p()
+    return float(squares.mean()), float(densities.sum())
 
 
 def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
@@ -64,13 +72,13 @@ def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
     offered = [i for i in range(levels.top) if (ranks == i).sum() >= _LEAST_RUNS]
     if not offered or y.min() == y.max():
         return offered
-    alone = _errors(_quick_model(inputs, X[is_fine], y[is_fine])).mean()
+    error, density = _scores(_quick_model(inputs, X[is_fine], y[is_fine]), slice(None))
 
     def helps(rank: int) -> bool:
         rows = is_fine | (ranks == rank)
         model = _quick_model(inputs, X[rows], y[rows], levels.only([rank]))
-        spread = model.own_moments.runs.y.var()
-        return bool(_errors(model)[is_fine[rows]].mean() < _HELPS * alone + _NEGLIGIBLE * spread)
+        spread, own = float(model.own_moments.runs.y.var()), _scores(model, is_fine[rows])
+        return own[0] < _HELPS * error + _NEGLIGIBLE * spread or own[1] > density + _LIKELIER
 
     return [rank for rank in offered if y[ranks == rank].std() > 0 and helps(rank)]
 
@@ -78,14 +86,16 @@ def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
 def at_places(inputs: Inputs, X: Tensor, Y: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
     """From one level's runs, its `l x m` outputs at other places; and flags of those that it ran.
 
-    The rest are interpolated, or NaN if the runs are too few.
+    The rest are interpolated, or NaN where its runs say too little.
     """
     assert inputs.levels is not None
     (X, Y), places = _pooled(inputs.levels.moved(X), Y), inputs.levels.moved(places)
     found = Y.new_full((len(places), Y.shape[1]), torch.nan)
     if len(X) >= _LEAST_RUNS:
         moments = _quick_model(inputs, X, _as_numbers(Y)).own_moments
-        found = moments.project(places).solves @ moments.loadings(Y)
+        points = moments.project(places)
+        is_known = points.variance <= _KNOWN * moments.y.var()
+        found = (points.solves @ moments.loadings(Y)).where(is_known[:, None], found)
     rows, twins = (torch.cdist(places, X, p=torch.inf) == 0).nonzero().T
     found[rows] = Y[twins]
     return found, torch.isin(torch.arange(len(places), device="cpu"), rows)

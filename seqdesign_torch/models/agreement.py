@@ -12,6 +12,7 @@ from ..inputs.levels import Levels
 from .kernels import quadratic
 from .kriging import Kriging
 from .output_scale import has_one_sign
+from .selection import density_score
 from .shared import components
 
 # With a level, the squared errors at the finest runs must fall to this share; or else be below
@@ -22,7 +23,6 @@ _LIKELIER = 4.0
 # A level's output is known where its variance is below this share of that over its runs.
 _KNOWN = 0.05
 _LEAST_RUNS = 3
-_DECADE = 10.0
 
 
 class Coarse(NamedTuple):
@@ -35,11 +35,8 @@ class Coarse(NamedTuple):
 
 
 def _as_numbers(Y: Tensor) -> Tensor:
-    """For each of `n x m` outputs, one number on a scale that suits them."""
-    if Y.shape[1] > 1:
-        return components(Y)[:, 0]
-    sizes = Y[:, 0].abs()
-    return sizes.log() if has_one_sign(Y) and sizes.max() > _DECADE * sizes.min() else Y[:, 0]
+    """One for each of `n x m` outputs."""
+    return (components(Y) if Y.shape[1] > 1 else Y)[:, 0]
 
 
 def _pooled(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,10 +45,14 @@ def _pooled(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
     return X, Y.new_zeros(len(X), Y.shape[1]).index_add_(0, index, Y) / counts[:, None]
 
 
-def _quick_model(inputs: Inputs, X: Tensor, y: Tensor, levels: Levels | None = None) -> Kriging:
+def _quick_model(
+    inputs: Inputs, X: Tensor, y: Tensor, levels: Levels | None = None, scale: str = "plain"
+) -> Kriging:
     """With priors, since the runs may be very few."""
     warp, fidelity = embedded(inputs.scale, inputs.categories), levels and levels.argument
-    model = Kriging(X, y, kernel=quadratic.NAME, input_transform=warp, fidelity=fidelity)
+    model = Kriging(
+        X, y, kernel=quadratic.NAME, input_transform=warp, output_scale=scale, fidelity=fidelity
+    )
     return model.fit(num_starts=1, maxiter=25)
 
 
@@ -72,11 +73,14 @@ def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
     offered = [i for i in range(levels.top) if (ranks == i).sum() >= _LEAST_RUNS]
     if not offered or y.min() == y.max():
         return offered
-    error, density = _scores(_quick_model(inputs, X[is_fine], y[is_fine]), slice(None))
+    scales = ["plain", "log"] if has_one_sign(y) else ["plain"]
 
     def helps(rank: int) -> bool:
         rows = is_fine | (ranks == rank)
-        model = _quick_model(inputs, X[rows], y[rows], levels.only([rank]))
+        each = (_quick_model(inputs, X[rows], y[rows], levels.only([rank]), x) for x in scales)
+        model = min(each, key=density_score)
+        alone = _quick_model(inputs, X[is_fine], y[is_fine], scale=model.output_scale)
+        error, density = _scores(alone, slice(None))
         spread, own = float(model.own_moments.runs.y.var()), _scores(model, is_fine[rows])
         return own[0] < _HELPS * error + _NEGLIGIBLE * spread or own[1] > density + _LIKELIER
 

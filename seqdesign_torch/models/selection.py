@@ -111,7 +111,7 @@ def _log_fit(model: Kriging, bounds: Tensor) -> float:
     return float(log_densities(mean, variance, model.scale(bounds)).sum())
 
 
-def _density_score(model: Kriging) -> float:
+def density_score(model: Kriging) -> float:
     """-2 log leave-one-out density of the outputs. Unlike REML, it compares trends and scales."""
     y, mean, variance = model.own_moments.run_by_run()
     sizes = (model.train_targets - model.output_origin).abs()
@@ -129,12 +129,12 @@ def _shape_score(model: Kriging) -> float:
     """The same if the errors may have any one shape. Else their skew alone would pick a scale."""
     y, mean, variance = model.own_moments.run_by_run()
     if model.train_bounds is not None or len(y) < _LEAST_FOR_A_SHAPE:
-        return _density_score(model)
+        return density_score(model)
     errors = ((y - mean) * variance.rsqrt()).cpu().numpy()
     # A little noise parts the equal errors of repeated counts.
     blurred = errors + np.random.default_rng(0).normal(0, 0.1, len(errors))
     entropy = 2 * len(errors) * float(differential_entropy(blurred, method="vasicek"))
-    return _density_score(model) - float(errors @ errors) + entropy
+    return density_score(model) - float(errors @ errors) + entropy
 
 
 def _rmse_score(model: Kriging) -> float:
@@ -143,7 +143,7 @@ def _rmse_score(model: Kriging) -> float:
     The density rewards a logarithm for being exact on tiny outputs, which an RMSE does not notice.
     """
     if model.train_bounds is not None:  # whose errors may all be 0
-        return _density_score(model)
+        return density_score(model)
     errors = model.scale.inverse(model.own_moments.run_by_run()[1]) - model.train_targets
     score = len(errors) * float(errors.square().mean().log())
     return score if model.output_scale == "plain" else score + _LOG_HANDICAP
@@ -153,7 +153,7 @@ def select(trials: Trials, options: FitOptions) -> Fitting[Fit]:
     """The likeliest kernel; then other scales or another trend, if they cross-validate better."""
     base = Choice(*trials.last.choice[:4]) if trials.last else trials.candidates.favourite
     first = yield from _best_kernel(trials, base)
-    score = _rmse_score if options.by_rmse else _density_score
+    score = _rmse_score if options.by_rmse else density_score
     best = yield from _best_scales(trials, first, _shape_score if options.any_shape else score)
     if best.choice.output_scale != first.choice.output_scale:
         best = yield from _best_kernel(trials, best.choice)
@@ -203,4 +203,4 @@ def _best_trend(trials: Trials, first: Fit) -> Fitting[Fit]:
 
 
 def _clearly_better(rival: Fit, best: Fit) -> Fit:
-    return rival if _density_score(rival.model) + _MARGIN < _density_score(best.model) else best
+    return rival if density_score(rival.model) + _MARGIN < density_score(best.model) else best

@@ -202,7 +202,7 @@ def _mark_runs(ax: Axes, result: Result, points: np.ndarray) -> None:
         ax.plot(*points[:first].T, label=label, **style.HOLLOW)
         ax.plot(*points[first:].T, label="Chosen runs", **style.FILLED)
     else:
-        ax.plot(*points.T, label="Runs", **style.FILLED)
+        ax.plot(*points.T, label="Runs" if is_fine.all() else "Fine runs", **style.FILLED)
 
 
 def _mark_optimum(ax: Axes, x: float | None, y: float | None) -> None:

@@ -57,8 +57,9 @@ class InstantAdvisor:
     def __init__(self, goal, inputs, models, *, n_init, seed, device, declared):
         self.inputs, self.seed = inputs, seed
         self.n_init, self.device, self.least_runs = n_init or 4, torch.device("cpu"), 1
+        self.levels = None
 
-    def advise(self, runs, q, memory, history, *, may_stop=False):
+    def advise(self, runs, q, memory, history, *, may_stop=False, funds=math.inf):
         shown = [part.tolist() for part in (*runs[:-1], *runs.curves.values())]
         draw = random.Random(repr([self.seed, shown, memory, history]))
         unit = [[draw.random() for _ in range(self.inputs.dim)] for _ in range(q)]

@@ -12,6 +12,7 @@ from seqdesign_torch import (
     Emulate,
     Environment,
     FailureProbability,
+    Fidelity,
     Limit,
     Maximize,
     Minimize,
@@ -179,6 +180,23 @@ def test_runs_that_give_only_bounds_are_taken_as_on_the_cpu(name, kind, second_d
 
     actual, expected = run(second_device), run(torch.device("cpu"))
     assert actual.kinds == expected.kinds != {"y": "exact"}
+    assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
+
+
+def test_coarse_runs_are_taken_as_on_the_cpu(second_device):
+    def f(X):
+        return wave(X) + 0.2 * X[:, 0] * X[:, 2]
+
+    def run(device):
+        inputs = INPUTS | {"level": Fidelity({1: 0.1, 0: 1})}
+        study = Study(Emulate(), inputs, seed=0, device=device)
+        study.tell(X := study.ask(9), f(X))
+        study.tell(X := study.ask(2), f(X))
+        return study.result()
+
+    actual, expected = run(second_device), run(torch.device("cpu"))
+    assert actual.levels[0].runs == expected.levels[0].runs > 6
+    assert_close(actual.X, expected.X, 1e-2)
     assert actual.estimate == pytest.approx(expected.estimate, rel=0.02)
 
 

@@ -21,6 +21,7 @@ NAMES = [
     "emulator",
     "environment",
     "failure",
+    "fidelity",
     "quantile",
     "replications",
     "stochastic",

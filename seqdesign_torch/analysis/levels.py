@@ -120,7 +120,7 @@ def level_lines(
         dropped = [output for output, own in level.agreement.items() if not own.is_used]
         if not level.agreement:
             words.append("the answer is about this level")
-        elif dropped and level.runs:
+        elif dropped and level.runs > level.failed:
             whose = f" for {listed(dropped)}" if level.is_used else ""
             words.append(f"dropped{whose}, since it did not help to predict the dearest level")
         yield f"{name} = {level.value}: {'; '.join(words)}"

@@ -320,8 +320,13 @@ def _from_scipy(spec: Any, name: str) -> Marginal:
         if continuous and not spec.pdf(np.linspace(first, last, 1024)).all():
             marginal.density = spec.pdf
     except (TypeError, ValueError):
+        fixed = (
+            f' To hold it fixed, write {{"value": {spec}}}.'
+            if isinstance(spec, int | float)
+            else ""
+        )
         raise ValueError(
             f"{name} must be two numbers (low, high) with low below high, or a SciPy or torch "
-            f"distribution of one number with valid parameters; got {spec!r}."
+            f"distribution of one number with valid parameters; got {spec!r}.{fixed}"
         ) from None
     return marginal

@@ -40,7 +40,9 @@ def _distributions(old: Record, new: Record) -> Iterator[str]:
     for name in (name for name in after if after[name] != before.get(name, after[name])):
         was, now = (header["categories"].get(name, ()) for header in (old, new))
         ranges = _range(before[name]), _range(after[name])
-        if was and now and was != now:
+        if before[name][0] == after[name][0] == "levels":
+            yield f"the levels of {name}, or which is the dearest, have changed"
+        elif was and now and was != now:
             yield f"the categories of {name} were {listed(was)}, and are now {listed(now)}"
         else:
             ends = " (it was {}, and is now {})".format(*ranges)

@@ -16,6 +16,7 @@ from ..inputs.levels import Levels, at_finest
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .agreement import Coarse, helpful_levels
+from .cells import CellReader
 from .curves import CurveSurrogate, fitting_curves
 from .fitters import as_fitter, for_scatter, refitting
 from .fitting import KrigingFitter, fit_single_task_gp
@@ -23,16 +24,14 @@ from .gaps import closing, far_modes
 from .in_step import Fitting, in_step
 from .needs import FitOptions, Needs, OutputNeeds
 from .output import Output
-from .output_kind import EXACT, OutputKind
 from .output_scale import PLAIN
-from .recognition import Evidence, confirmed, recognised, recognised_in_scatter, with_declared
+from .recognition import confirmed
 from .regions import Region
 from .rival import rival_of
 from .scatter import with_scatter
 from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
 
-_AT_FACE_VALUE = "The answer may be far off: runs that gave only a bound were taken for that value"
 _ONE_TAIL = (
     "They count at face value, and are taken to be likeliest where the others come nearest to "
     "them. If they have a cause of their own, return a flag for it as a further stochastic output; "
@@ -225,8 +224,8 @@ class Modeller:
             gaps = closing(modes := far_modes(apart, runs.X[:, self.inputs.stepped]), y)
             kept, apart = torch.ones_like(kept), []
             remarks = [f"{each}. {_ONE_TAIL}" for each in modes]
-        places = at_finest(step.levels, runs.X[kept])
-        kind, bounds = self._kind(name, places, y[kept], sides[kept], step.n_init, remarks)
+        reader = CellReader(self.inputs, declared, self.roles(name), fitter, step.n_init)
+        kind, bounds, doubts = reader.read(runs.X[kept], y[kept], sides[kept], step.levels)
         if declared.stochastic:
             cells, bounds = _cells_and_bounds(gaps(y), None if bounds is None else gaps(bounds))
             if kind.levels and isinstance(fitter, KrigingFitter):  # a flag has no scale
@@ -261,7 +260,7 @@ class Modeller:
             scatter=scatter,
             gaps=gaps,
             rival=rival_of(model) if is_rivalled else None,
-            remarks=remarks,
+            remarks=[*remarks, *doubts],
             is_default=is_default,
         )
         return made, start
@@ -343,41 +342,6 @@ class Modeller:
             elif is_far(sentinel, y):
                 remarks.append(self.needs.sentinel_words(sentinel, apart=False))
         return kept, apart, remarks
-
-    def _kind(
-        self, name: str, X: Tensor, y: Tensor, sides: Tensor, n_init: int, remarks: list[str]
-    ) -> tuple[OutputKind, Tensor | None]:
-        """Also the runs' `n x 2` bounds, if the model is to have any. It adds to the `remarks`."""
-        fitter, kind, exact = self.fitters[name], EXACT, sides == 0
-        if y.min() == y.max() and exact.all():
-            return OutputKind.of_levels(float(y[0])), None
-        if not isinstance(fitter, KrigingFitter):
-            if not exact.all():
-                remarks.append(f"{_AT_FACE_VALUE}, since this model takes none. Use the default.")
-            return kind, None
-        runs, declared = Evidence.of(self.inputs, X[exact], y[exact]), self.declared[name]
-        limits = [side for role in self.roles(name) for side in role.sides]
-        if declared.stochastic:
-            kind = recognised_in_scatter(y[exact].numpy(), limits)
-        elif fitter.interpolates:  # with noise the answer is about the mean, which has no steps
-            kind = recognised(runs, limits, n_init, [role.sought for role in self.roles(name)])
-        kind, wrong = with_declared(kind, declared, y[exact].numpy())
-        if wrong:
-            remarks.append(f"The output is declared with {wrong}. That was ignored; correct it.")
-        unrounded = kind.step and not (declared.step or declared.stochastic)
-        unrounded = unrounded and runs.explains(kind.step)
-        bounds = (
-            (replace(kind, step=0.0) if unrounded else kind)
-            .cell(y)
-            .where(exact[:, None], y[:, None])
-        )
-        bounds[sides < 0, 0], bounds[sides > 0, 1] = -math.inf, math.inf
-        if not bounds.isfinite().any(0).all():
-            remarks.append(
-                f"{_AT_FACE_VALUE}, since all point one way. Make runs that give values."
-            )
-            return kind, None
-        return kind, bounds if (bounds[:, 0] < bounds[:, 1]).any() else None
 
     def _options(self, name: str, y: Tensor) -> FitOptions:
         first, *rest = (role.origins_for(y) for role in self.roles(name))

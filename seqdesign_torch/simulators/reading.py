@@ -142,4 +142,6 @@ def tail(path: Path) -> bytes:
 
 
 def last_line(data: bytes) -> str:
-    return decode(data[-4000:]).strip().rpartition("\n")[2].strip()[:200]
+    """That says something, which the last row of a banner does not."""
+    lines = (x for x in reversed(decode(data[-4000:]).split("\n")) if any(map(str.isalnum, x)))
+    return next(lines, "").strip()[:200]

@@ -150,14 +150,16 @@ class Advisor:
             raise FloatingPointError("the proposal is not finite")
         step = _history_step(len(runs.X), proposal.answer, proposal.gain)
         gains = [each.gain for each in (*(history or ()), step) if each.gain is not None]
-        if history is not None and not len(first.X) and self.goal.is_met(proposal.answer, gains):
+        models = proposal.models or [own.moments for own in surrogates]
+        may_stop = history is not None and not len(first.X)
+        may_stop &= not self.spender or self.spender.is_checked(runs, models)
+        if may_stop and self.goal.is_met(proposal.answer, gains):
             # The answer that will be reported, with its own model, has the last word.
             conclusion = self.conclude(runs, memory)
             if self.goal.is_met(conclusion.answer, gains):
                 return Advice(first.X, memory, conclusion=conclusion)
         X = proposal.X.detach().cpu().double()
         if spender := self.spender:
-            models = proposal.models or [own.moments for own in surrogates]
             guide = Guide(models, proposal.answer.where, proposal.exact)
             losses, funds = spender.losses(runs, surrogates), spender.left(funds, first.X)
             X = spender.allotted(self.filler.space.snapped(X), ahead, guide, losses, funds)
@@ -207,7 +209,7 @@ class Advisor:
     def _warnings(self, runs: Runs, surrogates: Surrogates, answer: Answer) -> list[str]:
         needs, modeller = self.needs, self.modeller
         said = [needs.on_failures] if len(runs.at_finest(self.levels).failed) else []
-        said += self.spender.warnings(runs, surrogates) if self.spender else ()
+        said += self.spender.warnings(runs, surrogates, answer.moot) if self.spender else ()
         for name in modeller.fitters:
             own = surrogates[index := modeller.names.index(name)]
             levels = {x for role in modeller.roles(name) for x in role.levels}

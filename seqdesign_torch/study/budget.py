@@ -26,14 +26,20 @@ def as_budget(budget: Any, question: Question) -> float:
         return number
     cost, most = as_number(budget, "budget"), MAX_RUNS * levels.costs[-1]
     if cost is None or not 0 < cost <= most:
-        raise ValueError(f"budget must be a cost above 0 and at most {most:g}; got {budget!r}.")
+        raise ValueError(
+            f"budget must be a cost above 0, and at most {most:g}, which is {MAX_RUNS:,} of the "
+            f"dearest runs; got {budget!r}."
+        )
     runs = question.runs()
     start = torch.cat([advisor.filler.at_every_level(runs), runs.pending])
     needed = question.spent + question.cost(start.tolist())
     if runs.at_finest(levels).distinct < least and cost * ALLOWANCE < needed:
+        cure = (
+            f"That includes the {question.spent:g} spent" if question.spent else "Or lower n_init"
+        )
         raise ValueError(
             f"budget must be at least {needed:.12g} in the units of the levels' costs, to start "
             f"with {advisor.n_init} runs at the cheapest level and {least} at each other; got "
-            f"{cost:g}. Raise it, or lower n_init."
+            f"{cost:g}. {cure}."
         )
     return cost

@@ -108,7 +108,8 @@ class Question:
         """In the units of a budget. Without levels, each run is 1."""
         if (levels := self.inputs.levels) is None:
             return len(list(points))
-        return float(levels.cost(matrix(points, self.inputs.dim)).sum())
+        # So that ten times 0.1 is 1.
+        return float(f"{levels.cost(matrix(points, self.inputs.dim)).sum():.14g}")
 
     @property
     def spent(self) -> float:

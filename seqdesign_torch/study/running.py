@@ -1,14 +1,15 @@
 """Spends a budget of runs, in this process or on an executor."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from typing import Any
 
 from ..capacity import MAX_RUNS
-from ..errors import StudyError, warn
+from ..errors import StudyError, runs_named, warn
 from ..journal.recorder import Recorder
 from ..journal.records import Finished, dismiss_record, numbers_record
 from ..simulators.base import Outcome, Simulator, run_simulator
@@ -16,6 +17,7 @@ from ..simulators.executors import first_done, killed_its_worker
 from ..simulators.functions import Function, run_row, run_rows
 from .budget import ALLOWANCE
 from .question import Question
+from .runs import matrix
 
 # This many failures before any success mean a broken simulator, not a failing region.
 FIRST_RUNS = 5
@@ -48,9 +50,10 @@ class Runner:
                 self._run_here()
             else:
                 self._run_on(executor)
-            if self._hopeless(min(FIRST_RUNS, self._fewest)) and (
-                self._last_failure or self._barren
-            ):
+            fewest = (
+                self.question.advisor.least_runs if self.question.inputs.levels else self.budget
+            )
+            if self._hopeless(min(FIRST_RUNS, fewest)) and (self._last_failure or self._barren):
                 raise self._give_up()
         except BaseException as error:
             self._wind_down(error)
@@ -61,7 +64,8 @@ class Runner:
         known, question = self.recorder.known, self.question
         started = {n: known.pending[n] for n in self._flying.values()}
         funds = self.budget * ALLOWANCE - question.spent - question.cost(started.values())
-        room = min(room, int(funds / self._costs[0]), MAX_RUNS - len(known.runs) - len(started))
+        cheapest = question.inputs.levels.costs[0] if question.inputs.levels else 1
+        room = min(room, int(funds / cheapest), MAX_RUNS - len(known.runs) - len(started))
         # Failures already on record do not stop a call that has yet to try f.
         if room <= 0 or (self._last_failure is not None and self._hopeless(FIRST_RUNS)):
             return []
@@ -73,17 +77,6 @@ class Runner:
         numbers = self._within(waiting, funds)[:room] if waiting else self.propose(room, funds)
         self.show()
         return numbers
-
-    @property
-    def _costs(self) -> Sequence[float]:
-        """Of a run at each level, the cheapest first."""
-        levels = self.question.inputs.levels
-        return levels.costs if levels else [1]
-
-    @property
-    def _fewest(self) -> int:
-        """The runs that the budget is sure to buy."""
-        return int(self.budget / self._costs[-1])
 
     def _within(self, numbers: list[int], funds: float) -> list[int]:
         """Those of the pending runs that can be paid for, in turn."""
@@ -213,23 +206,40 @@ class Runner:
                 self._warned.add(name)
                 warn(words)
 
-    def _hopeless(self, failures: int) -> bool:
-        return not self.question.successes and len(self.recorder.known.runs) >= failures
+    def _hopeless(self, failures: float) -> bool:
+        """Whether no run has succeeded; or at a fidelity's dearest level, none of so many."""
+        question, levels = self.question, self.question.inputs.levels
+        if levels is None or not question.successes:
+            return not question.successes and len(self.recorder.known.runs) >= failures
+        fine = question.runs().at_finest(levels)
+        return not len(fine.X) and len(fine.failed) >= failures
 
     @property
     def _barren(self) -> bool:
         return not any(run.y for run in self.recorder.known.runs.values())
 
     def _give_up(self) -> StudyError:
-        failures = self.question.failures
+        failures, where = self.question.failures, ""
+        if self.question.successes and (levels := self.question.inputs.levels):
+            flags = levels.is_finest(matrix((x.x for x in failures), self.question.inputs.dim))
+            failures, where = [*compress(failures, flags)], " at the dearest level"
         causes = Counter(failure.cause for failure in failures).most_common(FIRST_RUNS)
         count = len(failures)
-        reason = "The first run failed" if count == 1 else f"The first {count} runs all failed"
+        reason = (
+            f"The first run{where} failed"
+            if count == 1
+            else f"The first {count} runs{where} all failed"
+        )
         lines = [f"{reason}:"]
         lines += [f"  {cause} ({n} runs)" if n > 1 else f"  {cause}" for cause, n in causes]
         if self._last_failure is not None and self._last_failure.trace:
             lines.append(self._last_failure.trace.rstrip())
-        if not self._barren:
+        if not isinstance(self.f, Simulator) and causes[0][0].startswith("TypeError"):
+            lines.append("f gets one argument: an n x d tensor, with a row for each run.")
+        if where:
+            named = runs_named([x.number for x in failures if x.number is not None])
+            cure = f"Correct the simulator, retract {named} to free their cost, and run again."
+        elif not self._barren:
             cure = "They are kept, for their other outputs. Correct the simulator, and run again."
         else:
             cure = (

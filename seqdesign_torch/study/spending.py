@@ -1,6 +1,6 @@
 """The level at which each run is made. Points are on the CPU, and models on their device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from ..inputs.columns import Columns
 from ..inputs.distributions import Inputs
 from ..inputs.levels import Levels
 from ..inputs.space import Space
+from ..models.leave_one_out import misses
 from ..models.modeller import Runs
 from ..models.moments import Moments
 from ..models.regions import Region
@@ -22,6 +23,10 @@ _TARGETS = 128
 _CREDIT, _LEAST_SHARE = 2.0, 1 / 20
 # The most chance of losing a coarse run.
 _RISK = 0.3
+# A coarse run is wild if the others miss it by this many of the outputs' standard deviations.
+_WILD = 2.5
+# A fine run is aside from the answer if another would tell this many times more of it.
+_ASIDE = 2.0
 # For the rounding errors in sums of costs, as a share of the dearest.
 _SLACK = 1e-9
 
@@ -45,6 +50,20 @@ class Loss(NamedTuple):
         if self.region is None or (torch.cdist(fine, self.runs, p=torch.inf) == 0).any():
             return True
         return bool(self.region.holds(fine).any())
+
+
+def _levelled(models: Sequence[Moments]) -> list[Moments]:
+    return [own for own in dict.fromkeys(models) if own.prior.levels]
+
+
+def _unexplained(model: Moments) -> Tensor:
+    """Its wild coarse runs, on the CPU. One with a noise of its own stands for a bound."""
+    assert model.prior.levels is not None
+    flags = misses(model, None).abs() > _WILD * model.y.std()
+    flags &= ~model.prior.levels.is_finest(model.X) & (
+        model.train_noise <= model.noise + model.floor
+    )
+    return model.X[flags].cpu()
 
 
 def _falls(models: Sequence[Moments], held: Tensor, targets: Tensor, X: Tensor) -> Tensor:
@@ -110,58 +129,87 @@ class Spender:
                 found[rank] = Loss(inside, region)
         return found
 
-    def warnings(self, runs: Runs, surrogates: Sequence[Surrogate]) -> Iterator[str]:
-        levels, fine = self.levels, runs.at_finest(self.levels).tried
+    def _at_level(self, rank: int) -> str:
+        name = [self.inputs.names[self.levels.column]]
+        return Columns.of(self.inputs).assigned([self.levels.values[rank]], name)
+
+    def _wild(self, models: Sequence[Moments], fine: Tensor) -> Tensor:
+        """The coarse runs that no others explain, and that have no `fine` one at their place."""
+        X = torch.cat([fine[:0], *(_unexplained(own) for own in _levelled(models))]).unique(dim=0)
+        return X[self.space.excluding(fine).may_run(self.levels.moved(X)[:, None])[:, 0]]
+
+    def is_checked(self, runs: Runs, models: Sequence[Moments]) -> bool:
+        """Whether an answer may stop a study: not before fine runs have been chosen for it."""
+        fine = runs.at_finest(self.levels)
+        is_enough = not _levelled(models) or fine.distinct >= self.least_runs + 2
+        return is_enough and not len(self._wild(models, fine.tried))
+
+    def warnings(
+        self, runs: Runs, surrogates: Sequence[Surrogate], moot: Collection[int]
+    ) -> Iterator[str]:
+        """`moot` are the outputs whose models do not matter to the answer."""
+        fine, models = runs.at_finest(self.levels), [own.moments for own in surrogates]
+        if _levelled(models) and fine.distinct <= self.least_runs:
+            yield (
+                f"Only {fine.distinct} runs are at the dearest level, too few to show how the "
+                "coarse ones err where the answer is. Raise the budget by two of them or more."
+            )
         for rank, loss in self.losses(runs, surrogates).items():
-            if not loss.is_tried(fine):
-                name = [self.inputs.names[levels.column]]
-                at = Columns.of(self.inputs).assigned([levels.values[rank]], name)
+            if not loss.is_tried(fine.tried):
                 yield (
-                    f"{count(len(loss.runs), 'run')} at {at} failed or gave a sentinel value, "
-                    "where the dearest level has no run. The answer takes it to work there; make "
-                    "a run to check."
+                    f"{count(len(loss.runs), 'run')} at {self._at_level(rank)} failed or gave a "
+                    "sentinel value, where the dearest level has no run. The answer takes it to "
+                    "work there; make a run to check."
                 )
+        for x in self._wild([x for i, x in enumerate(models) if i not in moot], fine.tried)[:1]:
+            yield (
+                f"The coarse run at {Columns.of(self.inputs).assigned(x.tolist())} is far from "
+                "what the others predict, and the answer believes it. Run the dearest level there; "
+                "or if it is a glitch, retract it."
+            )
 
     def allotted(
         self, X: Tensor, runs: Runs, guide: Guide, losses: dict[int, Loss], funds: float
     ) -> Tensor:
         """The goal's runs, each made coarse if that tells more for its cost, while funds last."""
-        held = runs.pending
+        levels, held = self.levels, runs.pending
         for row, x in enumerate(X.split(1)):
-            ahead, may_be_fine = runs._replace(pending=held), self._in_fine_runs(funds) >= 1
-            fine = ahead.at_finest(self.levels).tried
-            untried = [loss for loss in losses.values() if not loss.is_tried(fine)]
-            if untried and may_be_fine:  # to see whether the finest level is lost there too
-                x = untried[0].runs[:1]
-            elif row >= guide.exact or not may_be_fine:
-                x = self._cheaper(x, ahead, guide, losses, funds)
+            ahead, left = runs._replace(pending=held), self._in_fine_runs(funds)
+            fine = ahead.at_finest(levels).tried
+            # Is the finest level lost there too, or as wild?
+            lost = [loss.runs for loss in losses.values() if not loss.is_tried(fine)]
+            doubts = torch.cat([*lost, levels.moved(self._wild(guide.models, fine))])
+            if len(doubts) and left >= 2:
+                x = doubts[:1]
+            elif row >= guide.exact or left < 1:
+                x = self._best(x, ahead, guide, losses, funds)
             x = self.affordable(x, funds)
             held, funds = torch.cat([held, x]), self.left(funds, x)
         return held[len(runs.pending) :]
 
-    def _cheaper(
+    def _best(
         self, x: Tensor, runs: Runs, guide: Guide, losses: dict[int, Loss], funds: float
     ) -> Tensor:
-        """The fine run `1 x d`, or a coarse one that is worth more: there, or else elsewhere."""
-        levels, ranks = self.levels, self._open(runs.tried, funds)
-        models = [own for own in dict.fromkeys(guide.models) if own.prior.levels]
-        if not (models and ranks):
+        """The fine run `1 x d`, or one that is worth more at its place or at a target."""
+        levels, models = self.levels, _levelled(guide.models)
+        if not models:
             return x
         where = guide.where[:: max(len(guide.where) // _TARGETS, 1)].cpu()
-        targets = torch.cat([x, where])
-        places, each = torch.cat([x, where[self.inputs.offers(where)]]), []
-        for rank in ranks:
+        targets, places = torch.cat([x, where]), torch.cat([x, where[self.inputs.offers(where)]])
+        each = [places[1:]]
+        for rank in self._open(runs.tried, funds):
             region = losses[rank].region if rank in losses else None
             safe = places if region is None else places[region.chance(places) < _RISK]
             each.append(levels.moved(safe, rank))
-        C = torch.cat(each)
-        tried = runs.failed if any(own.noisy for own in models) else runs.tried
+        C, tried = torch.cat(each), runs.failed if any(x.noisy for x in models) else runs.tried
         C = torch.cat([x, C[self.space.excluding(tried).may_run(C[:, None])[:, 0]]])
         here = (t.to(guide.where.device) for t in (runs.pending, targets, C))
-        worth = _falls(models, *here).cpu() / levels.cost(C)
-        is_better = worth > (worth[0] if self._in_fine_runs(funds) >= 2 else 0)
-        is_better[0] = False
+        worth, is_fine = _falls(models, *here).cpu() / levels.cost(C), levels.is_finest(C)
+        # What is too little for a further fine run is not worth keeping.
+        is_better = ~is_fine & (worth > worth[0] * (1 if self._in_fine_runs(funds) >= 2 else 0.01))
         # The goal may have had reasons for the place that the targets do not show.
         is_there = is_better & (levels.moved(C) == x).all(1)
-        flags = is_there if is_there.any() else is_better
+        # But if it spent every fine run far from them, none would check the answer.
+        is_check = is_fine & (worth > _ASIDE * worth[0]) & (levels.counts(runs.tried)[-1] % 2 == 1)
+        flags = next((flags for flags in (is_there, is_better) if flags.any()), is_check)
         return C[(worth * flags).argmax()][None]

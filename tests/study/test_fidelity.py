@@ -111,7 +111,7 @@ def test_a_resumed_study_equals_an_unbroken_one_and_may_change_its_costs(tmp_pat
     assert torch.equal(resumed.X, unbroken.X)
     assert resumed.interval == unbroken.interval
     assert len(opened(INPUTS | {"mesh": Fidelity({10: 5, 3: 1})}, path=tmp_path / "j").X) > 9
-    with pytest.raises(ValueError, match="mesh has changed"):
+    with pytest.raises(ValueError, match="which is the dearest"):
         opened(INPUTS | {"mesh": Fidelity({10: 1, 3: 5})}, path=tmp_path / "j")
 
 

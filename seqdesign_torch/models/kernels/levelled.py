@@ -26,8 +26,6 @@ _SCALES = Parameter("level_scales", np.log, np.exp, (-5.0, 5.0), start=-0.7, spr
 _JITTERS = Parameter("level_jitters", np.log, np.exp, (-40.0, 2.0), start=-12.0, spread=8.0)
 _OWN = _RATIOS, _GAPS, _PARTS, _SCALES, _JITTERS
 _USUAL_PARTS = (4.0, 0.3, 1.0, 1.0)
-# Of `scaled_squares`: above its rounding errors, and far below that of any two runs.
-_SAME_PLACE = 1e-12
 
 
 def _loadings(ratios: Tensor) -> Tensor:
@@ -38,6 +36,13 @@ def _loadings(ratios: Tensor) -> Tensor:
 
 def _squares(x1: Tensor, x2: Tensor, scales: Tensor) -> Tensor:
     return scaled_squares(x1, x2, scales * math.sqrt(len(scales)))
+
+
+def _are_equal(x1: Tensor, x2: Tensor) -> Tensor:
+    """`... x n x m`, by one number for each point. Mere nearness would not be a covariance."""
+    weights = torch.arange(2, x1.shape[-1] + 2, dtype=x1.dtype, device=x1.device).sin()
+    first, second = ((x.detach() * weights).sum(-1) for x in (x1, x2))
+    return first[..., None] == second[..., None, :]
 
 
 class LevelledKernel(NamedKernel):
@@ -107,10 +112,9 @@ class LevelledKernel(NamedKernel):
             G = (centred(x1) * centred(x2)).sum(-1)
             return shared * first + offset + slope * G + smooth + jitter
         shared, offset, slope, smooth, jitter = (row @ flags2.mT for row in rows)
-        squares = _squares(x1, x2, self.level_scales)
-        value = offset.addcmul_(jitter, squares < _SAME_PLACE).addcmul(shared, first)
+        value = offset.addcmul_(jitter, _are_equal(x1, x2)).addcmul(shared, first)
         value = value.addcmul(slope, centred(x1) @ centred(x2).mT)
-        return value.addcmul(smooth, radial_matern(squares))
+        return value.addcmul(smooth, radial_matern(_squares(x1, x2, self.level_scales)))
 
     def nearness(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Whatever their levels."""
@@ -123,7 +127,7 @@ class LevelledKernel(NamedKernel):
         # The terms of a difference. The last two change with the parameters.
         terms = (centred(x) @ centred(x).T).repeat(4, 1, 1)
         terms[0], coarse = 1, flags[:, :-1]
-        is_same = (_squares(x, x, torch.ones_like(x[0])) < _SAME_PLACE) * (coarse @ coarse.T)
+        is_same = _are_equal(x, x) * (coarse @ coarse.T)
 
         def matrix(*values: Tensor) -> WithGradient:
             first, by_base = of_base(*values[: -len(_OWN)])

@@ -438,14 +438,21 @@ class Kriging(Model, GP, FantasizeMixin):
 
     def _prior(self) -> Prior:
         warp, kernel = map(double_copy, (self.warp, self.covar_module))
+        if self._levels is not None:
+            kernel.widen(self._finest_runs)
         amplitude, offset = self.amplitude.double().clone(), self._targets.median()
         return Prior(warp, kernel, amplitude, offset, trend=self.trend, sloped=self.trend_columns)
+
+    @property
+    def _finest_runs(self) -> int:
+        assert self._levels is not None
+        return int(self._levels.is_finest(self.train_X).sum(-1).min())
 
     @property
     def _dof(self) -> int | None:
         dof = len(self.train_targets) - self._basis(self.train_X).shape[-1]
         if self._levels is not None:  # only its own runs show how far the finest level differs
-            dof = min(dof, max(int(self._levels.is_finest(self.train_X).sum(-1).min()), 3))
+            dof = min(dof, max(self._finest_runs, 3))
         return dof if "variance" in self._estimated and dof > 2 else None
 
     def _factorised(self, pooling: bool) -> Moments:

@@ -134,8 +134,9 @@ class Advisor:
         memory, rng = first.memory or {}, self._rng(_PROPOSAL, len(runs.tried))
         ahead = runs._replace(pending=torch.cat([runs.pending, first.X]))
         surrogates, starts = self.modeller.fit(ahead, self.n_init, memory, rng, thorough=False)
-        if self.levels and not any(own.moments.prior.levels for own in surrogates):
-            # No coarse level helps, so the study goes on as one without them would.
+        helped = sum(own.moments.prior.levels is not None for own in surrogates)
+        if self.levels and 2 * helped <= len(surrogates):
+            # Outputs that no coarse level helps need the start of a study without them.
             fine = ahead.at_finest(self.levels)
             if len(more := self.filler.at_one_level(fine, q - len(first.X))) or fine.all_equal:
                 first = Advice(torch.cat([first.X, more]), {**memory, **starts})

@@ -20,9 +20,9 @@ from .base import NamedKernel, Parameter, WithGradient
 from .quadratic import QuadraticKernel, centred, radial_matern, scaled_squares
 
 _RATIOS = Parameter("level_ratios", np.asarray, np.asarray, (-3.0, 8.0), start=1.0, spread=0.5)
-_GAPS = Parameter("level_gaps", np.log, np.exp, (-30.0, 8.0), start=-4.0, spread=3.0)
-_PARTS = Parameter("level_parts", np.log, np.exp, (-20.0, 20.0), start=0.0, spread=2.0)
-_SCALES = Parameter("level_scales", np.log, np.exp, (-5.0, 5.0), start=-0.7, spread=0.7)
+_GAPS = Parameter("level_gaps", np.log, np.exp, (-30.0, 8.0), start=-4.0, spread=2.0)
+_PARTS = Parameter("level_parts", np.log, np.exp, (-20.0, 20.0), start=0.0, spread=1.25)
+_SCALES = Parameter("level_scales", np.log, np.exp, (-5.0, 5.0), start=-1.6, spread=0.5)
 _JITTERS = Parameter("level_jitters", np.log, np.exp, (-40.0, 2.0), start=-12.0, spread=8.0)
 _OWN = _RATIOS, _GAPS, _PARTS, _SCALES, _JITTERS
 _USUAL_PARTS = (4.0, 0.3, 1.0, 1.0)
@@ -99,6 +99,10 @@ class LevelledKernel(NamedKernel):
     @lengthscale.setter
     def lengthscale(self, value: Tensor) -> None:
         self.base.lengthscale = value
+
+    def widen(self, runs: int) -> None:
+        """Allow for what a fit to so few runs at the finest level has explained away."""
+        self.level_gaps = self.level_gaps * ((runs + 3) / max(runs - 1, 2)) ** 2
 
     def _parted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return x[..., : -self.count], x[..., -self.count :].detach()

@@ -131,7 +131,8 @@ def stock_optimum(name, seed):
             cost_aware_utility=InverseCostWeightedUtility(prices),
             project=partial(project_to_target_fidelity, target_fidelities={d: 1.0}, d=d + 1),
         )
-        search = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 40}}
+        options = {"maxiter": 25, "num_inner_restarts": 4, "raw_inner_samples": 128}
+        search = {"num_restarts": 2, "raw_samples": 32, "options": options}
         X = torch.cat(
             [X, optimize_acqf_mixed(criterion, box, 1, fixed_features_list=levels, **search)[0]]
         )

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -33,6 +34,11 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.name != "test_standin.py")
 
 
+def pytest_collection_finish():
+    """Else each full collection walks through all that torch, SciPy and Ax have imported."""
+    gc.freeze()
+
+
 @pytest.fixture
 def second_device(request):
     return torch.device("standin" if request.config.getoption("--standin") else "cuda", 0)
@@ -41,8 +47,6 @@ def second_device(request):
 @pytest.fixture
 def short_searches(monkeypatch):
     """Two steps of each search for a point, for tests that do not ask how good that point is."""
-    from seqdesign_torch.search import ascent, sliding
+    from study_support import shorten_searches
 
-    climb, slide = ascent.minimize_each, sliding._Descent.search
-    monkeypatch.setattr(ascent, "minimize_each", lambda *x, **y: climb(*x, **y | {"maxiter": 2}))
-    monkeypatch.setattr(sliding._Descent, "search", lambda self, _: slide(self, 2))
+    shorten_searches(monkeypatch.setattr)

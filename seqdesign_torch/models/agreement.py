@@ -15,11 +15,11 @@ from .output_scale import has_one_sign
 from .selection import density_score
 from .shared import components
 
-# With a level, the squared errors at the finest runs must fall to this share; or else be below
-# that share of the output's variance.
-_HELPS, _NEGLIGIBLE = 0.5, 1e-3
-# One run far from all others can swamp those squares. So a gain in log density will do too.
-_LIKELIER = 4.0
+# A level must raise the log density of the finest runs: by this much, unless it also cuts their
+# squared errors to that share. One run far from all others can swamp those squares.
+_LIKELIER, _HELPS = 4.0, 0.5
+# Where they are this share of the output's variance, no help is needed, and that correlation does.
+_NEGLIGIBLE, _ALIKE = 1e-3, 0.9
 # A level's output is known where its variance is below this share of that over its runs.
 _KNOWN = 0.05
 _LEAST_RUNS = 3
@@ -81,8 +81,11 @@ def helpful_levels(inputs: Inputs, X: Tensor, Y: Tensor) -> list[int]:
         model = min(each, key=density_score)
         alone = _quick_model(inputs, X[is_fine], y[is_fine], scale=model.output_scale)
         error, density = _scores(alone, slice(None))
-        spread, own = float(model.own_moments.runs.y.var()), _scores(model, is_fine[rows])
-        return own[0] < _HELPS * error + _NEGLIGIBLE * spread or own[1] > density + _LIKELIER
+        own = _scores(model, is_fine[rows])
+        means = torch.stack([model.own_moments.mean(levels.moved(X[rows], i)) for i in (rank, -1)])
+        if own[0] < _NEGLIGIBLE * means[1].var() and means.corrcoef()[0, 1] > _ALIKE:
+            return True
+        return own[1] > density + (0 if own[0] < _HELPS * error else _LIKELIER)
 
     return [rank for rank in offered if y[ranks == rank].std() > 0 and helps(rank)]
 

@@ -119,6 +119,7 @@ class Advisor:
             if advice.conclusion or (may_stop and left is not None):
                 return advice._replace(X=spender.affordable(advice.X, funds)) if spender else advice
             rng = self._rng(_PROPOSAL, len(runs.tried))
+            q = len(advice.X) if spender and advice.step else q  # any others could not be paid for
             X = self.filler.filled(advice.X, q, runs, advice.repeats, rng)
             if spender:
                 X = spender.completed(X[: len(advice.X)], X[len(advice.X) :], runs, funds)

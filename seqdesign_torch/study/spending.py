@@ -183,6 +183,9 @@ class Spender:
                 x = doubts[:1]
             elif row >= guide.exact or left < 1:
                 x = self._best(x, ahead, guide, losses, funds)
+            # The last fine run waits for the coarse ones, which the goal took for fine.
+            if left < 2 and levels.is_finest(x) and not levels.is_finest(held).all():
+                break
             x = self.affordable(x, funds)
             held, funds = torch.cat([held, x]), self.left(funds, x)
         return held[len(runs.pending) :]

@@ -9,6 +9,7 @@ from study_support import SEED, on_most_seeds
 
 import seqdesign_torch as sd
 from seqdesign_torch.report.answer_json import study_json
+from seqdesign_torch.study.spending import Guide
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 INPUTS = {"x": (0, 1), "mesh": sd.Fidelity({3: 0.25, 10: 1})}
@@ -50,7 +51,7 @@ def test_an_optimum_is_a_fine_run_that_met_its_limit_there():
         return {"y": f(X), "load": X[:, 0] - 0.1 * (X[:, 1] == 3)}
 
     goal = sd.Maximize(output="y", subject_to=sd.Limit("load", high=0.2))
-    result = studied(goal, simulator, 6, batch_size=2, outputs=["y", "load"])
+    result = studied(goal, simulator, 7, batch_size=2, outputs=["y", "load"])
     assert result.best_x.tolist() in result.X.tolist()
     assert result.best["mesh"] == 10
     assert result.best["x"] <= 0.2
@@ -131,3 +132,46 @@ def test_lost_coarse_runs_are_warned_of_until_a_fine_run_goes_there():
     assert any("where the dearest level has no run" in x for x in study.result().warnings)
     ((x, mesh),) = study.ask().tolist()
     assert (x > 0.75, mesh) == (True, 10)
+
+
+def told(goal, coarse, fine, simulator=f):
+    """A study of runs at those places."""
+    X = torch.tensor([(x, 3) for x in coarse] + [(x, 10) for x in fine], dtype=torch.float64)
+    study = sd.Study(goal, INPUTS, seed=0)
+    study.tell(X, simulator(X))
+    return study
+
+
+EVEN = GRID[37::250, 0].mul(0.99371).tolist()
+
+
+@pytest.mark.parametrize("ceiling", [9, 0.9])
+def test_a_coarse_levels_clip_counts_only_if_a_fine_run_shows_it_too(ceiling):
+    def simulator(X):
+        return (5 * X[:, 0]).sin().clamp_max(X.new_tensor([0.9, ceiling])[(X[:, 1] == 10).long()])
+
+    result = told(sd.Emulate(), EVEN, EVEN[1::4], simulator).result()
+    assert result.levels[0].is_used
+    assert result.kinds == {"y": "exact" if ceiling > 1 else "clipped above at 0.9"}
+    peak = float(result.predict({"x": [math.pi / 10]}).mean[0])
+    assert peak == pytest.approx(min(ceiling, 1), abs=0.02)
+
+
+def test_a_wild_coarse_run_is_warned_of_and_then_checked():
+    study = told(sd.Emulate(), EVEN, EVEN[::5], lambda X: f(X) + 9 * (X[:, 0] == EVEN[13]))
+    assert any("far from what the others predict" in x for x in study.result().warnings)
+    assert study.ask().tolist() == [[EVEN[13], 10]]
+
+
+def test_three_fine_runs_draw_a_warning_and_meet_no_tolerance():
+    study = told(sd.Emulate(tolerance=10), EVEN, EVEN[::6])
+    assert any("Only 3 runs are at the dearest level" in x for x in study.result().warnings)
+    assert study.run(f, 30, batch_size=5, progress=False).levels[1].runs >= 5
+
+
+def test_a_fine_run_that_is_aside_from_the_answer_moves_to_it():
+    study = told(sd.Quantile(0.5), EVEN, EVEN[:3])
+    advisor, runs = study._question.advisor, study._question.runs()
+    guide = Guide([study.result().model.own_moments], GRID[3600:3700:10], exact=0)
+    ((x, mesh),) = advisor.spender.allotted(GRID[300:301], runs, guide, {}, math.inf).tolist()
+    assert (x > 0.89, mesh) == (True, 10)

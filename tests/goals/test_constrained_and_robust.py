@@ -71,6 +71,7 @@ def test_a_two_sided_limit_on_a_maximum_with_steps():
 
 
 @pytest.mark.parametrize("environment", [None, Environment(["b"], [0.4, 0.6])])
+@pytest.mark.usefixtures("short_searches")
 @on_most_seeds
 def test_when_nothing_is_feasible_it_says_so_and_shows_the_nearest(environment):
     goal = Minimize(environment, output="f", subject_to=Limit("g", low=3), tolerance=1, patience=1)

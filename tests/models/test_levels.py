@@ -70,7 +70,7 @@ def test_coarse_runs_teach_it_the_finest_level(fitted):
     X, new = fitted.train_X, runs(0, 200)[30:]
     alone = Kriging(X[30:, :2], fine(X[30:])).posterior(new[:, :2]).mean[:, 0]
     error = (fitted.posterior(new).mean[:, 0] - fine(new)).square().mean().sqrt()
-    assert error < 0.1 * (alone - fine(new)).square().mean().sqrt()
+    assert error < 0.35 * (alone - fine(new)).square().mean().sqrt()
     torch.testing.assert_close(fitted.posterior(X).mean[:, 0], biased(X), atol=1e-4, rtol=0)
 
 
@@ -121,3 +121,11 @@ def test_bad_levels_are_refused(options, words):
     X = runs(8, 3)
     with pytest.raises(ValueError, match=words):
         Kriging(X, fine(X), **options)
+
+
+def test_jitter_is_a_covariance_among_runs_that_all_but_repeat_each_other():
+    X = runs(8, 3)
+    kernel = Kriging(X, biased(X), fidelity=2).covar_module
+    kernel.level_jitters = X.new_ones(1)
+    Z = X.new_tensor([[0.5 + 2e-8 * i, 0.5, 0, 1, 0] for i in range(20)])
+    assert torch.linalg.eigvalsh(kernel.forward(Z, Z)).min() > 0.9

@@ -111,6 +111,7 @@ def test_a_script_beside_the_config_and_an_output_file(program, tmp_path):
 @pytest.mark.parametrize(
     ("command", "keys", "cause"),
     [
+        ("echo ${x}; printf 'no mesh\\n=====\\n' >&2; exit 3", {}, "exit status 3: no mesh"),
         ("echo ${x}; echo no mesh >&2; exit 3", {}, r"exit status 3: no mesh \(see .*runs/0000"),
         ("echo ${x}; kill -9 $$", {}, "ended by signal 9"),
         ("echo ${x}", {"output": "y.txt"}, "wrote no y.txt"),

@@ -202,3 +202,13 @@ def test_runs_that_fail_at_random_do_not_move_the_best_controls(seed):
     study = Study(Minimize(WEATHER), SQUARE, seed=0)
     study.tell(X, ((X[:, 0] - 0.5) ** 2 + 0.1 * X[:, 1]).index_fill(0, lost, math.nan))
     assert float(study.result().best_x) == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_function_of_scalars_is_told_what_it_gets():
+    with pytest.raises(StudyError, match="f gets one argument: an n x d tensor"):
+        open_study().run(lambda a, b: a + b, 6, progress=False)
+
+
+def test_a_bare_number_as_an_input_is_told_how_to_be_fixed():
+    with pytest.raises(ValueError, match=r'write \{"value": 0.5\}'):
+        Study(Minimize(), {"a": (0, 1), "b": 0.5})

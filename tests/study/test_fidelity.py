@@ -170,3 +170,17 @@ def test_a_config_has_levels_and_a_budget_in_cost(tmp_path):
     path.write_text(f"budget = 4.5\n{text}")
     with pytest.raises(UserError, match="budget: should be a whole number"):
         load(path)
+
+
+def test_a_study_whose_fine_runs_all_fail_stops_with_their_cause():
+    def unlicensed(X):
+        if X[0, 1] == 10:
+            raise RuntimeError("no licence")
+        return f(X)
+
+    study = opened()
+    with pytest.raises(
+        sd.StudyError, match=r"5 runs at the dearest level all failed:\n.*no licence"
+    ):
+        study.run(unlicensed, 4000, progress=False)
+    assert len(study.failures) == 5

@@ -18,6 +18,7 @@ from seqdesign_torch.config.replications import finished_rows, plan
 from seqdesign_torch.goals.base import Answer
 from seqdesign_torch.journal.records import Step
 from seqdesign_torch.models.output_kind import EXACT
+from seqdesign_torch.search import ascent, sliding
 from seqdesign_torch.study.advisor import Advice, Conclusion
 
 BOX = {"a": (0.0, 1.0), "b": (-2.0, 3.0)}
@@ -45,6 +46,13 @@ def on_most_seeds(test):
                 SEED.reset(token)
 
     return wrapped
+
+
+def shorten_searches(assign=setattr):
+    """To two steps of each search for a point."""
+    climb, slide = ascent.minimize_each, sliding._Descent.search
+    assign(ascent, "minimize_each", lambda *x, **y: climb(*x, **y | {"maxiter": 2}))
+    assign(sliding._Descent, "search", lambda self, _: slide(self, 2))
 
 
 def wave(X):

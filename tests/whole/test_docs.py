@@ -71,6 +71,14 @@ def test_the_inputs_page_finds_the_lightest_beam_on_its_constraint():
     assert result.estimate == pytest.approx(2.8 * 4 * (120 / 250 / 16) ** (2 / 3), rel=0.01)
 
 
+@pytest.mark.usefixtures("short_searches")
+def test_the_fidelity_page_finds_the_fine_levels_maximum():
+    names = run_examples("docs/fidelity.md")
+    truth = names["decay"](torch.tensor([[2, 0.2, 32]], dtype=torch.float64))
+    assert names["result"].estimate == pytest.approx(float(truth))
+    assert names["next_runs"][0, 2] in (8, 32)
+
+
 def test_the_stochastic_page_counts_the_scatter():
     names = run_examples("docs/stochastic.md")
     stats, (low, high) = names["stats"], names["result"].interval
@@ -109,6 +117,7 @@ def test_the_calibration_page_finds_its_parameters():
     assert result.warnings == []
 
 
+@pytest.mark.usefixtures("short_searches")
 def test_the_studies_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples("docs/studies.md")["study"].result().runs == 24

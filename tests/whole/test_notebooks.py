@@ -27,6 +27,14 @@ NAMES = [
     "stochastic",
 ]
 
+# What is tested is that they run, not how good their points are.
+_BRIEFLY = f"""
+import sys
+if "study_support" not in sys.modules:
+    sys.path.append({str(Path(__file__).parents[1] / "support")!r})
+    __import__("study_support").shorten_searches()
+"""
+
 
 def read(name):
     return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
@@ -94,7 +102,7 @@ def test_notebook_runs_and_draws(name, kernel, tmp_path):
             cell.source = re.sub(r"for _ in range\(\d+\)", "for _ in range(3)", cell.source)
             cell.source = re.sub(r"budget=[234]\d\b", "budget=18", cell.source)
             cell.source = cell.source.replace("budget=150", "budget=30")
-    afresh = f"__import__('os').chdir({str(tmp_path)!r})\n%reset -f"
+    afresh = f"__import__('os').chdir({str(tmp_path)!r})\n{_BRIEFLY}\n%reset -f"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
     client = nbclient.NotebookClient(notebook, km=kernel, timeout=600)
     try:

@@ -4,6 +4,7 @@ After Stroh, Bect, Demeyer, Fischer, Marquis and Vazquez, "Sequential design of 
 computer experiments: maximizing the rate of stepwise uncertainty reduction".
 """
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,18 +49,26 @@ class CostWeighted(Criterion):
                 f"{levels.values[-1]:g}. If the fidelity is another column, give that as column=."
             )
         _require_known(levels, criterion._current.prior.levels)
-        self.criterion, self._log, self._models = criterion, criterion._log, criterion._models
-        self._pending = criterion._pending
+        self._log, self._models, self._output = criterion._log, criterion._models, criterion._output
+        self._criterion, self._pending = _borrowed(criterion), criterion._pending
 
     def _take_pending(self, pending: Tensor | None) -> None:
-        self.criterion.set_X_pending(pending)
+        self._criterion.set_X_pending(pending)
 
     def _row_cost(self, q: int) -> float:
-        return self.criterion._chunk_cost(q)
+        return self._criterion._chunk_cost(q)
 
     def _value(self, X: Tensor) -> Tensor:
-        gain, cost = self.criterion._gain(X), self._levels.cost(X).sum(-1)
+        gain, cost = self._criterion._gain(X), self._levels.cost(X).sum(-1)
         return gain - cost.log() if self._log else gain / cost
+
+
+def _borrowed(criterion: SampleCriterion) -> SampleCriterion:
+    """A copy that has its own pending points, and leaves the model to its owner's state dict."""
+    own = copy.copy(criterion)
+    modules = {name: part for name, part in criterion._modules.items() if name != "model"}
+    vars(own).update(_modules=modules, _buffers=dict(criterion._buffers), model=criterion.model)
+    return own
 
 
 def _require_known(levels: Levels, own: Levels | None) -> None:

@@ -11,6 +11,7 @@ from botorch.acquisition.input_constructors import get_acqf_input_constructor
 
 from ..acquisition.ax_checks import POINTS
 from ..acquisition.ax_inputs import CRITERIA
+from ..acquisition.cost_weighted import CostWeighted
 from ..acquisition.quantile import checked_alpha
 from ..errors import suggest
 from ..inputs.environment import Environment
@@ -37,6 +38,8 @@ _HAVE_DEFAULTS = ("X_mc", "candidates", "best_f")
 
 def plain_options(criterion: Any, given: Options) -> Options:
     """With points as tables, and an environment as its table and `weights`."""
+    if criterion is CostWeighted:
+        raise ValueError("CostWeighted does not serve in Ax; use a Study with a Fidelity.")
     if not isinstance(criterion, type) or criterion not in CRITERIA:
         raise ValueError(
             "criterion must be the class of one of seqdesign_torch's criteria, such as "

@@ -171,12 +171,6 @@ class SimulatorSection(_Subsection):
         return self
 
 
-def _above_zero(value: Any) -> Any:
-    if value is not None and not (type(value) in (int, float) and 0 < value < math.inf):
-        raise ValueError(f"should be a number above zero, not {value!r:.80}.")
-    return value
-
-
 class Machines(Section):
     """Where the work is done."""
 
@@ -193,7 +187,7 @@ class Machines(Section):
 class Config(Machines):
     """One study."""
 
-    budget: Annotated[Any, AfterValidator(_above_zero)] = None  # of runs, or a fidelity's cost
+    budget: Any = None  # of runs, or a fidelity's cost
     batch_size: Annotated[int, Field(ge=1, le=MAX_BATCH)] | None = None
     seed: Seed | None = None
     n_init: Runs | None = None
@@ -234,15 +228,26 @@ class Config(Machines):
     def _check(self) -> Self:
         if self.inputs is None and self.problem is None:
             raise BadKey("inputs", "is missing; add [inputs] with x = { low = 0, high = 1 }.")
-        if self.budget is not None and not self.has_levels:
-            if not isinstance(self.budget, int) or self.budget > MAX_RUNS:
-                raise BadKey("budget", f"should be a whole number of runs, at most {MAX_RUNS:,}.")
-            if self.n_init and self.n_init > self.budget:
-                raise BadKey("n_init", f"exceeds the budget of {self.budget}, which includes it.")
+        if self.budget is not None:
+            self._check_budget()
         if self.correlation:
             self.correlation.check(self.inputs)
         self._check_outputs()
         return self
+
+    def _check_budget(self) -> None:
+        budget = self.budget
+        if type(budget) not in ((int, float) if self.has_levels else (int,)):
+            what = "cost" if self.has_levels else "whole number"
+            raise BadKey("budget", f"should be a {what}, not {budget!r:.80}.")
+        if not 0 < budget < math.inf:
+            raise BadKey("budget", "should be greater than 0, and finite.")
+        if self.has_levels:
+            return
+        if budget > MAX_RUNS:
+            raise BadKey("budget", f"should be less than or equal to {MAX_RUNS}.")
+        if self.n_init and self.n_init > budget:
+            raise BadKey("n_init", f"exceeds the budget of {budget}, which includes it.")
 
     def _check_outputs(self) -> None:
         outputs, simulator = self.outputs or {}, self.simulator

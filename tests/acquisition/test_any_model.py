@@ -132,7 +132,7 @@ def test_a_forward_that_is_not_taken_apart_gives_the_same_values(case):
 @pytest.mark.parametrize("case", each(lambda case: case.optimised), ids=str)
 def test_a_criterion_has_the_right_gradient_or_names_what_the_model_lacks(case, name):
     found, X = foreign(name), case.points(1, 2)
-    needs = "leave-one-out" * ("Pseudo" in case.name or "Weighted" in case.name)
+    needs = "leave-one-out" * ("Pseudo" in case.name or "WeightedIntegrated" in case.name)
     needs = needs or "its runs" * (
         "IntegratedExpected" in case.name or "Global" in case.name or "repulsion" in case.options
     )

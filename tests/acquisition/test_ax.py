@@ -8,7 +8,7 @@ import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import IdentityMCObjective, ScalarizedPosteriorTransform
 from botorch.exceptions.errors import UnsupportedError
-from criteria_support import CRITERIA, RUNS, each, make_model
+from criteria_support import RUNS, each, make_model
 from math_support import BOUNDS, assert_close, double, points, response
 from scipy import stats
 
@@ -28,7 +28,7 @@ def constructed(case, model, weights=(1.0,), **more):
     return case.kind(**get_acqf_input_constructor(case.kind)(**arguments, **options))
 
 
-@pytest.mark.parametrize("case", CRITERIA, ids=str)
+@pytest.mark.parametrize("case", each(lambda case: case.in_ax), ids=str)
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 def test_a_constructor_builds_the_criterion_that_a_user_would(case, sign):
     model, X, pending = make_model("kriging"), points(3, seed=2)[:, None], points(1, seed=3)
@@ -41,7 +41,7 @@ def test_a_constructor_builds_the_criterion_that_a_user_would(case, sign):
     assert_close(constructed(case, model, [sign], X_pending=pending)(X), expected, 1e-6)
 
 
-@pytest.mark.parametrize("case", CRITERIA, ids=str)
+@pytest.mark.parametrize("case", each(lambda case: case.in_ax), ids=str)
 def test_what_cannot_be_honoured_is_refused(case):
     model = make_model("kriging")
     with pytest.raises(UnsupportedError, match="constraints on outcomes"):

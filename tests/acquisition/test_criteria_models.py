@@ -53,7 +53,11 @@ def test_the_value_is_the_mean_of_that_on_the_plain_parts(case, kind):
         values = torch.stack([criterion(X) for criterion in plain])
         if case.name == "LogIntegratedPredictionError":  # minus the logarithm of an error
             return math.log(len(parts)) - (-values).logsumexp(0)
-        return values.logsumexp(0) - math.log(len(parts)) if "Log" in case.name else values.mean(0)
+        return (
+            values.logsumexp(0) - math.log(len(parts))
+            if "Log" in case.name or plain[0]._log
+            else values.mean(0)
+        )
 
     criterion = built(case, model, X_pending=pending, **options)
     for actual, expected in zip(
@@ -75,7 +79,7 @@ def test_optimize_acqf_climbs(case, kind):
     assert_close(criterion(X), value[None], 1e-9, 1e-12)
 
 
-@pytest.mark.parametrize(("case", "kind"), pairs(each(lambda case: case.optimised), SOME))
+@pytest.mark.parametrize(("case", "kind"), pairs(each(lambda c: c.optimised and c.in_ax), SOME))
 def test_ax_builds_the_criterion_that_a_user_would(case, kind):
     model, _, options, _ = COMPOSITES[kind](RUNS, Y)
     weights = double([0.0, 1.0] if options else [1.0])

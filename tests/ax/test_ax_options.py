@@ -43,6 +43,7 @@ def test_points_in_any_form_become_plain_data(X_mc):
     ("criterion", "options", "message"),
     [
         (qLogExpectedImprovement, {}, "criterion must be the class of one"),
+        (sd.CostWeighted, {}, "does not serve in Ax"),
         (QUANTILE, {"alfa": 0.9}, "alfa is no option .* Did you mean 'alpha'"),
         (QUANTILE, {}, "alpha is missing"),
         (QUANTILE, {"alpha": 90}, "alpha must lie strictly between"),

@@ -63,7 +63,7 @@ def test_every_criterion_proposes_new_points_in_the_box_with_no_fallback(goal):
 @on_most_seeds
 def test_the_flood_quantile_is_within_its_target():
     flood, goal = PROBLEMS["flood"], Quantile(0.99)
-    result = run(goal, flood, 60, flood.inputs)
+    result = run(goal, flood, 60, flood.inputs, batch_size=3)
     assert flood.error(goal, result) < 0.15
     assert result.interval[0] < flood.truth(goal) < result.interval[1]
     assert flood.inputs["Q"].support()[1] >= result.X[:, 0].max()

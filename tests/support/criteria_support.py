@@ -29,6 +29,7 @@ class Case:
     optimised: bool = True  # the form that the loops optimise
     smooth: bool = True
     greedy: bool = True  # a batch's value is the mean of its points' values
+    in_ax: bool = True
 
     @property
     def kind(self):
@@ -54,6 +55,17 @@ class Case:
         return "-".join([self.name, *variants])
 
 
+class Priced(Case):
+    """With the second input as a fidelity, whose two ends are its levels."""
+
+    def build(self, model, scale=1.0, shift=0.0, **more):
+        low, high = BOUNDS[:, 1].tolist()
+        sample = more.pop("X_mc", SAMPLE).clone()
+        sample[..., 1] = high
+        inner = Case("LogExcursionVariance", self.options | {"X_mc": sample})
+        return self.kind(inner.build(model, scale, shift, **more), {low: 0.5, high: 1})
+
+
 _QUANTILE = {"X_mc": SAMPLE, "alpha": 0.8}
 _BEST = {"best_f": float(response(RUNS).max())}
 _EXCURSION = {"X_mc": SAMPLE, "threshold": float(response(RUNS).mean())}
@@ -77,6 +89,7 @@ CRITERIA = [
     Case("LogPseudoExpectedImprovement", {"bounds": BOUNDS}),
     Case("WeightedIntegratedVariance", {"X_mc": SAMPLE}, optimised=False),
     Case("LogWeightedIntegratedVariance", {"X_mc": SAMPLE}),
+    Priced("CostWeighted", _EXCURSION, greedy=False, in_ax=False),
     Case("LogPosteriorVariance"),
     Case("LogPosteriorVariance", {"repulsion": True}),
     Case("LogExpectedImprovementForGlobalFit", smooth=False),

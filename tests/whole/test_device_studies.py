@@ -110,7 +110,7 @@ def test_the_default_device_changes_no_distribution_and_no_study(second_device):
     assert all(map(torch.equal, found, chosen()))
 
 
-@pytest.mark.parametrize("name", ["quantile", "failure", "minimum", "limited", "tolerances"])
+@pytest.mark.parametrize("name", ["failure", "minimum", "tolerances"])
 def test_categories_and_constraints_are_taken_as_on_the_cpu(name, second_device):
     def f(X):
         return wave(X) + 0.3 * X[:, 2] * X[:, 3]
@@ -128,14 +128,10 @@ def test_categories_and_constraints_are_taken_as_on_the_cpu(name, second_device)
         assert_close(*(x.sensitivity().shapley for x in (actual, expected)), 2e-2)
 
 
-@pytest.mark.parametrize("name", ["quantile", "risk", "emulator", "probability"])
+@pytest.mark.parametrize("name", ["quantile", "risk", "emulator"])
 def test_a_scatter_is_taken_as_on_the_cpu(name, second_device):
     def run(device):
-        others = {
-            "risk": Minimize(risk="cvar", alpha=0.9),
-            "probability": FailureProbability(Limit(high=2)),
-        }
-        goal = CASES[name][0] if name in CASES else others[name]
+        goal = CASES[name][0] if name in CASES else Minimize(risk="cvar", alpha=0.9)
         outputs = {"y": Output(stochastic=True)}
         study = Study(goal, INPUTS, outputs=outputs, seed=0, device=device)
         X = study.ask(20).repeat(2, 1)

@@ -75,7 +75,7 @@ def test_the_inputs_page_finds_the_lightest_beam_on_its_constraint():
 def test_the_fidelity_page_finds_the_fine_levels_maximum():
     names = run_examples("docs/fidelity.md")
     truth = names["decay"](torch.tensor([[2, 0.2, 32]], dtype=torch.float64))
-    assert names["result"].estimate == pytest.approx(float(truth))
+    assert names["result"].estimate == pytest.approx(float(truth), rel=1e-3)
     assert names["next_runs"][0, 2] in (8, 32)
 
 

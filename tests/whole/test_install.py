@@ -63,7 +63,11 @@ def test_a_copy_from_a_wheel_runs_the_flood_study(tmp_path, source):
     target, work = installed(from_wheel(source), tmp_path / "site"), tmp_path / "work"
     work.mkdir()
     # The full budget's accuracy is tested elsewhere.
-    config = (ROOT / "configs/flood.toml").read_text().replace("budget = 60", "budget = 30")
+    config = (
+        (ROOT / "configs/flood.toml")
+        .read_text()
+        .replace("budget = 60", "budget = 30\nbatch_size = 6")
+    )
     (work / "flood.toml").write_text(config)
     there = {"cwd": work, "env": {**os.environ, "PYTHONPATH": str(target), "OMP_NUM_THREADS": "1"}}
     found = call(sys.executable, "-c", "import seqdesign_torch as s; print(s.__file__)", **there)

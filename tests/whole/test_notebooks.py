@@ -100,7 +100,7 @@ def test_notebook_runs_and_draws(name, kernel, tmp_path):
             cell.outputs = []
             # Further steps of the same kind would show nothing more.
             cell.source = re.sub(r"for _ in range\(\d+\)", "for _ in range(3)", cell.source)
-            cell.source = re.sub(r"budget=[234]\d\b", "budget=18", cell.source)
+            cell.source = re.sub(r"budget=[1-4]\d\b", "budget=15", cell.source)
             cell.source = cell.source.replace("budget=150", "budget=30")
     afresh = f"__import__('os').chdir({str(tmp_path)!r})\n{_BRIEFLY}\n%reset -f"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))

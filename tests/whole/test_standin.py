@@ -24,10 +24,11 @@ def test_on_the_stand_in(file):
 
 def test_the_speed_benchmark_runs_off_the_cpu():
     words = ["benchmarks/speed.py", "--device", "standin:0", "--tiny"]
+    words += ["--only", "calls", "models", "memory"]  # whole studies are tested above
     done = subprocess.run(
         [sys.executable, *words], cwd=Path(__file__).parents[2], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr[-4000:]
     tables = done.stdout.split("\n## ")[1:]
-    assert len(tables) == 8
+    assert len(tables) == 3
     assert all(table.count("\n| ") > 1 for table in tables)

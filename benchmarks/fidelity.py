@@ -144,7 +144,7 @@ GOALS = {"emulator": emulator, "failure": failure, "quantile": quantile, "optimu
 METHODS = {
     **{goal: (partial(study, both=True), PAIRS) for goal, study in GOALS.items()},
     **{f"{goal}, fine": (partial(study, both=False), USEFUL) for goal, study in GOALS.items()},
-    "stock": (stock_optimum, [name for name in PAIRS if not name.startswith("bracket")]),
+    "stock": (stock_optimum, ["currin", "hartman3"]),
 }
 
 

@@ -67,7 +67,7 @@ def _borrowed(criterion: SampleCriterion) -> SampleCriterion:
     """A copy that has its own pending points, and leaves the model to its owner's state dict."""
     own = copy.copy(criterion)
     modules = {name: part for name, part in criterion._modules.items() if name != "model"}
-    vars(own).update(_modules=modules, _buffers=dict(criterion._buffers), model=criterion.model)
+    own.__dict__.update(_modules=modules, _buffers=dict(criterion._buffers), model=criterion.model)
     return own
 
 

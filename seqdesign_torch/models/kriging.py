@@ -23,7 +23,7 @@ from ..numerics.transfer import double_copy, moved
 from .families import Family, ModuleFamily, NamedFamily
 from .in_step import Fitting, alone
 from .kernel_arguments import freeze_lengthscales, lengthscale_limits, own_kernel
-from .kernels import NamedKernel
+from .kernels import LevelledKernel, NamedKernel
 from .linearised import Linearised
 from .moments import Moments, Prior, appended, trend_basis
 from .output_scale import PLAIN, Logarithm, OutputScale, logarithm_for
@@ -439,6 +439,7 @@ class Kriging(Model, GP, FantasizeMixin):
     def _prior(self) -> Prior:
         warp, kernel = map(double_copy, (self.warp, self.covar_module))
         if self._levels is not None:
+            assert isinstance(kernel, LevelledKernel)
             kernel.widen(self._finest_runs)
         amplitude, offset = self.amplitude.double().clone(), self._targets.median()
         return Prior(warp, kernel, amplitude, offset, trend=self.trend, sloped=self.trend_columns)

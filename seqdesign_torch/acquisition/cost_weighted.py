@@ -8,6 +8,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..inputs.fidelity import Fidelity
@@ -75,11 +76,11 @@ def _require_known(levels: Levels, own: Levels | None) -> None:
     """A `Kriging` takes any other value for the nearest of its own, and so at the wrong price."""
     if own is None:
         return
-    known = (
-        abs(x - min(own.values, key=lambda y: abs(x - y))) <= 1e-6 * abs(x) for x in levels.values
-    )
-    finest = abs(own.values[-1] - levels.values[-1]) <= 1e-6 * abs(own.values[-1])
-    if own.column != levels.column or not (all(known) and finest):
+    priced = torch.tensor(levels.values, dtype=torch.float64, device="cpu")[:, None]
+    alone = own._replace(column=0)
+    if own.column != levels.column or not (
+        alone.holds(priced).all() and alone.is_finest(priced[-1])
+    ):
         raise ValueError(
             f"costs are for the values {list(levels.values)} of column {levels.column}, but the "
             f"model has {list(own.values)} in column {own.column}, with the finest last. Give it "

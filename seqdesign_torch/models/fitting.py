@@ -146,7 +146,12 @@ class KrigingFitter:
         return fit.model._on(device), memory.written()
 
     def _trials(
-        self, runs: Tensor, Y: Tensor, sample: Tensor | None, last: Any, options: FitOptions
+        self,
+        runs: Tensor,
+        Y: Tensor,
+        sample: Tensor | None,
+        last: Memory | None,
+        options: FitOptions,
     ) -> Trials:
         X = at_finest(levels := options.levels, runs)
         columns = list(range(X.shape[1])) if sample is None else _varying(sample)
@@ -203,12 +208,11 @@ class KrigingFitter:
             return trials
         options = options._replace(noise_shape=None if shape is None else shape[rows])
         own = self._trials(X, Y, sample, trials.last, options)
-        scales = trials.candidates._asdict()
-        offered = own.candidates._replace(
-            **{k: scales[k] for k in ("input_scales", "output_scales")}
+        # The scales must suit every level's runs.
+        offered = trials.candidates._replace(
+            kernels=own.candidates.kernels, trends=own.candidates.trends
         )
-        last = own.last if trials.last else None
-        return own._replace(X=trials.levels.moved(X), levels=None, candidates=offered, last=last)
+        return own._replace(X=trials.levels.moved(X), levels=None, candidates=offered)
 
 
 def _as_sample(sample: Tensor | None, quantiles: Tensor | None) -> Tensor | None:

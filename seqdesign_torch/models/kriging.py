@@ -121,7 +121,8 @@ class Kriging(Model, GP, FantasizeMixin):
         X, y, noise, bounds = distinct_runs(train_X, train_Y, noise_variance, train_bounds)
         dim, categories = X.shape[1], as_categories(categories, X)
         self._levels = levels = as_levels(fidelity, X, categories)
-        if (flat := [*categories, *(levels[:1] if levels else ())]) and trend_columns is None:
+        flat = [*categories, levels.column] if levels else [*categories]
+        if flat and trend_columns is None:
             trend_columns = [i for i in range(dim) if i not in flat]
             trend = trend if trend_columns else "constant"
         self.trend, self.output_scale = trend, output_scale

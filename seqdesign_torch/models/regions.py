@@ -34,7 +34,7 @@ def _telling_rows(X: Tensor, inside: Tensor) -> Tensor:
     return torch.cat([order[:near], order[near :: math.ceil((len(X) - near) / near)]])
 
 
-def _among(X: Tensor, others: Tensor) -> Tensor:
+def among(X: Tensor, others: Tensor) -> Tensor:
     return (torch.cdist(X, others, p=torch.inf) == 0).any(1)
 
 
@@ -47,7 +47,7 @@ class Region(Surrogate):
         cls, inputs: Inputs, outside: Tensor, inside: Tensor, device: torch.device
     ) -> Self | None:
         """From the runs on each side, on the CPU. One that has been on both counts as outside."""
-        inside = inside[~_among(inside, outside)] if len(inside) else inside
+        inside = inside[~among(inside, outside)] if len(inside) else inside
         if not (len(inside) and len(outside)):
             return None
         runs = X = torch.cat([outside, inside])
@@ -64,7 +64,7 @@ class Region(Surrogate):
 
     def given(self, pending: Tensor) -> Self:
         """The runs that another model has lost are this one's own already."""
-        return super().given(pending[~_among(pending, self.X)])
+        return super().given(pending[~among(pending, self.X)])
 
     @cached_property
     def may_be_chance(self) -> bool:

@@ -14,7 +14,7 @@ from ..inputs.space import Space
 from ..models.leave_one_out import misses
 from ..models.modeller import Runs
 from ..models.moments import Moments
-from ..models.regions import Region
+from ..models.regions import Region, among
 from ..models.surrogate import Surrogate
 
 _TARGETS = 128
@@ -47,7 +47,7 @@ class Loss(NamedTuple):
 
     def is_tried(self, fine: Tensor) -> bool:
         """Whether any of those runs at the finest level lies there too."""
-        if self.region is None or (torch.cdist(fine, self.runs, p=torch.inf) == 0).any():
+        if self.region is None or among(fine, self.runs).any():
             return True
         return bool(self.region.holds(fine).any())
 

@@ -29,6 +29,8 @@ NAME = "standin"
 ops, syncs, unordered = Counter(), Counter(), Counter()
 
 _CPU, _HOST = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), torch.device("cpu")
+_SET = torch.ops.aten.set_.source_Storage_storage_offset
+_storage_at = torch._C._construct_storage_from_data_pointer
 _SEQUENCES = (list, tuple)
 _INDEXED = {"index", "index_put_", "_index_put_impl_"}
 _TAKE_SCALARS = _INDEXED | {"fill_", "masked_fill_", "index_fill_", "where"}
@@ -43,26 +45,22 @@ def _device():
     return torch.device(NAME, 0)
 
 
-def _alias(x, device):
-    """The same memory as a tensor of `device`."""
-    old = x.untyped_storage()
-    new = torch._C._construct_storage_from_data_pointer(old.data_ptr(), device, old.nbytes())
-    new.owner = old
-    if device is _HOST:
-        empty = torch.empty(0, dtype=x.dtype, device=_HOST)
-        return empty.set_(new, x.storage_offset(), x.shape, x.stride())
-    return _point(torch._C._acc.create_empty_tensor((0,), x.dtype), new, x)
+def _on_host(x):
+    """The same memory as a CPU tensor."""
+    host = x.untyped_storage().host
+    if host.dtype == x.dtype:
+        return host.as_strided(x.shape, x.stride(), x.storage_offset())
+    empty = torch.empty(0, dtype=x.dtype, device=_HOST)
+    return empty.set_(host.untyped_storage(), x.storage_offset(), x.shape, x.stride())
 
 
-def _point(x, storage, like):
-    set_ = torch.ops.aten.set_.source_Storage_storage_offset
-    return set_.redispatch(_CPU, x, storage, like.storage_offset(), like.shape, like.stride())
-
-
-def _each(function, x):
-    if isinstance(x, _SEQUENCES):
-        return type(x)([_each(function, y) for y in x])
-    return function(x)
+def _on_device(host, x=None):
+    """The same memory as a tensor of the stand-in: a new one, or else `x`."""
+    memory = host.untyped_storage()
+    storage = _storage_at(memory.data_ptr(), _device(), memory.nbytes())
+    storage.host = host
+    x = torch._C._acc.create_empty_tensor((0,), host.dtype) if x is None else x
+    return _SET.redispatch(_CPU, x, storage, host.storage_offset(), host.shape, host.stride())
 
 
 def _caller():
@@ -72,66 +70,84 @@ def _caller():
     return f"{frame.f_globals['__name__']}:{frame.f_lineno}"
 
 
-def _check(op, name, args, kwargs, tensors):
-    indices = [x for x in args[1] if x is not None] if name in _INDEXED else []
-    strays = [x for x in tensors if x.is_cpu and not any(x is i for i in indices)]
-    if strays and (name in _TAKE_SCALARS or torch.Tag.pointwise in op.tags):
-        written = args[0] if name.endswith("_") or name in _INDEXED else kwargs.get("out")
-        strays = [x for x in strays if x.ndim or x is written]
-    if strays and name != "copy_":
-        raise RuntimeError(f"Expected all tensors to be on one device in {op}: standin and cpu")
-    if any(type(x) is torch.Generator for x in (*args, *kwargs.values())):
-        raise RuntimeError(f"Expected a 'standin' device type for generator in {op}, found 'cpu'")
-    if _lacks_cuda(op):
-        raise NotImplementedError(f"{op} has no CUDA kernel")
-    if name in _PRODUCTS and not tensors[0].is_floating_point():
-        raise NotImplementedError(f"{op} is not implemented on CUDA for {tensors[0].dtype}")
-    ops[name] += 1
-    if name in _WAITS or strays or any(i.dtype == torch.bool or i.is_cpu for i in indices):
-        syncs[name, _caller()] += 1
-    if name.rstrip("_") in _ATOMIC and tensors[0].is_floating_point():
-        unordered[name, _caller()] += 1
+class _Kernel:
+    """One operation. A study calls it very often, so all that is known of it is looked up once."""
 
+    def __init__(self, op, name):
+        self.op, self.name = op, name
+        self.takes_scalars = name in _TAKE_SCALARS or torch.Tag.pointwise in op.tags
+        self.lacks_cuda = op.name().removeprefix("aten::") in _cpu_only()
+        self.outputs = [x.name for x in op._schema.arguments if x.is_out]
+        self.is_for_tensors = "Tensor" in op._overloadname
+        self.is_atomic = name.rstrip("_") in _ATOMIC
 
-def _kernel(op, name, *args, **kwargs):
-    if name == "resize_":
-        return _resize(*args)
-    originals = {}
+    def _waits(self, args, kwargs, strays):
+        """Whether the host must, given the operands that are on it."""
+        name = self.name
+        indices = [x for x in args[1] if x is not None] if name in _INDEXED else []
+        strays = [x for x in strays if not any(x is i for i in indices)]
+        if self.takes_scalars:
+            written = args[0] if name.endswith("_") or name in _INDEXED else kwargs.get("out")
+            strays = [x for x in strays if x.ndim or x is written]
+        if strays and name != "copy_":
+            raise RuntimeError(
+                f"Expected all tensors to be on one device in {self.op}: standin and cpu"
+            )
+        return strays or any(i.dtype == torch.bool or i.is_cpu for i in indices)
 
-    def down(x):
-        if not isinstance(x, torch.Tensor):
+    def _check(self, args, kwargs, tensors, strays):
+        op, name = self.op, self.name
+        waits = (strays or name in _INDEXED) and self._waits(args, kwargs, strays)
+        if self.lacks_cuda:
+            raise NotImplementedError(f"{op} has no CUDA kernel")
+        if name in _PRODUCTS and not tensors[0].is_floating_point():
+            raise NotImplementedError(f"{op} is not implemented on CUDA for {tensors[0].dtype}")
+        ops[name] += 1
+        if waits or name in _WAITS:
+            syncs[name, _caller()] += 1
+        if self.is_atomic and tensors[0].is_floating_point():
+            unordered[name, _caller()] += 1
+
+    def __call__(self, *args, **kwargs):
+        tensors, strays, originals = [], [], {}
+
+        def down(x):
+            if isinstance(x, torch.Tensor):
+                tensors.append(host := x if x.is_cpu else _on_host(x))
+                originals[id(host)] = x
+                if host is x:
+                    strays.append(x)
+                return host
+            if type(x) is torch.Generator:
+                raise RuntimeError(
+                    f"Expected a 'standin' device type for generator in {self.op}, found 'cpu'"
+                )
+            if isinstance(x, _SEQUENCES):
+                return [down(y) for y in x]
             return _HOST if type(x) is torch.device else x
-        host = x if x.is_cpu else _alias(x, _HOST)
-        originals[id(host)] = x, host
-        return host
 
-    def up(x):
-        if not isinstance(x, torch.Tensor):
-            return x
-        if id(x) not in originals:
-            return _alias(x, _device())
-        own = originals[id(x)][0]
-        if not own.is_cpu and (own.shape, own.stride()) != (x.shape, x.stride()):
-            _point(own, _alias(x, _device()).untyped_storage(), x)
-        return own
+        def up(x):
+            if not isinstance(x, torch.Tensor):
+                return type(x)([up(y) for y in x]) if isinstance(x, _SEQUENCES) else x
+            if (own := originals.get(id(x))) is None:
+                return _on_device(x)
+            is_same = own is x or (own.shape, own.stride()) == (x.shape, x.stride())
+            return own if is_same else _on_device(x, own)
 
-    given = args, kwargs
-    args, kwargs = _each(down, args), {key: _each(down, x) for key, x in kwargs.items()}
-    _check(op, name, *given, [x for x, _ in originals.values()])
-    for output in op._schema.arguments if kwargs else ():  # an empty `out=` must be able to grow
-        if output.is_out and torch.is_tensor(host := kwargs[output.name]) and not host.numel():
-            kwargs[output.name] = fresh = host.clone()
-            originals[id(fresh)] = originals[id(host)][0], fresh
-    # A number that stood for a tensor arrives as a number again, and may need another overload.
-    numeric = len(args) > 1 and isinstance(args[1], int | float) and "Tensor" in op._overloadname
-    return _each(up, (op.overloadpacket if numeric else op)(*args, **kwargs))
+        here, named = [down(x) for x in args], {key: down(x) for key, x in kwargs.items()}
+        self._check(args, kwargs, tensors, strays)
+        for key in self.outputs:  # an empty `out=` must be able to grow
+            if torch.is_tensor(named[key]) and not named[key].numel():
+                named[key] = named[key].clone()
+                originals[id(named[key])] = kwargs[key]
+        # A number that stood for a tensor arrives as a number again, and may need another overload.
+        is_numeric = self.is_for_tensors and len(args) > 1 and isinstance(args[1], int | float)
+        return up((self.op.overloadpacket if is_numeric else self.op)(*here, **named))
 
 
 def _resize(x, size):
-    host = _alias(x, _HOST).clone().resize_(size)
-    return (
-        x if x.shape == host.shape else _point(x, _alias(host, _device()).untyped_storage(), host)
-    )
+    host = _on_host(x).clone().resize_(size)
+    return x if x.shape == host.shape else _on_device(host, x)
 
 
 @cache
@@ -144,11 +160,6 @@ def _cpu_only():
         if "CPU" in keys and not any(k == "CUDA" or k.startswith("Composite") for k in keys):
             names.add(entry.partition("(")[0])
     return names
-
-
-@cache
-def _lacks_cuda(op):
-    return op.name().removeprefix("aten::") in _cpu_only()
 
 
 def _clone_storage(storage, clone=torch.UntypedStorage.clone):
@@ -171,7 +182,9 @@ def register():
         if own or name == "aten::copy_":
             packet, _, overload = name.removeprefix("aten::").partition(".")
             op = getattr(getattr(torch.ops.aten, packet), overload or "default")
-            moves_no_data = op.is_view or packet == "set_"
-            kernel = partial(op.redispatch, _CPU) if moves_no_data else partial(_kernel, op, packet)
+            if op.is_view or packet == "set_":  # these move no data
+                kernel = partial(op.redispatch, _CPU)
+            else:
+                kernel = _resize if packet == "resize_" else _Kernel(op, packet)
             library.impl(op, kernel, "PrivateUse1")
     return library

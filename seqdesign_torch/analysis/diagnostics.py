@@ -74,13 +74,14 @@ def _uncovered(surrogate: Surrogate) -> str | None:
 
 def _never_run(surrogate: Surrogate) -> str | None:
     inputs = surrogate.inputs
-    missing = inputs.missing_from(surrogate.on_host)
+    missing = inputs.missing_from(surrogate.X.cpu())
     unseen = [Columns.of(inputs).assigned([x], [inputs.names[i]]) for i, x in missing]
     if not unseen:
         return None
+    level = " at the dearest level" if inputs.levels else ""
     return (
-        f"No run with an output has {listed(unseen)}, so the answer and its interval only guess "
-        "at it from the other values. Make runs there."
+        f"No run with an output has {listed(unseen)}{level}, so the answer and its interval only "
+        "guess at it from the other runs. Make runs there."
     )
 
 

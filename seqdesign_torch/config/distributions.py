@@ -95,8 +95,10 @@ class Distribution(Section):
             return self
         if self.costs is not None:
             self.allow_only(["values", "costs", "unit", "earlier"], "a fidelity")
-            if len(self.values or ()) != len(self.costs):
-                raise BadKey("values", f"should list {len(self.costs)} levels, one for each cost.")
+            if self.values is None:
+                raise BadKey("values", "should list the levels, one for each cost.")
+            if len(self.values) != len(self.costs):
+                raise BadKey("costs", f"should have {len(self.values)}, one for each of values.")
             return self
         if self.values is not None:
             self.allow_only(["values", "weights", "ordered", "unit", "earlier"], "a list of values")

@@ -17,6 +17,7 @@ from ..analysis.rare import LEAST_PROBABILITY, Sampler
 from ..inputs.sample import Sample
 from ..models.limits import Limit, LimitState, as_limits
 from ..models.needs import Needs, OutputNeeds
+from ..models.surrogate import Surrogate
 from .base import Answer, Goal, Proposal, State
 from .rare_events import next_runs, unexplored_directions, unexplored_lines, unexplored_share
 from .scattered_runs import scattered_runs
@@ -117,6 +118,7 @@ class FailureProbability(Goal):
         margins = torch.stack([mode.margin(sample.X) for mode in excursion.modes])
         answer = _answer(excursion, state, sample, (margins > 0).any(0), thorough)
         warnings = [*_short_table(sample, answer), *_extrapolated(excursion, answer)]
+        warnings += _unseen_crashes(surrogates[0]) if self.count_crashes else []
         counts = [len(limit.modes) for limit in limits[: len(self.limits)]]
         groups = (margins > 0).split([*counts, len(margins) - sum(counts)])
         masses = [sample.mass(group.any(0))[0] for group in groups]
@@ -258,6 +260,17 @@ def _short_table(sample: Sample, answer: Answer) -> list[str]:
         return []
     ends = " to ".join(fraction(x, 2) if x > 0.5 else f"{x:.2g}" for x in (least, most))
     return [short_table(rows, f"from {ends}")]
+
+
+def _unseen_crashes(surrogate: Surrogate) -> list[str]:
+    """With a fidelity, if its finest runs could all miss a tenth of the cases 1 time in 20."""
+    runs = len(surrogate.X)
+    if not surrogate.inputs.levels or surrogate.crashes is not None or 0.9**runs < 0.05:
+        return []
+    return [
+        f"Crashes count, but only the {runs} runs at the dearest level can show them, and none "
+        "did. The answer takes that level never to crash; make runs where it might."
+    ]
 
 
 def _extrapolated(excursion: Excursion, answer: Answer) -> list[str]:

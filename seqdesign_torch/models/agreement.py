@@ -30,6 +30,7 @@ class Coarse(NamedTuple):
 
     X: Tensor  # `n x d`, of those that succeeded
     Y: Tensor  # `n x m`
+    aligned: Tensor  # the same, as its model takes them
     usable: Tensor  # flags of those that gave no sentinel value
     helpful: Sequence[int]  # the ranks of the levels that its model has
 

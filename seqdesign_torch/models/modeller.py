@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..inputs.levels import Levels, at_finest
 from ..numerics.checks import as_device
 from ..numerics.transfer import together
 from .agreement import Coarse, helpful_levels
+from .alignment import aligned, changes
 from .cells import CellReader
 from .curves import CurveSurrogate, fitting_curves
 from .fitters import as_fitter, for_scatter, refitting
@@ -28,6 +28,7 @@ from .output_scale import PLAIN
 from .recognition import confirmed
 from .regions import Region
 from .rival import rival_of
+from .runs import Runs
 from .scatter import with_scatter
 from .sentinels import Sentinel, find_sentinels, is_far
 from .surrogate import Surrogate
@@ -48,41 +49,6 @@ _NUDGE = 1e-6
 
 class TooFewRunsError(ValueError):
     """There is no answer yet."""
-
-
-class Runs(NamedTuple):
-    """float64 on the CPU. `X` and `Y` are the successes, in the order in which they finished."""
-
-    X: Tensor
-    Y: Tensor  # a column for each of the goal's outputs
-    failed: Tensor
-    pending: Tensor
-    sides: Tensor  # like Y: 1 where a run gave only "more than" that, -1 for "less than", or 0
-    curves: Mapping[int, Tensor] = MappingProxyType({})  # by column, `n x m`; Y has their means
-
-    @property
-    def tried(self) -> Tensor:
-        return torch.cat([self.X, self.failed, self.pending])
-
-    @property
-    def all_equal(self) -> bool:
-        return not any((x[:1] != x).any() for x in (self.Y, self.sides, *self.curves.values()))
-
-    @property
-    def distinct(self) -> int:
-        """How many different inputs have succeeded."""
-        return len(self.X.unique(dim=0)) if len(self.X) else 0
-
-    def only(self, rows: Tensor) -> "Runs":
-        """With those of the successes."""
-        curves = {i: values[rows] for i, values in self.curves.items()}
-        return self._replace(X=self.X[rows], Y=self.Y[rows], sides=self.sides[rows], curves=curves)
-
-    def at_finest(self, levels: Levels | None) -> "Runs":
-        if levels is None:
-            return self
-        failed, pending = (X[levels.is_finest(X)] for X in (self.failed, self.pending))
-        return self.only(levels.is_finest(self.X))._replace(failed=failed, pending=pending)
 
 
 class _Step(NamedTuple):
@@ -201,19 +167,22 @@ class Modeller:
         """With only the coarse runs that help; all of them; and plain data for the next `last`."""
         runs, levels, index = step.runs, self.inputs.levels, self.names.index(name)
         assert levels is not None
-        Y, ranks = runs.curves.get(index, runs.Y[:, index, None]), levels.ranks(runs.X)
-        is_fine, usable = ranks == levels.top, self._sorted_runs(name, step)[1]
+        X, told, ranks = runs.X, runs.values(index), levels.ranks(runs.X)
+        is_fine = ranks == levels.top
+        basis = [int(is_fine.sum()), *(levels.counts(X) > 2).tolist()]
+        is_settled = last and last["basis"] == basis and not step.thorough
+        each = last["changes"] if is_settled else changes(self.inputs, X, told)
+        runs = runs.with_values(index, Y := aligned(levels, X, told, each))
+        usable = self._sorted_runs(name, step._replace(runs=runs))[1]
         # Fine runs that all stand apart from the coarse ones are no sentinel value.
-        usable |= len(runs.X[is_fine & usable].unique(dim=0)) < 2
-        basis = [int(is_fine.sum()), *(levels.counts(runs.X) > 2).tolist()]
-        if last and last["basis"] == basis and not step.thorough:
-            helpful = last["helpful"]
-        else:
-            helpful = helpful_levels(self.inputs, runs.X[usable], Y[usable])
-        coarse = Coarse(runs.X[~is_fine], Y[~is_fine], usable[~is_fine], helpful)
+        usable |= len(X[is_fine & usable].unique(dim=0)) < 2
+        helpful = (
+            last["helpful"] if is_settled else helpful_levels(self.inputs, X[usable], Y[usable])
+        )
+        coarse = Coarse(*(x[~is_fine] for x in (X, told, Y, usable)), helpful)
         rows = torch.isin(ranks, ranks.new_tensor([*helpful, levels.top]))
         step = step._replace(runs=runs.only(rows), levels=levels.only(helpful))
-        return step, coarse, {"helpful": helpful, "basis": basis}
+        return step, coarse, {"helpful": helpful, "basis": basis, "changes": list(map(list, each))}
 
     def _number(self, name: str, step: _Step) -> Fitting[tuple[Surrogate, Any]]:
         runs, index, fitter = step.runs, self.names.index(name), self.fitters[name]

@@ -20,8 +20,9 @@ from ..inputs.distributions import Inputs
 from ..inputs.space import Space
 from ..journal.records import Step
 from ..models.adapter import UnsupportedModelError
-from ..models.modeller import Modeller, Runs
+from ..models.modeller import Modeller
 from ..models.output import Output
+from ..models.runs import Runs
 from ..models.training_data import UnfitRunsError
 from ..numerics.checks import as_count
 from ..numerics.modes import outside_inference

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..inputs.distributions import Inputs
+from ..inputs.levels import at_finest
 from ..inputs.space import Space
 from ..inputs.space_filling import farthest_rows
-from ..models.modeller import Runs
 from ..models.needs import Needs
 from ..models.regions import Region
+from ..models.runs import Runs
 
 # In standard deviations: how much further each run may go while all outputs are equal, and how far.
 _OUTWARDS, _FURTHEST = 0.2, 7.0
@@ -59,29 +60,28 @@ class Filler:
 
     def starting(self, runs: Runs, q: int) -> Tensor:
         """Up to q more rows of the starting design. Runs told beforehand count towards it."""
-        if (levels := self.inputs.levels) is None:
+        if self.inputs.levels is None:
             return self.at_one_level(runs, q)
         if len(X := self.at_every_level(runs)):
             return X[:q]
-        return self._unseen(levels.moved(runs.tried), q)
+        return self._unseen(runs, q)
 
     def at_one_level(self, runs: Runs, q: int) -> Tensor:
         """The same, if the finest is the only level."""
         issued = len(runs.tried)
-        return (
-            self._design[issued : issued + q]
-            if issued < self.n_init
-            else self._unseen(runs.tried, q)
-        )
+        return self._design[issued : issued + q] if issued < self.n_init else self._unseen(runs, q)
 
-    def _unseen(self, before: Tensor, q: int) -> Tensor:
+    def _unseen(self, runs: Runs, q: int) -> Tensor:
         """Up to q runs in categories, or in parts of ranges, of which a model could know nothing.
 
-        Told runs may leave those out, and so do the runs from before an amendment.
+        Told runs may leave those out, and so do the runs from before an amendment. A coarse
+        level may be wrong about one category alone, so each needs a run at the finest.
         """
-        inputs, tried = self.inputs, before
+        inputs, fine = self.inputs, runs.at_finest(self.inputs.levels).tried
+        tried = before = at_finest(inputs.levels, runs.tried)
         for _ in range(q):
-            rows, missing = inputs.typical, inputs.missing_from(tried)
+            rows = inputs.typical
+            missing = inputs.missing_from(torch.cat([fine, tried[len(before) :]]))
             if missing:
                 news = torch.stack([rows[:, i] == k for i, k in missing]).sum(0)
                 rows = rows[news == news.max()]

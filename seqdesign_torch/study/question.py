@@ -19,7 +19,8 @@ from ..inputs.naming import listed
 from ..journal.file import Record, as_stored
 from ..journal.records import Failure, Point
 from ..journal.replay import Replay, Run, Track
-from ..models.modeller import Runs, TooFewRunsError
+from ..models.modeller import TooFewRunsError
+from ..models.runs import Runs
 from ..models.training_data import ConflictingRunsError
 from ..numerics.transfer import moved
 from ..simulators.outputs import UNNAMED, Outputs

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..journal.records import Point
 from ..journal.replay import Run
 from ..models.kriging import HOST_RUNS
-from ..models.modeller import Runs
+from ..models.runs import Runs
 from ..numerics.threads import one_thread
 from ..tables.curves import Curve, Value
 from ..tables.numbers import side_of

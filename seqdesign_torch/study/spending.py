@@ -12,9 +12,9 @@ from ..inputs.distributions import Inputs
 from ..inputs.levels import Levels
 from ..inputs.space import Space
 from ..models.leave_one_out import misses
-from ..models.modeller import Runs
 from ..models.moments import Moments
 from ..models.regions import Region, among
+from ..models.runs import Runs
 from ..models.surrogate import Surrogate
 
 _TARGETS = 128

@@ -157,6 +157,43 @@ def test_a_coarse_levels_clip_counts_only_if_a_fine_run_shows_it_too(ceiling):
     assert peak == pytest.approx(min(ceiling, 1), abs=0.02)
 
 
+@pytest.mark.parametrize(("factor", "shift"), [(1e-3, 0), (3, 0), (1, -300)])
+def test_a_coarse_level_may_be_of_another_size(factor, shift):
+    def simulator(X):
+        y = f(X).where(X[:, 1] == 10, factor * f(X) + shift)
+        return y.masked_fill(X[:, 0] > 0.92, 1e10)
+
+    study = told(sd.FailureProbability(sd.Limit(low=0.5)), EVEN, EVEN[::3], simulator)
+    result = study.result()
+    assert_holds(result, float((simulator(GRID) < 0.5).double().mean()), 0.08)
+    assert (result.predict(GRID[:3000]).mean - f(GRID[:3000])).abs().max() < 0.02
+    assert not any("sentinel" in x for x in result.warnings)
+    own = result.levels[0].agreement["y"]
+    assert own.coarse.tolist() == result.Y[:15:3, 0].tolist()
+
+
+def test_one_of_three_fine_runs_may_be_a_sentinel_value():
+    def simulator(X):
+        return f(X).masked_fill((X[:, 1] == 10) & (X[:, 0] == EVEN[12]), 1e10)
+
+    result = told(sd.Minimize(), EVEN, EVEN[::6], simulator).result()
+    assert "1e+10, far above" in result.kinds["y"]
+
+
+def test_a_category_needs_a_fine_run():
+    X = torch.tensor([(x, 3, i % 4) for i, x in enumerate(EVEN)], dtype=torch.float64)
+    X = torch.cat([X, X[[0, 5, 10, 13]].index_fill(1, torch.tensor(1), 10)])
+    study = sd.Study(sd.Maximize(), INPUTS | {"kind": {"values": list("abcd")}}, seed=0)
+    study.tell(X, f(X) + 0.1 * X[:, 2])
+    assert any("kind = d at the dearest level" in x for x in study.result().warnings)
+    assert study.ask()[0, 1:].tolist() == [10, 3]
+
+
+def test_a_few_fine_runs_do_not_rule_out_crashes():
+    study = told(sd.FailureProbability(sd.Limit(high=0.8), count_crashes=True), EVEN, EVEN[::3])
+    assert any("takes that level never to crash" in x for x in study.result().warnings)
+
+
 def test_a_wild_coarse_run_is_warned_of_and_then_checked():
     study = told(sd.Emulate(), EVEN, EVEN[::5], lambda X: f(X) + 9 * (X[:, 0] == EVEN[13]))
     assert any("far from what the others predict" in x for x in study.result().warnings)

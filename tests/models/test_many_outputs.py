@@ -17,10 +17,11 @@ from seqdesign_torch.inputs.space import Space
 from seqdesign_torch.models.adapter import moments_of
 from seqdesign_torch.models.in_step import in_step
 from seqdesign_torch.models.limits import LimitState
-from seqdesign_torch.models.modeller import Modeller, Runs
+from seqdesign_torch.models.modeller import Modeller
 from seqdesign_torch.models.needs import Needs, OutputNeeds
 from seqdesign_torch.models.panel import Panel
 from seqdesign_torch.models.reml import RestrictedLikelihood
+from seqdesign_torch.models.runs import Runs
 from seqdesign_torch.models.surrogate import Surrogate
 from seqdesign_torch.search.problem import Problem
 

@@ -167,6 +167,9 @@ def test_a_config_has_levels_and_a_budget_in_cost(tmp_path):
         f'budget = 4.5\nn_init = 6\n{text}mesh = {{ values = ["a", "b"], costs = [1, 0.1] }}\n'
     )
     assert Builder(load(path), tmp_path).study(None).ask(3)[:, 1].tolist() == [1, 0, 1]
+    path.write_text(f"budget = 4.5\n{text}mesh = {{ values = [1, 2], costs = [1] }}")
+    with pytest.raises(UserError, match="costs: should have 2, one for each"):
+        load(path)
     path.write_text(f"budget = 4.5\n{text}")
     with pytest.raises(UserError, match="budget: should be a whole number"):
         load(path)

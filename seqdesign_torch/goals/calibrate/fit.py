@@ -88,7 +88,7 @@ class Fit:
             rows = torch.stack([levels.holds(each[0].X), *(own.usable for own in each)]).all(0)
             self.X = torch.cat([self.X, each[0].X[rows].to(self.X)])
             pairs = zip(self.outputs, each, strict=True)
-            self.outputs = [torch.cat([Y, own.Y[rows].to(Y)]) for Y, own in pairs]
+            self.outputs = [torch.cat([Y, own.aligned[rows].to(Y)]) for Y, own in pairs]
         return levels
 
     def _gaps(self, outputs: Sequence[Tensor]) -> list[np.ndarray]:

@@ -179,7 +179,7 @@ class Modeller:
         helpful = (
             last["helpful"] if is_settled else helpful_levels(self.inputs, X[usable], Y[usable])
         )
-        coarse = Coarse(*(x[~is_fine] for x in (X, told, Y, usable)), helpful)
+        coarse = Coarse(X[~is_fine], told[~is_fine], Y[~is_fine], usable[~is_fine], helpful)
         rows = torch.isin(ranks, ranks.new_tensor([*helpful, levels.top]))
         step = step._replace(runs=runs.only(rows), levels=levels.only(helpful))
         return step, coarse, {"helpful": helpful, "basis": basis, "changes": list(map(list, each))}

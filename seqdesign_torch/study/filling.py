@@ -43,7 +43,14 @@ class Filler:
         places = inputs.position(X)
         first = (places - places.mean(0)).norm(dim=1).argmin()[None]
         rows = [*first.tolist(), *farthest_rows(places, places[first], len(X) - 1).tolist()]
-        return X[rows]
+        first, X = X[rows[: self.least_runs]], X[rows[self.least_runs :]]
+        # Then come those that add a category, which the finest level runs too.
+        adds = [self._adds_category(x, torch.cat([first, X[:i]])) for i, x in enumerate(X)]
+        flags = torch.tensor(adds, dtype=torch.bool, device="cpu")
+        return torch.cat([first, X[flags], X[~flags]])
+
+    def _adds_category(self, x: Tensor, others: Tensor) -> bool:
+        return any(x[i] not in others[:, i] for i in self.inputs.categories)
 
     def at_every_level(self, runs: Runs) -> Tensor:
         """What is left of a start with levels: the design at the cheapest, and a little at each."""
@@ -64,7 +71,10 @@ class Filler:
             return self.at_one_level(runs, q)
         if len(X := self.at_every_level(runs)):
             return X[:q]
-        return self._unseen(runs, q)
+        fine = runs.at_finest(self.inputs.levels).tried
+        X = self._design[len(fine) : len(fine) + q]
+        X = X[[i for i, x in enumerate(X) if self._adds_category(x, torch.cat([fine, X[:i]]))]]
+        return X if len(X) else self._unseen(runs, q)
 
     def at_one_level(self, runs: Runs, q: int) -> Tensor:
         """The same, if the finest is the only level."""

@@ -189,6 +189,14 @@ def test_a_category_needs_a_fine_run():
     assert study.ask()[0, 1:].tolist() == [10, 3]
 
 
+def test_the_start_compares_the_levels_in_every_category():
+    study = sd.Study(sd.Maximize(), INPUTS | {"kind": {"values": list("abcde")}}, seed=0)
+    X = torch.cat([study.ask(study.n_init + 3), study.ask(2)])
+    coarse, fine = (X[X[:, 1] == mesh][:, ::2].tolist() for mesh in (3, 10))
+    assert sorted(kind for _, kind in fine) == [0, 1, 2, 3, 4]
+    assert all(x in coarse for x in fine)
+
+
 def test_a_few_fine_runs_do_not_rule_out_crashes():
     study = told(sd.FailureProbability(sd.Limit(high=0.8), count_crashes=True), EVEN, EVEN[::3])
     assert any("takes that level never to crash" in x for x in study.result().warnings)
